@@ -1,0 +1,66 @@
+"""Step 3 of FIDDLE: AIPW scores, and the arm means and covariances that follow from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fiddle_econml._shards import Array, cluster_sums, total
+
+
+def arm_scores(
+    y: Array, t: Array, outcomes: Array, propensity: Array, among: int | None = None
+) -> tuple[Array, Array]:
+    """Return scores N of shape (rows, arms) and shares D, with E[Y(k) | target] = E[N_k] / E[D].
+
+    For everyone, D = 1 and N_k = mu_k + 1[T = k] (y - mu_k) / pi_k.
+    `among` arm a, D = 1[T = a] and N_k = D mu_k + 1[T = k] (y - mu_k) pi_a / pi_k.
+    """
+    received = t[:, None] == np.arange(outcomes.shape[1])
+    correction = np.divide(y[:, None] - outcomes, propensity, out=np.zeros(outcomes.shape), where=received)
+    if among is None:
+        return outcomes + correction, np.ones(len(y))
+    share = received[:, among].astype(float)
+    return share[:, None] * outcomes + propensity[:, [among]] * correction, share
+
+
+@dataclass
+class Means:
+    """Estimates with their joint covariance."""
+
+    values: Array
+    covariance: Array
+    dof: float  # of Student's t; infinite without clusters
+    n_rows: int
+
+
+def ratio_of_means(scores: Array, share: Array, weight: Array, clusters: Array | None) -> tuple[Means, Array]:
+    """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
+    size = total(weight @ share)
+    values = total(weight @ scores) / size
+    influence = (scores - share[:, None] * values) * (weight / size)[:, None]
+    covariance, dof = sandwich(influence, weight, clusters)
+    return Means(values, covariance, dof, int(total(np.count_nonzero(weight * share)))), influence
+
+
+def sandwich(
+    influence: Array, weight: Array, clusters: Array | None, n_parameters: int = 1
+) -> tuple[Array, float]:
+    """Return the covariance of a sum of influences (HC1, or CR1) and its degrees of freedom."""
+    n = total(np.count_nonzero(weight))
+    if clusters is None:
+        return total(influence.T @ influence) * n / max(n - n_parameters, 1), np.inf
+    sums, count = cluster_sums(influence, clusters), count_clusters(weight, clusters)
+    return sums.T @ sums * count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1), count - 1
+
+
+def count_clusters(weight: Array, clusters: Array) -> int:
+    return int(np.count_nonzero(cluster_sums(weight[:, None], clusters)))
+
+
+def default_clip(t: Array, weight: Array, n_arms: int) -> float:
+    """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's share."""
+    n = total(np.count_nonzero(weight))
+    shares = total(np.bincount(t, weight, n_arms)) / total(weight.sum())
+    return float(min(5 / (np.sqrt(n) * np.log(n)), shares.min() / 5))

@@ -1,0 +1,90 @@
+"""Reductions over rows, whether the rows are in one process or spread over several.
+
+Fitting code passes every sum over rows through `total`. In an ordinary fit that is the identity.
+Inside `spread_over`, each worker runs the same code on its own rows, `total` adds across workers,
+and so all of them take the same decisions and end with the same model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_T = TypeVar("_T")
+
+_BLOCK_CELLS = 2**19
+
+
+class Workers:
+    """The processes that share a table. This base class is a single process."""
+
+    rank = 0
+    size = 1
+
+    def total(self, values: Array) -> Array:
+        return values
+
+    def gather(self, item: _T) -> list[_T]:
+        return [item]
+
+    def average_gradient(self, gradient: Any) -> None:
+        """Replace a torch tensor by its mean over workers, without leaving its device."""
+
+
+_ALONE = Workers()
+_current: ContextVar[Workers] = ContextVar("workers", default=_ALONE)
+
+
+def workers() -> Workers:
+    return _current.get()
+
+
+@contextmanager
+def spread_over(group: Workers) -> Iterator[None]:
+    token = _current.set(group)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def total(values: Any) -> Any:
+    """Add a number or an array across workers, in float64."""
+    return workers().total(np.asarray(values, dtype=np.float64))[()]
+
+
+def row_count(rows: Any) -> int:
+    """Count the rows of all workers."""
+    return int(total(len(rows)))
+
+
+def weighted_mean(values: Array, weight: Array) -> Any:
+    return total(weight @ values) / total(weight.sum())
+
+
+def column_range(values: Array) -> tuple[Array, Array]:
+    ranges = workers().gather((values.min(axis=0), values.max(axis=0)))
+    return np.min([r[0] for r in ranges], axis=0), np.max([r[1] for r in ranges], axis=0)
+
+
+def row_blocks(n_rows: int, n_columns: int, min_rows: int = 1) -> Iterator[slice]:
+    """Cut a table into row blocks small enough that temporaries stay in cache."""
+    step = max(min_rows, _BLOCK_CELLS // max(n_columns, 1))
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def cluster_sums(values: Array, clusters: Array) -> Array:
+    """Sum the rows of a 2-D array within clusters, which are coded 0, 1, ... across workers."""
+    from scipy.sparse import csr_array
+
+    n_clusters = int(max(workers().gather(clusters.max(initial=0)))) + 1
+    n = len(clusters)
+    members = csr_array((np.ones(n), (clusters, np.arange(n))), shape=(n_clusters, n))
+    return total(members @ values)
