@@ -1,0 +1,173 @@
+"""What a model is fitted to: rows of factors and idiosyncratic parts, and the terms made of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fiddle_econml._fastnn.projection import Projection
+from fiddle_econml._shards import Array
+
+LINEAR, ABOVE, BELOW, RISE, FALL = range(5)
+"""Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0) and max(knot - v, 0)."""
+
+ALL_ARMS = -1
+
+
+class Atom(NamedTuple):
+    variable: int
+    shape: int = LINEAR
+    knot: float = 0.0
+
+
+class Term(NamedTuple):
+    """A product of atoms, acting in one arm or in all. With no atoms it is an intercept."""
+
+    atoms: tuple[Atom, ...] = ()
+    arm: int = ALL_ARMS
+
+    def times(self, atom: Atom) -> Term:
+        return Term(tuple(sorted((*self.atoms, atom))), self.arm)
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.atoms) == 1 and self.atoms[0].shape == LINEAR
+
+
+def linear_term(variable: int, arm: int = ALL_ARMS) -> Term:
+    return Term((Atom(int(variable)),), arm)
+
+
+def variables_of(terms: Iterable[Term]) -> list[int]:
+    return sorted({atom.variable for term in terms for atom in term.atoms})
+
+
+@dataclass
+class Design:
+    """Rows in the form that selection and the networks read.
+
+    Variables are numbered: j is the idiosyncratic part of column j, p + j is column j itself
+    (standardised), and 2p + k is factor k. Guides, which are another model's predictions, follow
+    the factors. Where the spectrum leaves the number of factors in doubt, j - kp is column j less
+    only the first k of them.
+    """
+
+    projection: Projection
+    factors: Array  # (n, factors + guides)
+    idiosyncratic: Array  # (n, p)
+    arms: Array  # (n, arms) indicators; a single column of ones without a treatment
+    truncation: float
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    @property
+    def p(self) -> int:
+        return int(self.idiosyncratic.shape[1])
+
+    @property
+    def n_arms(self) -> int:
+        return int(self.arms.shape[1])
+
+    @property
+    def factor_variables(self) -> list[int]:
+        return [2 * self.p + k for k in range(self.factors.shape[1])]
+
+    def raw(self, column: int) -> int:
+        """The variable that is the column itself."""
+        return int(column) + self.p if self.projection.rank else int(column)
+
+    def with_rank(self, term: Term, k: int) -> Term:
+        """The same term, had the idiosyncratic parts been defined by the first k factors."""
+        atoms = [
+            atom._replace(variable=atom.variable % self.p - k * self.p)
+            if atom.variable < 2 * self.p
+            else atom
+            for atom in term.atoms
+        ]
+        return Term(tuple(sorted(atoms)), term.arm)
+
+    def columns_of(self, variables: Iterable[int]) -> list[int]:
+        return sorted({v % self.p for v in variables if v < 2 * self.p})
+
+    def take(self, rows: slice | Array) -> Design:
+        return replace(
+            self,
+            factors=self.factors[rows],
+            idiosyncratic=self.idiosyncratic[rows],
+            arms=self.arms[rows],
+        )
+
+    def guided_by(self, guides: Array) -> Design:
+        return replace(self, factors=np.hstack([self.factors, guides.astype(self.factors.dtype)]))
+
+    def values(self, variables: Sequence[int]) -> Array:
+        """Return a (variables, rows) array."""
+        ids = np.asarray(variables, dtype=np.intp)
+        is_factor, columns = ids >= 2 * self.p, ids % self.p
+        out = np.ascontiguousarray(np.take(self.idiosyncratic, columns, axis=1).T)
+        restored = ((ids >= self.p) | (ids < 0)) & ~is_factor
+        if restored.any():
+            projection, j = self.projection, columns[restored]
+            put_back = np.arange(projection.rank) >= -(ids[restored, None] // self.p)
+            loadings, own = projection.loadings[:, j].T * put_back, projection.residual_scale[j, None]
+            scale = np.sqrt(own**2 + np.square(loadings).sum(axis=1, keepdims=True)) + 1e-12
+            out[restored] = (out[restored] * own + loadings @ self.factors[:, : projection.rank].T) / scale
+        out[is_factor] = self.factors[:, ids[is_factor] - 2 * self.p].T
+        return out
+
+    def truncated(self, values: Array) -> Array:
+        """The paper's Tr_M, which keeps outliers from being multiplied or fed to a network."""
+        return np.clip(values, -self.truncation, self.truncation)
+
+    def evaluate(self, terms: Sequence[Term], *, in_own_arm: bool = True) -> Array:
+        """Return a (terms, rows) array. With `in_own_arm`, a term is zero outside its arm."""
+        variables = variables_of(terms)
+        values = self.values(variables)
+        plain = dict(zip(variables, values, strict=True))
+        bounded = dict(zip(variables, self.truncated(values), strict=True))
+        arms = np.ascontiguousarray(self.arms.T)
+        out = np.ones((len(terms), len(self)), dtype=values.dtype)
+        for row, term in zip(out, terms, strict=True):
+            source = plain if len(term.atoms) == 1 else bounded
+            for atom in term.atoms:
+                row *= apply_shape(source[atom.variable], atom.shape, atom.knot)
+            if in_own_arm and term.arm != ALL_ARMS:
+                row *= arms[term.arm]
+        return out
+
+
+def apply_shape(values: Array, shape: int, knot: float | Array) -> Array:
+    if shape == LINEAR:
+        return values
+    if shape == ABOVE:
+        return values > knot
+    if shape == BELOW:
+        return values <= knot
+    return np.maximum(values - knot if shape == RISE else knot - values, 0)
+
+
+@dataclass
+class Target:
+    """What is predicted. Weights have mean one, and numeric targets unit variance."""
+
+    values: Array  # numbers, or class codes
+    weight: Array
+    clusters: Array | None
+    n_classes: int = 0  # zero for regression
+
+    def take(self, rows: slice | Array) -> Target:
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Target(self.values[rows], self.weight[rows], clusters, self.n_classes)
+
+    def tasks(self) -> list[Target]:
+        """Split into single-output problems: each class against the rest, or just this one."""
+        if self.n_classes <= 2:
+            return [self]
+        return [
+            Target((self.values == k).astype(np.float64), self.weight, self.clusters, 2)
+            for k in range(self.n_classes)
+        ]

@@ -1,0 +1,127 @@
+"""The default solver's network: a few small members, each stopped early on its own held-out rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fiddle_econml._fastnn.calibration import Link
+from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.glm import GLM, dispersion
+from fiddle_econml._fastnn.model import (
+    Model,
+    Settings,
+    in_own_arm,
+    network_inputs,
+    predictors,
+    target_matrix,
+)
+from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
+from fiddle_econml._shards import Array, row_count, workers
+
+_HELD_OUT_ROWS = 4096  # that each member is scored on after a round
+_GROUP_PENALTY = 0.01  # on each input's outgoing weights, over the square root of n
+_STEPS_PER_ROUND, _MAX_STEPS, _PATIENCE, _AVERAGING = 25, 1500, 4, 0.96
+
+
+@dataclass
+class Ensemble:
+    model: Model  # the trend plus the network
+    fitted: Array  # (rows, arms, tasks): what the network adds to the trend
+    out_of_fold: Array  # (rows, tasks): the same in each row's arm, by the member that held it out
+
+
+def fit_ensemble(
+    design: Design, target: Target, trend: list[GLM], variables: list[int], settings: Settings
+) -> Ensemble:
+    """Train the network on what the linear `trend` leaves unexplained."""
+    n, device, by_arm = row_count(design), settings.device, predictors(trend, design)
+    offset, inputs = in_own_arm(by_arm, design.arms), network_inputs(design, variables, by_arm)
+    noise = dispersion(offset[:, 0], target)
+    scale = np.full(len(trend), np.sqrt(noise))
+    data = Batch.on(
+        device,
+        inputs=inputs,
+        arms=scale[0] * design.arms[:, :, None],
+        offset=offset,
+        target=target_matrix(target),
+        weight=target.weight,
+    )
+    architecture = Architecture(
+        n_inputs=inputs.shape[1],
+        n_arms=design.n_arms,
+        n_outputs=len(trend),
+        depth=settings.depth,
+        width=settings.width,
+        activation="gated",
+        truncation=settings.truncation,
+    )
+    strength = settings.penalty * _GROUP_PENALTY / np.sqrt(n)
+
+    def group_penalty(layers: list[Tensor], progress: float) -> Tensor:
+        return strength * torch.linalg.vector_norm(layers[0], dim=2).sum()
+
+    def as_model(network: Network) -> Model:
+        links = [Link()] * len(trend) if target.n_classes else []
+        return Model(network, scale, variables, target.n_classes, [], trend, trend, links)
+
+    rng = np.random.default_rng(settings.seed)
+    initial = architecture.initial(settings.n_members, rng, silent=True)
+    fold, used = _folds(target, settings), target.weight > 0
+    members = range(settings.n_members)
+    training_rows = [np.flatnonzero(used & (fold != k)) for k in members]
+    held_out = _held_out(data, [rng.permutation(np.flatnonzero(used & (fold == k))) for k in members])
+    with single_thread():
+        network, history = train(
+            Objective(architecture, bool(target.n_classes), group_penalty, unit=noise),
+            initial,
+            data,
+            [rows if len(rows) else np.arange(len(design)) for rows in training_rows],
+            held_out,
+            _schedule(n, settings),
+            seed=settings.seed,
+            label=settings.label,
+            as_model=as_model,
+        )
+        outputs = network.predict_members(inputs, None, device)
+    model = as_model(network)
+    model.history = history
+    out_of_fold = in_own_arm(outputs[fold, np.arange(len(fold))], design.arms)
+    return Ensemble(model, scale * outputs.mean(axis=0, dtype=float), scale * out_of_fold)
+
+
+def _schedule(n: int, settings: Settings) -> Schedule:
+    batch_size = settings.batch_size or int(np.clip(3 * np.sqrt(n), 16, 1024))
+    limit = -(-settings.max_epochs * n // batch_size) if settings.max_epochs else _MAX_STEPS
+    return Schedule(
+        settings.learning_rate,
+        settings.weight_decay,
+        batch_size,
+        steps_per_round=min(_STEPS_PER_ROUND, limit),
+        rounds=-(-limit // _STEPS_PER_ROUND),
+        averaging=_AVERAGING,
+        patience=_PATIENCE,
+    )
+
+
+def _folds(target: Target, settings: Settings) -> Array:
+    """Say which member holds each row out, keeping clusters whole."""
+    if target.clusters is None:
+        order = np.random.default_rng([settings.seed, workers().rank]).permutation(len(target.values))
+    else:
+        n_clusters = max(workers().gather(int(target.clusters.max()))) + 1
+        order = np.random.default_rng(settings.seed).permutation(n_clusters)[target.clusters]
+    return order % settings.n_members
+
+
+def _held_out(data: Batch, rows: list[Array]) -> Batch:
+    """Stack the members' held-out rows, padding the shorter lists with rows of weight zero."""
+    lengths, device = np.array([len(part) for part in rows]), data.weight.device
+    width = int(np.clip(lengths.max(), 1, _HELD_OUT_ROWS))
+    batch = data.take(torch.tensor(np.stack([np.resize(part, width) for part in rows]), device=device))
+    batch.weight *= torch.tensor(np.arange(width) < lengths[:, None], device=device)
+    return batch

@@ -1,0 +1,233 @@
+"""FAST-NN as scikit-learn estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+
+from fiddle_econml._checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._fastnn.model import Settings, in_own_arm
+from fiddle_econml._fastnn.network import resolve_device
+from fiddle_econml._fastnn.predictor import fit_predictor, make_design
+from fiddle_econml._fastnn.treatment_columns import TreatmentColumns
+from fiddle_econml._inputs import check_aligned, read_weights, side_by_side
+from fiddle_econml._shards import Array, workers
+from fiddle_econml._table import Encoder, Table, as_table, column_names
+from fiddle_econml._warnings import warn
+
+SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "working_set": {"depth": 2, "width": 24, "learning_rate": 1e-2, "weight_decay": 0.1, "n_members": 4},
+    "dense": {"depth": 4, "width": 400, "learning_rate": 1e-4, "weight_decay": 0.0, "n_members": 1},
+}
+
+_PARAMETERS = """
+
+    Parameters
+    ----------
+    solver : {"working_set", "dense"}, default="working_set"
+        "working_set" selects columns greedily and trains a small ensemble on them. "dense" is the
+        paper's gradient descent on all of Theta, for a fixed number of epochs.
+    n_factors : int or "auto", default="auto"
+        "auto" reads the number from the spectrum. With 30 columns or fewer it is zero, and the
+        network reads the columns directly.
+    n_pretrain : int or None, default=None
+        Take the factors from this many rows, which are then left out of training.
+    treatment_columns : "auto", None, or list of names or positions, default="auto"
+        0/1 indicators of treatment arms. They bypass projection and selection, and each arm gets
+        its own output. "auto" takes the trailing indicator columns, where EconML puts them.
+    penalty : float, default=1.0
+        Multiplies the solver's sparsity penalty; larger values select fewer columns.
+    tau : float, default=0.005
+        Where the dense solver's clipped-L1 penalty levels off.
+    truncation : float, default=5.0
+        The bound M on the network's inputs, in standard deviations.
+    depth, width, learning_rate, weight_decay, n_members : optional
+        None takes the solver's own: 2, 24, 0.01, 0.1 and 4 for "working_set"; 4, 400, 0.0001, 0
+        and 1 for "dense".
+    batch_size, max_epochs : int, optional
+        None scales the batch with the data and stops early ("working_set"), or means 64 and 100.
+    device : str, default="auto"
+        The torch device to train on; "auto" is CUDA if present. Prediction runs on the CPU.
+    random_state : int, RandomState or None, default=None
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    selected_features_ : list of str
+        The columns that the model reads directly. All columns feed the factors.
+    n_factors_ : int
+    history_ : list of dict
+        The step, training loss and held-out loss after each round, on the standardised target.
+    held_out_loss_ : float or None
+        Mean squared error or log loss on rows that the coefficients and network did not see. The
+        selection saw them, so it is a little optimistic. None for the dense solver.
+    """
+
+
+class FASTNN(BaseEstimator):
+    """What the regressor and the classifier share."""
+
+    def __init__(
+        self,
+        *,
+        solver: str = "working_set",
+        n_factors: int | str = "auto",
+        n_pretrain: int | None = None,
+        treatment_columns: Sequence[int | str] | str | None = "auto",
+        penalty: float = 1.0,
+        tau: float = 0.005,
+        truncation: float = 5.0,
+        depth: int | None = None,
+        width: int | None = None,
+        learning_rate: float | None = None,
+        weight_decay: float | None = None,
+        n_members: int | None = None,
+        batch_size: int | None = None,
+        max_epochs: int | None = None,
+        device: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.solver = solver
+        self.n_factors = n_factors
+        self.n_pretrain = n_pretrain
+        self.treatment_columns = treatment_columns
+        self.penalty = penalty
+        self.tau = tau
+        self.truncation = truncation
+        self.depth = depth
+        self.width = width
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.n_members = n_members
+        self.batch_size = batch_size
+        self.max_epochs = max_epochs
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _check_parameters(self) -> None:
+        check_choice("solver", self.solver, tuple(SOLVER_DEFAULTS))
+        check_integer("n_factors", self.n_factors, 0, also=("auto",))
+        check_integer("n_pretrain", self.n_pretrain, 2, also=(None,))
+        check_integer("n_members", self.n_members, 1 if self.solver == "dense" else 2, also=(None,))
+        for name in ("depth", "width", "batch_size", "max_epochs"):
+            check_integer(name, getattr(self, name), 1, also=(None,))
+        for name in ("tau", "truncation"):
+            check_number(name, getattr(self, name), 0)
+        check_number("penalty", self.penalty, 0, closed=True)
+        check_number("learning_rate", self.learning_rate, 0, also=(None,))
+        check_number("weight_decay", self.weight_decay, 0, closed=True, also=(None,))
+
+    def _settings(self, label: str) -> Settings:
+        self._check_parameters()
+        values = self.get_params()
+        values.update({k: v for k, v in SOLVER_DEFAULTS[self.solver].items() if values[k] is None})
+        del values["treatment_columns"]
+        show = values.pop("verbose") and workers().rank == 0
+        values.update(device=resolve_device(self.device), seed=as_seed(values.pop("random_state")))
+        return Settings(**values, label=label if show else None)
+
+    def _table(self, X: Any, *, reset: bool) -> Table:
+        """Arrays get scikit-learn's checks; DataFrames may also hold text and categories."""
+        if isinstance(X, pd.DataFrame) and X.size:
+            checked = validate_data(self, as_table(X, "X"), reset=reset, skip_check_array=True)
+        else:
+            checked = validate_data(
+                self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=1 + reset
+            )
+        return as_table(checked, "X")
+
+    def _target(self, y: Any, dtype: Any) -> Array:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        column = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
+        return column_or_1d(column, warn=True)
+
+    def _fit(self, table: Table, y: Array, sample_weight: Any, n_classes: int) -> Self:
+        settings = self._settings(type(self).__name__)
+        check_aligned(X=table, y=y)
+        weight = read_weights(sample_weight, len(y))
+        names = column_names(table, "x")
+        self._treatment = TreatmentColumns.find(table, self.treatment_columns)
+        rest, arms = self._treatment.split(table)
+        self._encoder, encoded = Encoder.fit(rest, "X")
+        others = [name for j, name in enumerate(names) if j not in self._treatment.positions]
+        for note in self._encoder.notes:
+            warn(note)
+
+        design, unspent = make_design(side_by_side([encoded] * bool(others), len(y)), settings)
+        design = replace(design, arms=arms.astype(np.float32))
+        self._predictor, _ = fit_predictor(design, y, weight * unspent, None, n_classes, settings)
+        used = {others[self._encoder.sources[k]] for k in self._predictor.columns if others}
+        used.update(names[j] for j in self._treatment.positions)
+        self.selected_features_ = [name for name in names if name in used]
+        self.n_factors_ = design.projection.rank
+        self.history_ = self._predictor.model.history
+        self.held_out_loss_ = self._predictor.held_out_loss
+        return self
+
+    def _predict(self, X: Any) -> Array:
+        check_is_fitted(self, "selected_features_")
+        rest, arms = self._treatment.split(self._table(X, reset=False))
+        encoded = [self._encoder.transform(rest)] if rest.shape[1] else []
+        return in_own_arm(self._predictor.predict(side_by_side(encoded, len(arms))), arms)
+
+
+class FASTNNRegressor(RegressorMixin, FASTNN):
+    __doc__ = f"""A factor-augmented sparse-throughput network, g([factors, Tr_M(Theta'u)]).{_PARAMETERS}
+    Examples
+    --------
+    >>> from fiddle_econml import datasets
+    >>> study = datasets.make_scenario("no_factor", n=1000, p=200)
+    >>> FASTNNRegressor(random_state=0).fit(study.X, study.mu0).selected_features_
+    ['x0', 'x3', 'x6', 'x9']
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to a numeric target."""
+        check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
+        return self._fit(self._table(X, reset=True), self._target(y, np.float64), sample_weight, 0)
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the predicted mean of each row."""
+        return self._predict(X)[:, 0]
+
+
+class FASTNNClassifier(ClassifierMixin, FASTNN):
+    __doc__ = f"""A FAST-NN for two or more classes, with calibrated probabilities.{_PARAMETERS}"""
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to class labels."""
+        check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
+        table, labels = self._table(X, reset=True), self._target(y, None)
+        check_classification_targets(labels)
+        self.classes_ = np.unique(np.concatenate(workers().gather(np.unique(labels))))
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {self.classes_[0]!r}; at least two are needed.")
+        return self._fit(table, np.searchsorted(self.classes_, labels), sample_weight, len(self.classes_))
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probability of each of `classes_`."""
+        probabilities = np.maximum(self._predict(X), 1e-12)
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the most probable class of each row."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]

@@ -1,0 +1,150 @@
+"""The linear or logistic fit on selected terms that the network builds on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
+from fiddle_econml._shards import Array, row_blocks, total, weighted_mean
+
+MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
+_CACHED_CELLS = 2**24
+
+
+@dataclass
+class GLM:
+    terms: list[Term]
+    coefficients: Array
+
+    def predict(self, design: Design) -> Array:
+        """Return the linear predictor of every arm, as (rows, arms)."""
+        arm = np.array([term.arm for term in self.terms])[:, None]
+        by_arm = self.coefficients[:, None] * ((arm == ALL_ARMS) | (arm == np.arange(design.n_arms)))
+        blocks = row_blocks(len(design), len(self.terms), min_rows=4096)
+        return np.vstack(
+            [design.take(rows).evaluate(self.terms, in_own_arm=False).T @ by_arm for rows in blocks]
+        )
+
+
+@dataclass
+class Working:
+    """The weighted least-squares problem that approximates the likelihood at a linear predictor."""
+
+    weight: Array
+    response: Array
+    score: Array  # weight * (y - fitted)
+
+    @classmethod
+    def at(cls, predictor: Array, target: Target) -> Working:
+        if not target.n_classes:
+            return cls(target.weight, target.values, target.weight * (target.values - predictor))
+        fitted = expit(predictor)
+        variance, residual = np.maximum(fitted * (1 - fitted), 1e-4), target.values - fitted
+        return cls(target.weight * variance, predictor + residual / variance, target.weight * residual)
+
+
+def dispersion(predictor: Array, target: Target) -> float:
+    if target.n_classes:
+        return 1.0
+    return max(weighted_mean((target.values - predictor) ** 2, target.weight), MIN_DISPERSION)
+
+
+def prior_precision(terms: Sequence[Term]) -> Array:
+    """A wide Gaussian prior on coefficients; it settles collinear terms and separated classes."""
+    return np.array([0.1 if term.atoms else 1e-3 for term in terms])
+
+
+def cross_products(matrix: Array, working: Working) -> Array:
+    """This worker's weighted Gram matrix of the rows of `matrix`, with the response last."""
+    gram = np.zeros((len(matrix) + 1,) * 2)
+    root = np.sqrt(working.weight)
+    for rows in row_blocks(matrix.shape[1], len(gram), min_rows=1024):
+        block = np.empty((len(gram), rows.stop - rows.start))
+        np.multiply(matrix[:, rows], root[rows], out=block[:-1])
+        block[-1] = working.response[rows] * root[rows]
+        gram += block @ block.T
+    return gram
+
+
+class Solver:
+    """Penalised maximum likelihood for one list of terms, by Newton's method over row blocks.
+
+    `free` terms have the wide prior. Each list in `shrunk` has a ridge penalty of its own, chosen
+    by marginal likelihood, so that it counts for as much as the data support.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        target: Target,
+        free: Sequence[Term],
+        shrunk: Sequence[Sequence[Term]] = (),
+        offset: Array | None = None,
+    ) -> None:
+        group = dict.fromkeys(free, -1)
+        for index, terms in enumerate(shrunk):
+            group.update({term: index for term in terms if term not in group})
+        self.terms, self._group = list(group), np.array(list(group.values()))
+        self._design, self._target = design, target
+        small = len(design) * len(self.terms) <= _CACHED_CELLS
+        self._matrix = design.evaluate(self.terms) if small else None
+        self._offset = np.zeros(len(design)) if offset is None else offset
+        self._precision = np.where(self._group < 0, prior_precision(self.terms), 100.0)
+        self._covariance = np.empty(0)
+
+    def fit(self, start: Array | None = None, inflation: float = 1.0) -> tuple[GLM, Array]:
+        """Return the fit and its linear predictor. `inflation` discounts dependent rows."""
+        target = self._target
+        predictor = self._offset if start is None else start
+        for _ in range(25 if target.n_classes else 1):
+            gram = np.zeros((len(self.terms) + 1,) * 2)
+            for rows, matrix in self._blocks():
+                working = Working.at(predictor[rows], target.take(rows))
+                working.response = working.response - self._offset[rows]
+                gram += cross_products(matrix, working)
+            coefficients = self._solve(total(gram), inflation)
+            fitted = np.concatenate([coefficients @ matrix for _, matrix in self._blocks()])
+            step = self._offset + fitted - predictor
+            size = np.sqrt(weighted_mean(step**2, target.weight))
+            # Damping keeps Newton's method from overshooting when classes nearly separate.
+            predictor = predictor + step / (max(size / 2, 1) if target.n_classes else 1)
+            if size < 0.03:
+                break
+        return GLM(self.terms, coefficients), predictor
+
+    def leave_one_out(self, predictor: Array) -> Array:
+        """Return each row's linear predictor had it been left out (exact for least squares)."""
+        out = predictor.copy()
+        for rows, matrix in self._blocks():
+            working = Working.at(predictor[rows], self._target.take(rows))
+            spread = np.einsum("ij,ij->j", self._covariance @ matrix, matrix)
+            out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 0.05)
+        return out
+
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        for rows in row_blocks(len(self._design), len(self.terms), min_rows=4096):
+            if self._matrix is None:
+                yield rows, self._design.take(rows).evaluate(self.terms)
+            else:
+                yield rows, self._matrix[:, rows]
+
+    def _solve(self, gram: Array, inflation: float) -> Array:
+        moment, right, square = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
+        n, noise = total(self._target.weight.sum()), 1.0
+        groups = [self._group == g for g in np.unique(self._group[self._group >= 0])]
+        for _ in range(8 if groups else 2):
+            ridge = noise * inflation * self._precision + 1e-10 * np.diag(moment)
+            self._covariance = np.linalg.inv(moment + np.diag(ridge))
+            coefficients = self._covariance @ right
+            determined = 1 - ridge * np.diag(self._covariance)
+            for members in groups:  # MacKay's fixed point
+                size = np.square(coefficients[members]).sum() + 1e-12
+                self._precision[members] = np.clip(determined[members].sum() / size, 1, 1e6)
+            if not self._target.n_classes:
+                residual = square - 2 * coefficients @ right + coefficients @ moment @ coefficients
+                noise = max(residual / max(n - determined.sum(), 1), MIN_DISPERSION)
+        return coefficients

@@ -1,0 +1,104 @@
+"""A fitted FAST-NN, and the settings that it is fitted with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from fiddle_econml._fastnn.calibration import Link
+from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.glm import GLM
+from fiddle_econml._fastnn.network import Network
+from fiddle_econml._shards import Array, row_blocks
+
+
+@dataclass
+class Settings:
+    """The estimators' parameters, with each solver's defaults filled in."""
+
+    solver: str
+    n_factors: int | str
+    n_pretrain: int | None
+    depth: int
+    width: int
+    learning_rate: float
+    weight_decay: float
+    batch_size: int | None
+    max_epochs: int | None
+    n_members: int
+    penalty: float
+    tau: float
+    truncation: float
+    device: torch.device
+    seed: int
+    label: str | None  # of the progress bar; None hides it
+
+
+@dataclass
+class Model:
+    """link(base + network_scale * network), with one output for each task.
+
+    The dense solver has no trend, base or links: its network is the whole model.
+    """
+
+    network: Network
+    network_scale: Array
+    variables: list[int]  # what the network reads
+    n_classes: int
+    columns: list[int]  # the selected covariates
+    trend: list[GLM] = field(default_factory=list)  # a linear fit, which the network reads too
+    base: list[GLM] = field(default_factory=list)
+    links: list[Link] = field(default_factory=list)
+    history: list[dict[str, float]] = field(default_factory=list)
+    held_out_loss: float | None = None  # mean squared error, or log loss
+    n_weak: int = 0  # columns kept for their joint effect, though none passed selection
+    complete: bool = True  # False if selection ran out of room
+
+    def predict(self, design: Design) -> Array:
+        """Return (rows, arms, 1) predictions, or (rows, arms, classes) probabilities."""
+        wide = design.idiosyncratic if self.network.architecture.throughput else None
+        inputs = network_inputs(design, self.variables, predictors(self.trend, design))
+        output = self.network_scale * self.network.predict(inputs, wide)
+        if self.base:
+            output += predictors(self.base, design)
+        return self.respond(output)
+
+    def respond(self, output: Array) -> Array:
+        """Apply the links to outputs, whose last axis runs over tasks."""
+        if not self.n_classes:
+            return output
+        if self.links:
+            output = np.stack([link(output[..., k]) for k, link in enumerate(self.links)], axis=-1)
+        else:  # the paper regresses the class indicator by least squares and truncates the result
+            output = np.clip(output, 1e-6, 1 - 1e-6)
+        if self.n_classes == 2:
+            return np.concatenate([1 - output, output], axis=-1)
+        return output / output.sum(axis=-1, keepdims=True)
+
+
+def predictors(fits: list[GLM], design: Design) -> Array:
+    """Return linear predictors as (rows, arms, tasks)."""
+    out = np.empty((len(design), design.n_arms, len(fits)))
+    for k, glm in enumerate(fits):
+        out[:, :, k] = glm.predict(design)
+    return out
+
+
+def network_inputs(design: Design, variables: list[int], trend: Array) -> Array:
+    """With the trend as an input, a network learns a curved function of one index quickly."""
+    inputs = np.empty((len(design), len(variables) + trend[0].size), dtype=design.factors.dtype)
+    for rows in row_blocks(*inputs.shape):
+        inputs[rows, : len(variables)] = design.take(rows).values(variables).T
+    inputs[:, len(variables) :] = trend.reshape(len(design), trend[0].size)
+    return np.clip(inputs, -design.truncation, design.truncation, out=inputs)
+
+
+def target_matrix(target: Target) -> Array:
+    return np.stack([task.values for task in target.tasks()], axis=1)
+
+
+def in_own_arm(by_arm: Array, arms: Array) -> Array:
+    """Reduce (rows, arms, outputs) to what applies to each row."""
+    return np.einsum("iak,ia->ik", by_arm, arms)

@@ -1,0 +1,112 @@
+"""Step 2 of FIDDLE: the network g([factors, Tr_M(Theta'u)]), as a batch of ensemble members."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fiddle_econml._shards import Array, row_blocks
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The layout of one member's parameters, which are kept as one flat vector.
+
+    A single (members, parameters) tensor makes the optimiser step, the weight average, the
+    snapshots and the all-reduce one operation each.
+    """
+
+    n_inputs: int
+    n_arms: int
+    n_outputs: int
+    depth: int
+    width: int
+    activation: str  # "relu", or "gated": a linear unit times a SiLU unit, which learns products quickly
+    truncation: float
+    throughput: tuple[int, int] | None = None  # the shape of Theta, when it is trained
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """Theta if there is one, then the weights and biases of each layer."""
+        shapes = [self.throughput] if self.throughput else []
+        size = self.n_inputs + (self.throughput[1] if self.throughput else 0)
+        for _ in range(self.depth):
+            units = self.width * (2 if self.activation == "gated" else 1)
+            shapes += [(size, units), (1, units)]
+            size = self.width
+        heads = self.n_arms * self.n_outputs
+        return [*shapes, (size, heads), (1, heads)]
+
+    def initial(self, members: int, rng: np.random.Generator, *, silent: bool) -> Array:
+        """Draw parameters. A `silent` network starts with an output of zero."""
+        parts, bound = [], 1.0
+        for index, shape in enumerate(self.shapes):
+            is_bias = (len(self.shapes) - index) % 2 == 1 and (index or not self.throughput)
+            if not is_bias:
+                bound = 0.0 if silent and index == len(self.shapes) - 2 else shape[0] ** -0.5
+            parts.append(rng.uniform(-bound, bound, (members, prod(shape))))
+        return np.hstack(parts).astype(np.float32)
+
+    def unpack(self, parameters: Tensor) -> list[Tensor]:
+        pieces = parameters.split([prod(shape) for shape in self.shapes], dim=1)
+        return [piece.unflatten(1, shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+
+    def forward(self, layers: list[Tensor], inputs: Tensor, wide: Tensor | None) -> Tensor:
+        """Map (members, rows, inputs) to (members, rows, arms, outputs)."""
+        hidden = inputs
+        if wide is not None:
+            theta, *layers = layers
+            passed = torch.bmm(wide, theta).clamp(-self.truncation, self.truncation)
+            hidden = torch.cat([inputs, passed], dim=2)
+        for weight, bias in zip(layers[:-2:2], layers[1:-2:2], strict=True):
+            hidden = torch.baddbmm(bias, hidden, weight)
+            if self.activation == "gated":
+                value, gate = hidden.chunk(2, dim=2)
+                hidden = value * functional.silu(gate)
+            else:
+                hidden = functional.relu(hidden)
+        output = torch.baddbmm(layers[-1], hidden, layers[-2])
+        return output.unflatten(2, (self.n_arms, self.n_outputs))
+
+
+@dataclass
+class Network:
+    """A trained ensemble. Its parameters are a NumPy array, so it loads on any machine."""
+
+    architecture: Architecture
+    parameters: Array  # (members, parameters)
+
+    def predict(self, inputs: Array, wide: Array | None) -> Array:
+        """Return the members' mean output, as (rows, arms, outputs)."""
+        return self.predict_members(inputs, wide, torch.device("cpu")).mean(axis=0, dtype=np.float64)
+
+    def predict_members(self, inputs: Array, wide: Array | None, device: torch.device) -> Array:
+        """Return (members, rows, arms, outputs), in the precision of `inputs`."""
+        members, architecture = len(self.parameters), self.architecture
+        layers = architecture.unpack(torch.tensor(self.parameters.astype(inputs.dtype), device=device))
+
+        def shared(block: Array) -> Tensor:
+            return torch.tensor(block, device=device).expand(members, -1, -1)
+
+        out = np.empty((members, len(inputs), architecture.n_arms, architecture.n_outputs), inputs.dtype)
+        for rows in row_blocks(len(inputs), 2 * members * architecture.width):
+            passed = None if wide is None else shared(wide[rows])
+            out[:, rows] = architecture.forward(layers, shared(inputs[rows]), passed).cpu().numpy()
+        return out
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.zeros(1, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device={device!r} is not available here ({str(error).splitlines()[0][:120]}). "
+            "Use device='auto' or device='cpu'."
+        ) from None

@@ -1,0 +1,92 @@
+"""Fit a FAST-NN with either solver, and predict from encoded covariates in their own units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fiddle_econml._fastnn.dense import fit_dense
+from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.model import Model, Settings
+from fiddle_econml._fastnn.projection import Projection, fit_projection, pretraining_rows
+from fiddle_econml._fastnn.working_set import WorkingSet
+from fiddle_econml._shards import Array, row_blocks, total, weighted_mean, workers
+
+
+@dataclass
+class Predictor:
+    projection: Projection
+    model: Model
+    center: float
+    scale: float
+
+    def predict(self, X: Array, guides: Array | None = None) -> Array:
+        """Return (rows, arms, outputs), computed in float64 on the CPU."""
+        architecture, parts = self.model.network.architecture, []
+        for rows in row_blocks(*X.shape, min_rows=64):
+            factors, idiosyncratic = self.projection.split(X[rows])
+            arms = np.zeros((len(factors), architecture.n_arms))
+            design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)
+            parts.append(self.model.predict(design if guides is None else design.guided_by(guides[rows])))
+        return self.in_own_units(np.concatenate(parts))
+
+    def in_own_units(self, predictions: Array) -> Array:
+        return self.center + self.scale * predictions
+
+    @property
+    def columns(self) -> list[int]:
+        """The selected columns, as positions in the input."""
+        return sorted(self.projection.order[self.model.columns].tolist())
+
+    @property
+    def held_out_loss(self) -> float | None:
+        loss = self.model.held_out_loss
+        return None if loss is None else loss * self.scale**2
+
+
+def make_design(X: Array, settings: Settings) -> tuple[Design, Array]:
+    """Return the design, and a mask of the rows that were not spent on pretraining."""
+    pretraining = pretraining_rows(len(X), settings.n_pretrain, settings.seed)
+    projection, factors, idiosyncratic = fit_projection(
+        X, settings.n_factors, pretraining, settings.seed, whiten=settings.solver != "dense"
+    )
+    unspent = np.ones(len(X), dtype=bool)
+    if pretraining is not None:
+        unspent[pretraining] = False
+    arms = np.ones((len(X), 1), dtype=np.float32)
+    return Design(projection, factors, idiosyncratic, arms, settings.truncation), unspent
+
+
+def make_target(
+    y: Array, weight: Array, clusters: Array | None, n_classes: int
+) -> tuple[Target, tuple[float, float]]:
+    """Return the target on its working scale, with the centre and scale that undo that."""
+    # Rounding makes a rescaled weight or outcome give the very same fit, not just a close one.
+    weight = _rounded(weight * (total(np.count_nonzero(weight)) / total(weight.sum())))
+    if n_classes:
+        return Target(y.astype(float), weight, clusters, n_classes), (0.0, 1.0)
+    origin = workers().gather(y[0])[0]
+    center = float(origin + weighted_mean(y - origin, weight))
+    scale = float(np.sqrt(weighted_mean((y - center) ** 2, weight)))
+    return Target(_rounded((y - center) / (scale or 1)), weight, clusters), (center, scale)
+
+
+def fit_predictor(
+    design: Design, y: Array, weight: Array, clusters: Array | None, n_classes: int, settings: Settings
+) -> tuple[Predictor, Array]:
+    """Return the predictor and its (rows, arms, outputs) predictions for the training rows."""
+    target, units = make_target(y, weight, clusters, n_classes)
+    if settings.solver == "dense":
+        model = fit_dense(design, target, settings)
+        fitted = model.predict(design)
+    else:
+        working_set = WorkingSet(design, target, settings)
+        working_set.weak = working_set.weak_columns()
+        model, fitted = working_set.fit()
+    predictor = Predictor(design.projection, model, *units)
+    return predictor, predictor.in_own_units(fitted)
+
+
+def _rounded(values: Array) -> Array:
+    return values.astype(np.float32).astype(np.float64)

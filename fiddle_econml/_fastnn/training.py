@@ -1,0 +1,247 @@
+"""The training loop, shared by both solvers and by local and data-parallel fits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.optim.adamw import adamw
+from tqdm.auto import tqdm
+
+from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._shards import Array, total, workers
+
+
+@dataclass
+class Batch:
+    """Rows on the training device."""
+
+    inputs: Tensor
+    arms: Tensor  # (..., arms, 1), times the scale of the network's output
+    offset: Tensor  # (..., outputs): the fit that the network adds to
+    target: Tensor  # (..., outputs)
+    weight: Tensor
+    wide: Tensor | None = None  # all idiosyncratic parts, when Theta is trained
+
+    @classmethod
+    def on(cls, device: torch.device, **arrays: Array) -> Batch:
+        return cls(**{k: torch.as_tensor(v, dtype=torch.float32).to(device) for k, v in arrays.items()})
+
+    def take(self, rows: Tensor) -> Batch:
+        """Select a (members, rows) table of row numbers."""
+        flat = rows.flatten()
+        present = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
+        return Batch(**{k: v.index_select(0, flat).unflatten(0, rows.shape) for k, v in present.items()})
+
+
+@dataclass
+class Objective:
+    architecture: Architecture
+    likelihood: bool  # cross-entropy if true, squared error if not
+    penalty: Callable[[list[Tensor], float], Tensor]  # of the layers and the share of steps done
+    unit: float = 1.0  # the data term is divided by this
+
+    def output(self, layers: list[Tensor], batch: Batch) -> Tensor:
+        by_arm = self.architecture.forward(layers, batch.inputs, batch.wide)
+        return batch.offset + (by_arm * batch.arms).sum(dim=2)
+
+    def losses(self, layers: list[Tensor], batch: Batch) -> Tensor:
+        """Return weighted losses, as (members, rows)."""
+        output = self.output(layers, batch)
+        if self.likelihood:
+            loss = functional.binary_cross_entropy_with_logits(output, batch.target, reduction="none")
+        else:
+            loss = functional.mse_loss(output, batch.target, reduction="none")
+        return loss.sum(dim=2) * batch.weight
+
+
+@dataclass
+class Schedule:
+    learning_rate: float
+    weight_decay: float
+    batch_size: int  # over all workers
+    steps_per_round: int
+    rounds: int
+    averaging: float = 0.0  # decay of the running average of the weights
+    patience: int = 0  # rounds without held-out progress before stopping
+
+
+@dataclass
+class State:
+    """All that is needed to carry on training."""
+
+    parameters: Tensor
+    average: Tensor
+    best: Tensor
+    moment: Tensor
+    second_moment: Tensor
+    step: Tensor
+    best_loss: Array
+    history: list[dict[str, float]] = field(default_factory=list)
+    finished: bool = False
+
+    def to(self, device: torch.device) -> State:
+        values: dict[str, Any] = vars(self)
+        return State(**{k: v.detach().to(device) if torch.is_tensor(v) else v for k, v in values.items()})
+
+
+class Observer:
+    """Hooks for tuning and checkpoints. This base class does nothing."""
+
+    def resume(self) -> State | None:
+        """Called as each network starts; return a state to carry on from."""
+        return None
+
+    def after_round(self, state: State, model: Callable[[], Any]) -> None:
+        """Called after each round; `model()` builds the model as it stands."""
+
+
+_UNOBSERVED = Observer()
+_observer: ContextVar[Observer] = ContextVar("observer", default=_UNOBSERVED)
+
+
+@contextmanager
+def observed_by(observer: Observer) -> Iterator[None]:
+    token = _observer.set(observer)
+    try:
+        yield
+    finally:
+        _observer.reset(token)
+
+
+def training_step(
+    state: State, objective: Objective, batch: Batch, schedule: Schedule, progress: float
+) -> Tensor:
+    """Take one AdamW step for every member. Nothing here reads a value back from the device."""
+    layers = objective.architecture.unpack(state.parameters)
+    loss = objective.losses(layers, batch).sum() / (batch.weight.shape[1] * objective.unit)
+    (gradient,) = torch.autograd.grad(loss + objective.penalty(layers, progress), state.parameters)
+    workers().average_gradient(gradient)
+    with torch.no_grad():
+        adamw(
+            [state.parameters],
+            [gradient],
+            [state.moment],
+            [state.second_moment],
+            [],
+            [state.step],
+            fused=True,
+            amsgrad=False,
+            beta1=0.9,
+            beta2=0.999,
+            lr=schedule.learning_rate,
+            weight_decay=schedule.weight_decay,
+            eps=1e-8,
+            maximize=False,
+        )
+        state.average.lerp_(state.parameters, 1 - schedule.averaging)
+    return loss.detach()
+
+
+def train(
+    objective: Objective,
+    initial: Array,
+    data: Batch,
+    training_rows: list[Array],
+    held_out: Batch | None,
+    schedule: Schedule,
+    *,
+    seed: int,
+    label: str | None,
+    as_model: Callable[[Network], Any],
+) -> tuple[Network, list[dict[str, float]]]:
+    """Train each member on its `training_rows`, and keep its best round on its `held_out` rows."""
+    device, observer = data.inputs.device, _observer.get()
+    state = (observer.resume() or _start(objective, initial, held_out, device)).to(device)
+    state.parameters.requires_grad_()
+    batch_size = -(-schedule.batch_size // workers().size)
+    steps, members = schedule.steps_per_round, len(initial)
+
+    def network() -> Network:
+        return Network(objective.architecture, state.best.cpu().numpy().copy())
+
+    bar = tqdm(total=schedule.rounds * steps, desc=label, unit="step", disable=label is None)
+    with bar, torch.enable_grad():
+        while not state.finished:
+            done = len(state.history)
+            rng = np.random.default_rng([seed, workers().rank, done])
+            drawn = np.stack([_draw(rows, steps, batch_size, rng) for rows in training_rows], axis=1)
+            progress = done / max(schedule.rounds - 1, 1)
+            loss = torch.zeros((), device=device)
+            for rows in torch.as_tensor(drawn).to(device):
+                loss += training_step(state, objective, data.take(rows), schedule, progress)
+            mean_loss = total(loss.item()) * objective.unit / (steps * members * workers().size)
+            if not np.isfinite(mean_loss):
+                raise FloatingPointError(
+                    f"Training diverged with learning_rate={schedule.learning_rate}. Lower it."
+                )
+            state.history.append({"step": (done + 1) * steps, "training_loss": float(mean_loss)})
+            _keep_best(state, objective, held_out)
+            state.finished = done + 1 >= schedule.rounds or _stalled(state.history, schedule.patience)
+            bar.update(steps)
+            observer.after_round(state, lambda: as_model(network()))
+        bar.total = bar.n
+    return network(), state.history
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Small networks lose time to thread hand-offs, and much more on a busy machine."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _start(objective: Objective, initial: Array, held_out: Batch | None, device: torch.device) -> State:
+    parameters = torch.tensor(initial, device=device)
+    return State(
+        parameters=parameters,
+        average=parameters.clone(),
+        best=parameters.clone(),
+        moment=torch.zeros_like(parameters),
+        second_moment=torch.zeros_like(parameters),
+        step=torch.zeros((), dtype=torch.float32, device=device),
+        best_loss=np.empty(0) if held_out is None else _held_out_loss(parameters, objective, held_out),
+    )
+
+
+def _draw(rows: Array, steps: int, batch_size: int, rng: np.random.Generator) -> Array:
+    """Deal out the rows without replacement, reshuffling when they run out."""
+    needed = steps * batch_size
+    take = min(needed, len(rows))
+    passes = [rng.choice(rows, take, replace=False) for _ in range(-(-needed // take))]
+    return np.concatenate(passes)[:needed].reshape(steps, batch_size)
+
+
+def _held_out_loss(parameters: Tensor, objective: Objective, held_out: Batch) -> Array:
+    losses = objective.losses(objective.architecture.unpack(parameters), held_out)
+    loss, weight = total(torch.stack([losses.sum(1), held_out.weight.sum(1)]).cpu().numpy())
+    return loss / np.maximum(weight, 1e-12)
+
+
+def _keep_best(state: State, objective: Objective, held_out: Batch | None) -> None:
+    if held_out is None:
+        state.best.copy_(state.average)
+        return
+    loss = _held_out_loss(state.average, objective, held_out)
+    improved = torch.as_tensor(loss < state.best_loss).to(state.best.device)
+    state.best = torch.where(improved[:, None], state.average, state.best)
+    state.best_loss = np.fmin(loss, state.best_loss)
+    state.history[-1]["held_out_loss"] = float(loss.mean())
+
+
+def _stalled(history: list[dict[str, float]], patience: int) -> bool:
+    if not patience or len(history) <= patience:
+        return False
+    losses = [entry["held_out_loss"] for entry in history]
+    return min(losses[-patience:]) > (1 - 1e-3) * min(losses[:-patience])

@@ -1,0 +1,82 @@
+"""Find the treatment indicators among a model's inputs, so that selection cannot lose them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._checks import nearest
+from fiddle_econml._inputs import MIN_ARM_ROWS
+from fiddle_econml._shards import Array, row_count, total
+from fiddle_econml._table import Table, as_numbers, column_names, has_names
+
+_MAX_FOUND = 10
+
+
+@dataclass
+class TreatmentColumns:
+    positions: list[int]
+    shares: Array  # stand in for a missing indicator at predict
+
+    @classmethod
+    def find(cls, table: Table, request: Any) -> TreatmentColumns:
+        p = table.shape[1]
+        if isinstance(request, str) and request == "auto":
+            positions: list[int] = []
+            for j in range(p - 1, max(p - 1 - _MAX_FOUND, -1), -1):
+                if not _are_arms(table, [j, *positions], MIN_ARM_ROWS):
+                    break
+                positions.insert(0, j)
+        else:
+            wanted = [] if request is None else [request] if np.isscalar(request) else list(request)
+            positions = sorted({_position(table, column) for column in wanted})
+            if positions and not _are_arms(table, positions, 1):
+                raise ValueError(
+                    f"treatment_columns={request!r} must be 0/1 indicators of arms, with at most one "
+                    "1 in a row, and some rows all zero for the control."
+                )
+        return cls(positions, total(_indicators(table, positions).sum(axis=0)) / row_count(table))
+
+    def split(self, table: Table) -> tuple[Table, Array]:
+        """Return the other columns, and (rows, arms) indicators with the control first."""
+        indicators = _indicators(table, self.positions)
+        if np.isinf(indicators).any():
+            raise ValueError("X has infinite values in a treatment column. Use 0 or 1.")
+        indicators = np.where(np.isnan(indicators), self.shares, indicators)
+        others = np.delete(np.arange(table.shape[1]), self.positions)
+        keep = slice(len(others)) if (others == np.arange(len(others))).all() else others
+        rest = table.iloc[:, keep] if isinstance(table, pd.DataFrame) else table[:, keep]
+        return rest, np.column_stack([1 - indicators.sum(axis=1), indicators])
+
+
+def _position(table: Table, column: Any) -> int:
+    p, names = table.shape[1], column_names(table, "x")
+    if isinstance(column, Integral) and -p <= int(column) < p:
+        return int(column) % p
+    if has_names(table) and column in names:
+        return names.index(column)
+    raise ValueError(
+        f"treatment_columns names {column!r}, which is not a column of X.{nearest(column, names)}"
+    )
+
+
+def _indicators(table: Table, positions: list[int]) -> Array:
+    if isinstance(table, np.ndarray):
+        return table[:, positions].astype(float)
+    columns = [as_numbers(table.iloc[:, j], f"Column {table.columns[j]!r}") for j in positions]
+    return np.array(columns).reshape(len(positions), len(table)).T
+
+
+def _are_arms(table: Table, positions: list[int], least: int) -> bool:
+    dtypes = table.dtypes.iloc[positions] if isinstance(table, pd.DataFrame) else []
+    if total(sum(not pd.api.types.is_numeric_dtype(dtype) for dtype in dtypes)):
+        return False
+    values = _indicators(table, positions)
+    arms = np.column_stack([1 - values.sum(axis=1), values])
+    if total(np.count_nonzero((arms != 0) & (arms != 1))):
+        return False
+    return bool(total(arms.sum(axis=0)).min() >= least)

@@ -1,0 +1,190 @@
+"""The default solver, which never trains against all p columns.
+
+1. Select terms greedily; the columns that they use are the working set.
+2. Train a small network on the factors and the working set, on top of a linear fit.
+3. Select again, now given the network's out-of-fold predictions. Terms that the network has made
+   needless leave, anything it missed enters, and the network gets the weight that it earns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fiddle_econml._fastnn.calibration import fit_link
+from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
+from fiddle_econml._fastnn.ensemble import fit_ensemble
+from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, Solver, Working
+from fiddle_econml._fastnn.model import Model, Settings, in_own_arm, predictors
+from fiddle_econml._fastnn.projection import FEW_COVARIATES
+from fiddle_econml._fastnn.screening import Screen, linear_scores
+from fiddle_econml._fastnn.selection import fixed_terms, information_rows, select, weak_columns
+from fiddle_econml._shards import Array, cluster_sums, total, weighted_mean, workers
+
+_SELECTION_ROWS = 40_000  # coefficients and networks use all rows
+_MAX_INPUTS, _MAX_LINEAR = 64, 200
+_SECOND_PRICE = 1.5  # once the network is in, a term must add clearly more than it to stay
+
+
+class WorkingSet:
+    """One model on its way from selection to a trained network."""
+
+    def __init__(
+        self, design: Design, target: Target, settings: Settings, hints: Sequence[Term] = ()
+    ) -> None:
+        self.design, self.target, self.settings, self._hints = design, target, settings, hints
+        self._rows = _selection_rows(design, target, settings.seed)
+        self._screen = Screen(design.take(self._rows))
+        self._selections = [
+            select(self._screen, task.take(self._rows), settings.penalty, hints) for task in target.tasks()
+        ]
+        self.shared: list[int] = []  # variables that another model found
+        self.weak: list[int] = []  # columns that enter linearly only
+
+    @property
+    def terms(self) -> list[Term]:
+        return [term for selection in self._selections for term in selection.terms]
+
+    def selected_fit(self) -> list[GLM]:
+        """The fit of just the selected terms, for each task."""
+        return [selection.fit for selection in self._selections]
+
+    def guide_by(self, design: Design) -> None:
+        """Carry on with a design whose guides are better versions of the same predictions."""
+        self.design = design
+        self._screen.design = design.take(self._rows)
+
+    def weak_columns(self) -> list[int]:
+        found: list[int] = []
+        sample = self._screen.design
+        own = in_own_arm(predictors(self.selected_fit(), sample), sample.arms)
+        for task, predictor in zip(self.target.take(self._rows).tasks(), own.T, strict=True):
+            score = Working.at(predictor, task).score
+            z2 = linear_scores(sample, score) / _design_effect(score, task)
+            found += weak_columns(z2, int(min(information_rows(task) / 20, _MAX_LINEAR)))
+        return found
+
+    def fit(self) -> tuple[Model, Array]:
+        """Return the model and its predictions for the training rows."""
+        design, target, rows = self.design, self.target, self._rows
+        variables = design.factor_variables + self._variables()[:_MAX_INPUTS]
+        trend = self._trend(target)
+        if design.n_arms > 1 and not target.n_classes:
+            target = _by_arm_precision(
+                self.target, design, in_own_arm(predictors(trend, design), design.arms)
+            )
+            trend = self._trend(target)
+        ensemble = fit_ensemble(design, target, trend, variables, self.settings)
+        if design.n_arms > 1 and not target.n_classes:
+            unseen = in_own_arm(predictors(trend, design), design.arms) + ensemble.out_of_fold
+            target = _by_arm_precision(self.target, design, unseen)
+        own, tasks = in_own_arm(ensemble.fitted, design.arms), target.tasks()
+
+        base, shares, held_out = [], np.zeros((design.n_arms, len(tasks))), np.empty_like(own)
+        for k, task in enumerate(tasks):
+            unseen = ensemble.out_of_fold[:, k]
+            self._selections[k] = selection = select(
+                self._screen,
+                task.take(rows),
+                self.settings.penalty * _SECOND_PRICE,
+                self._hints,
+                start=self._selections[k].terms,
+                rivals=unseen[rows, None] * design.arms[rows],
+            )
+            shares[:, k] = np.clip(selection.rival_weights, 0, 1)
+            share = design.arms @ shares[:, k]
+            glm, predictor, solver = self._fit_terms(task, selection.terms, share * own[:, k])
+            base.append(glm)
+            held_out[:, k] = solver.leave_one_out(predictor) + share * (unseen - own[:, k])
+            del solver
+
+        columns = design.columns_of(variables + self._variables() + self.weak)
+        model = replace(
+            ensemble.model,
+            network_scale=shares * ensemble.model.network_scale,
+            base=base,
+            links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
+            columns=[j for j in columns if design.projection.inverse_scale[j]],
+            n_weak=len(set(self.weak) - set(design.columns_of(self._variables()))),
+            complete=all(selection.complete for selection in self._selections),
+        )
+        model.held_out_loss = _mean_loss(model.respond(held_out), self.target)
+        return model, model.respond(predictors(base, design) + shares * ensemble.fitted)
+
+    def _trend(self, target: Target) -> list[GLM]:
+        return [
+            self._fit_terms(task, [t for t in selection.terms if t.is_linear], with_weak=False)[0]
+            for task, selection in zip(target.tasks(), self._selections, strict=True)
+        ]
+
+    def _variables(self) -> list[int]:
+        design = self.design
+        found = [atom.variable for term in self.terms for atom in term.atoms] + self.shared
+        if design.p <= FEW_COVARIATES:
+            found += [design.raw(j) for j in range(design.p)]
+        return [v for v in dict.fromkeys(found) if v < 2 * design.p]
+
+    def _fit_terms(
+        self, task: Target, terms: list[Term], offset: Array | None = None, with_weak: bool = True
+    ) -> tuple[GLM, Array, Solver]:
+        """Fit `terms` together with a slope for every input, overall and in each arm."""
+        design, rows = self.design, information_rows(task)
+        inputs = [linear_term(j) for j in design.columns_of(self._variables())]
+        others = [linear_term(j) for j in self.weak if with_weak]
+        if design.p <= min(rows / 10, _MAX_LINEAR):
+            others += [linear_term(design.raw(j)) for j in range(design.p)]
+        by_arm = []
+        if design.n_arms > 1:
+            main = [linear_term(v) for v in design.factor_variables] + inputs
+            main = main[: _MAX_LINEAR // design.n_arms]
+            by_arm = [Term(term.atoms, arm) for arm in range(design.n_arms) for term in main]
+        free = fixed_terms(design) + terms
+        # Shrinking a confounder's slope in a regression would leave part of its bias behind.
+        if task.n_classes or len(set(inputs + others)) > rows / 4:
+            solver = Solver(design, task, free, [inputs, others, by_arm], offset)
+        else:
+            solver = Solver(design, task, free + inputs + others, [by_arm], offset)
+        glm, predictor = solver.fit()
+        if task.clusters is not None:
+            inflation = _design_effect(Working.at(predictor, task).score, task)
+            glm, predictor = solver.fit(predictor, inflation)
+        return glm, predictor, solver
+
+
+def _by_arm_precision(target: Target, design: Design, fitted: Array) -> Target:
+    """Weight arms by their residual precision, so that a hard arm does not blur an easy one."""
+    squares = (target.values - fitted[:, 0]) ** 2
+    pooled = max(weighted_mean(squares, target.weight), MIN_DISPERSION)
+    sums, sizes = total([(target.weight * squares) @ design.arms, target.weight @ design.arms])
+    variance = np.maximum((sums + pooled) / (sizes + 1), pooled / 100)
+    weight = target.weight / (design.arms @ variance)
+    return replace(target, weight=weight * total(target.weight.sum()) / total(weight.sum()))
+
+
+def _mean_loss(predicted: Array, target: Target) -> float:
+    if target.n_classes:
+        losses = -np.log(predicted[np.arange(len(predicted)), target.values.astype(int)])
+    else:
+        losses = (predicted[:, 0] - target.values) ** 2
+    return float(weighted_mean(losses, target.weight))
+
+
+def _selection_rows(design: Design, target: Target, seed: int) -> slice | Array:
+    """Thin out the large arms and classes of a long table; rare ones keep all their rows."""
+    n_classes = max(target.n_classes, 1)
+    strata = design.arms.argmax(axis=1) * n_classes + target.values.astype(int) * (n_classes > 1)
+    counts = total(np.bincount(strata, minlength=design.n_arms * n_classes))
+    if counts.sum() <= _SELECTION_ROWS:
+        return slice(None)
+    draws = np.random.default_rng([seed, workers().rank]).random(len(strata))
+    return np.flatnonzero(draws * counts[strata] < _SELECTION_ROWS / len(counts))
+
+
+def _design_effect(score: Array, target: Target) -> float:
+    """How many times clustering inflates the variance of a sum of residuals."""
+    if target.clusters is None:
+        return 1.0
+    clustered = np.square(cluster_sums(score[:, None], target.clusters)).sum()
+    return max(float(clustered / (total(score @ score) + 1e-30)), 1.0)
