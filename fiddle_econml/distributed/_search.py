@@ -1,0 +1,130 @@
+"""One resumable Ray Tune experiment, for one nuisance model."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+import ray.tune
+from ray.tune.schedulers import ASHAScheduler, TrialScheduler
+from ray.tune.search.basic_variant import BasicVariantGenerator
+from tqdm.auto import tqdm
+
+from fiddle_econml._fastnn.estimators import FASTNN, SOLVER_DEFAULTS
+from fiddle_econml.distributed._runs import Run
+from fiddle_econml.distributed._trial import run_trial
+
+
+def default_space() -> dict[str, Any]:
+    return {
+        "depth": ray.tune.choice([1, 2, 3]),
+        "width": ray.tune.choice([24, 48, 96]),
+        "learning_rate": ray.tune.loguniform(2e-3, 3e-2),
+        "weight_decay": ray.tune.loguniform(1e-2, 1.0),
+        "penalty": ray.tune.loguniform(0.6, 2.0),
+    }
+
+
+class _Scheduler(ASHAScheduler):
+    """Never stops the starting point, so that tuning cannot lose it."""
+
+    def __init__(self, start: dict[str, Any]) -> None:
+        super().__init__(metric="loss", mode="min", max_t=10**6, grace_period=2, reduction_factor=2)
+        self._start = start
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        if result["finished"]:  # its loss includes the final refit, so it is not like the others'
+            return TrialScheduler.CONTINUE
+        decision = super().on_trial_result(tune_controller, trial, result)
+        return TrialScheduler.CONTINUE if trial.config == self._start else decision
+
+
+class _Progress(ray.tune.Callback):
+    def __init__(self, label: str, count: int, show: bool) -> None:
+        self._options, self._bar = {"desc": f"tuning {label}", "total": count, "disable": not show}, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bar": None}
+
+    def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        if self._bar is None:
+            self._bar = tqdm(unit="trial", **self._options)
+        self._bar.update(sum(trial.is_finished() for trial in trials) - self._bar.n)
+
+    def on_experiment_end(self, trials: list[Any], **info: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def search(
+    run: Run,
+    data: ray.ObjectRef,
+    base: FASTNN,
+    space: dict[str, Any],
+    num_samples: int,
+    gpus: float,
+    seed: int,
+    verbose: bool,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return the table of trials, and the best settings. `run.name` is the model's role."""
+    own = base.get_params()
+    start = {key: SOLVER_DEFAULTS[base.solver].get(key) if own[key] is None else own[key] for key in space}
+    trainable = ray.tune.with_resources(
+        ray.tune.with_parameters(run_trial, data=data, role=run.name, base=base), {"cpu": 1, "gpu": gpus}
+    )
+    os.environ.setdefault("TUNE_GLOBAL_CHECKPOINT_S", "1")  # the session puts the environment back
+    os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
+    os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
+    if ray.tune.Tuner.can_restore(run.path):
+        tuner = ray.tune.Tuner.restore(run.path, trainable, param_space=space, restart_errored=True)
+    else:
+        tuner = ray.tune.Tuner(
+            trainable,
+            param_space=space,
+            tune_config=ray.tune.TuneConfig(
+                num_samples=num_samples,
+                scheduler=_Scheduler(start),
+                search_alg=BasicVariantGenerator(points_to_evaluate=[start], random_state=seed),
+                reuse_actors=True,
+            ),
+            run_config=ray.tune.RunConfig(
+                name=run.name,
+                storage_path=run.storage_path,
+                verbose=0,
+                callbacks=[_Progress(run.name, num_samples, verbose)],
+                failure_config=ray.tune.FailureConfig(max_failures=1),
+            ),
+        )
+    results = list(tuner.fit())
+    # Tune catches Ctrl-C and returns what it has, which must not pass for a finished search.
+    if len(results) < num_samples or not all(r.error or {"done", "finished"} & _flags(r) for r in results):
+        raise KeyboardInterrupt(
+            "Tuning was interrupted. The same call, with a name or storage_path, resumes it."
+        )
+
+    table = pd.DataFrame([_describe(result, run.name) for result in results])
+    finished = table[table["status"] == "finished"]
+    if finished.empty:
+        raise RuntimeError(f"No trial of the {run.name} model finished: {table['error'].dropna().iloc[0]}")
+    best = finished["loss"].idxmin()
+    return table.assign(best=table.index == best), results[best].config
+
+
+def _flags(result: Any) -> set[str]:
+    return {key for key, value in (result.metrics or {}).items() if value is True}
+
+
+def _describe(result: Any, role: str) -> dict[str, Any]:
+    metrics = result.metrics or {}
+    return {
+        "model": role,
+        **(result.config or {}),
+        "loss": metrics.get("loss"),
+        "status": "failed" if result.error else "finished" if metrics.get("finished") else "stopped",
+        "reports": metrics.get("training_iteration", 0),
+        "seconds": metrics.get("time_total_s"),
+        "ended_at": pd.to_datetime(metrics.get("ended_at"), unit="s", utc=True),
+        "gpus": metrics.get("gpus"),
+        "error": str(result.error).strip().splitlines()[-1] if result.error else None,
+    }

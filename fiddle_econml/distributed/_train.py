@@ -1,0 +1,152 @@
+"""Data-parallel fitting on Ray Train."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import os
+from typing import Any
+
+from sklearn.base import clone
+
+from fiddle_econml._checks import as_seed, check_integer, check_number
+from fiddle_econml._warnings import warn
+from fiddle_econml.distributed._runs import open_run
+from fiddle_econml.distributed._runtime import require_resources, session
+
+
+def train(
+    estimator: Any,
+    *fit_args: Any,
+    data: str | os.PathLike[str] | None = None,
+    num_workers: int = 2,
+    use_gpu: bool = False,
+    backend: str | None = None,
+    checkpoint_interval: float = 30.0,
+    max_failures: int = 3,
+    name: str | None = None,
+    storage_path: str | os.PathLike[str] | None = None,
+    address: str | None = None,
+    **fit_kwargs: Any,
+) -> Any:
+    """Fit a copy of `estimator` with its rows spread over workers, and return it.
+
+    Parameters
+    ----------
+    estimator : FIDDLE, FASTNNRegressor or FASTNNClassifier
+        A FIDDLE must have FAST-NN nuisances and `cv=1`.
+    *fit_args, **fit_kwargs
+        What `estimator.fit` takes. With `data`, column names in place of arrays; the covariates
+        (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named.
+    data : path or URI, optional
+        A Parquet file or folder, read through Ray Data. Each worker holds only its share.
+    num_workers : int, default=2
+    use_gpu : bool, default=False
+        Give each worker one GPU.
+    backend : {"gloo", "nccl"}, optional
+        By default NCCL with GPUs and gloo without.
+    checkpoint_interval : float, default=30
+        Seconds between checkpoints.
+    max_failures : int, default=3
+        How many times to restart from the last checkpoint after losing a worker.
+    name, storage_path : optional
+        Where checkpoints go. The same call resumes; the same name with other data or settings is
+        refused. With neither, a temporary folder is used.
+    address : str, optional
+        A Ray cluster to join; see `session`.
+
+    Returns
+    -------
+    The fitted estimator. Its `train_run_` says where each worker ran, and how many steps were
+    recovered from a checkpoint.
+    """
+    from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
+    from ray.train.torch import TorchConfig, TorchTrainer
+
+    from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
+    from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
+
+    check_integer("num_workers", num_workers, 1)
+    check_integer("max_failures", max_failures, 0)
+    check_number("checkpoint_interval", checkpoint_interval, 0, closed=True)
+    if backend not in (None, "gloo", "nccl"):
+        raise ValueError(f"backend must be None, 'gloo' or 'nccl'; got {backend!r}.")
+    model, is_fiddle = _prepare(estimator, resumable=bool(name or storage_path))
+    bound = inspect.signature(model.fit).bind_partial(*fit_args, **fit_kwargs).arguments
+    arguments = {key: value for key, value in bound.items() if value is not None}
+    required = ["Y", "T"] if is_fiddle else ["y"] if data is not None else ["X", "y"]
+    if lacking := [key for key in required if key not in arguments]:
+        raise TypeError(f"train needs {' and '.join(lacking)}, as {type(model).__name__}.fit does.")
+    source = (
+        ArraySource(arguments)
+        if data is None
+        else ParquetSource.open(data, arguments, "W" if is_fiddle else "X")
+    )
+
+    with session(address):
+        require_resources(num_workers, gpus=int(use_gpu))
+        with open_run("train", name, storage_path, source.identity, [model, num_workers]) as run:
+            run.write(ERROR_FILE, "")
+            trainer = TorchTrainer(
+                train_shard,
+                train_loop_config={
+                    "estimator": model,
+                    "shards": source.shards(num_workers),
+                    "columns": source.columns,
+                    "constants": source.constants,
+                    "checkpoint_interval": checkpoint_interval,
+                    "run": run,
+                },
+                torch_config=TorchConfig(backend=backend),
+                scaling_config=ScalingConfig(
+                    num_workers=num_workers,
+                    use_gpu=use_gpu,
+                    resources_per_worker={"CPU": 1, "GPU": int(use_gpu)},
+                ),
+                run_config=RunConfig(
+                    name=run.name,
+                    storage_path=run.storage_path,
+                    failure_config=FailureConfig(max_failures=max_failures),
+                    checkpoint_config=CheckpointConfig(num_to_keep=2),
+                ),
+            )
+            try:
+                result = trainer.fit()
+            finally:
+                if problem := run.read(ERROR_FILE):
+                    raise ValueError(json.loads(problem)) from None
+            payload = read_payload(result.checkpoint)
+
+    fitted = payload["estimator"]
+    if isinstance(source, ArraySource) and is_fiddle:
+        fitted._result.kept = source.reassemble(payload["per_row"])
+    fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
+    for message in payload["warnings"]:
+        warn(message)
+    return fitted
+
+
+def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
+    """Check what can be checked before Ray starts, and give all workers one seed."""
+    from fiddle_econml._fastnn.estimators import FASTNN
+
+    is_fiddle = not isinstance(estimator, FASTNN)
+    if is_fiddle:
+        from fiddle_econml._fiddle import FIDDLE
+
+        if not isinstance(estimator, FIDDLE):
+            raise TypeError(f"train fits FIDDLE, FASTNNRegressor or FASTNNClassifier; got {estimator!r}.")
+        nuisances = estimator.model_regression, estimator.model_propensity
+        if (
+            estimator.cv != 1
+            or estimator.use_ray
+            or not all(m == "auto" or isinstance(m, FASTNN) for m in nuisances)
+        ):
+            raise ValueError(
+                "train needs FAST-NN nuisances, cv=1 and use_ray=False. To spread folds or other "
+                "learners over Ray, call FIDDLE(use_ray=True).fit."
+            )
+    model = clone(estimator)
+    clone(model).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers
+    seed = 0 if resumable and model.random_state is None else as_seed(model.random_state)
+    return model.set_params(random_state=seed), is_fiddle

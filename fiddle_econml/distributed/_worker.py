@@ -1,0 +1,133 @@
+"""What each Ray Train worker runs: the ordinary `fit`, on its own rows, with sums shared."""
+
+from __future__ import annotations
+
+import copy
+import json
+import os
+import pickle
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import ray
+import ray.train
+import torch
+import torch.distributed as dist
+
+from fiddle_econml._fastnn.training import Observer, State, observed_by
+from fiddle_econml._shards import Array, Workers, spread_over
+from fiddle_econml._warnings import FiddleWarning
+
+ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
+
+
+class TorchWorkers(Workers):
+    """Gradients use the trainer's backend. Sums of NumPy arrays are on the host, so they use gloo."""
+
+    def __init__(self) -> None:
+        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self._host = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
+
+    def total(self, values: Array) -> Array:
+        tensor = torch.tensor(values).contiguous()
+        dist.all_reduce(tensor, group=self._host)
+        return tensor.numpy()
+
+    def gather(self, item: Any) -> list[Any]:
+        items = [None] * self.size
+        dist.all_gather_object(items, item, group=self._host)
+        return items
+
+    def average_gradient(self, gradient: Any) -> None:
+        dist.all_reduce(gradient)
+        gradient /= self.size
+
+
+class Checkpointer(Observer):
+    """Keeps the state of each network so far. The steps between networks are simply redone."""
+
+    def __init__(self, group: Workers, interval: float, saved: list[State]) -> None:
+        self._group, self._interval, self._last = group, interval, time.monotonic()
+        self._states, self._current = list(saved), -1
+
+    def resume(self) -> State | None:
+        self._current += 1
+        return copy.deepcopy(self._states[self._current]) if self._current < len(self._states) else None
+
+    def after_round(self, state: State, model: Callable[[], Any]) -> None:
+        due = self._group.total(np.array(float(time.monotonic() - self._last >= self._interval)))
+        if due or state.finished:
+            self._states[self._current :] = [state.to(torch.device("cpu"))]
+        if due:
+            _report({"network": self._current, **state.history[-1]}, {"states": self._states}, self._group)
+            self._last = time.monotonic()
+
+
+def train_shard(config: dict[str, Any]) -> None:
+    run, checkpoint = config["run"], ray.train.get_checkpoint()
+    saved = {"states": []} if checkpoint is None else read_payload(checkpoint)
+    if "estimator" in saved or run.read(ERROR_FILE):
+        return
+    group, estimator = TorchWorkers(), config["estimator"]
+    arguments = _arguments(config["shards"][group.rank], config["columns"]) | config["constants"]
+    checkpointer = Checkpointer(group, config["checkpoint_interval"], saved["states"])
+    try:
+        with spread_over(group), observed_by(checkpointer), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            estimator.fit(**arguments)
+    except (ValueError, TypeError, FloatingPointError) as error:
+        # Bad input would fail every retry. The note ends the next one, and reaches the caller.
+        run.write(ERROR_FILE, json.dumps(str(error)))
+        raise
+
+    per_row = None
+    if hasattr(estimator, "_result"):
+        per_row = group.gather(estimator._result.kept) if config["columns"] is None else None
+        estimator._result.kept = None
+    placement = {
+        "node": ray.get_runtime_context().get_node_id(),
+        "pid": os.getpid(),
+        "gpus": ray.get_gpu_ids(),
+    }
+    placement["rows"] = len(arguments["Y" if "Y" in arguments else "y"])
+    payload = {
+        "estimator": estimator,
+        "per_row": per_row,
+        "warnings": [str(w.message) for w in caught if w.category is FiddleWarning],
+        "workers": group.gather(placement),
+        "resumed_steps": sum(int(state.history[-1]["step"]) for state in saved["states"]),
+    }
+    _report({"finished": True}, payload, group)
+
+
+def read_payload(checkpoint: ray.train.Checkpoint) -> dict[str, Any]:
+    with checkpoint.as_directory() as folder:
+        return pickle.loads((Path(folder) / _PAYLOAD).read_bytes())
+
+
+def _report(metrics: dict[str, Any], payload: dict[str, Any], group: Workers) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        if group.rank == 0:
+            (Path(folder) / _PAYLOAD).write_bytes(pickle.dumps(payload))
+        ray.train.report(metrics, ray.train.Checkpoint.from_directory(folder) if group.rank == 0 else None)
+
+
+def _arguments(references: list[Any], columns: dict[str, Any] | None) -> dict[str, Any]:
+    """Fetch this worker's rows: ready arguments, or Arrow blocks and the columns that each one names."""
+    blocks = ray.get(references)
+    if columns is None:
+        return blocks[0]
+    table = pa.concat_tables([block for block in blocks if len(block)], promote_options="permissive")
+    frames = {
+        name: table.select([wanted] if isinstance(wanted, str) else wanted).to_pandas(ignore_metadata=True)
+        for name, wanted in columns.items()
+    }
+    return {
+        name: frame.iloc[:, 0] if isinstance(columns[name], str) else frame for name, frame in frames.items()
+    }
