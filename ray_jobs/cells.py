@@ -1,0 +1,75 @@
+"""A cell of a sweep, and the data that it sees."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml import datasets
+
+FILES = {"images": "cifar10_5000.npz", "ihdp": "ihdp_100.npz", "acic": "acic2016/x.csv"}
+
+
+@dataclass(frozen=True, order=True)
+class Cell:
+    scenario: str
+    n: int
+    p: int
+    replication: int
+    method: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.scenario}-n{self.n}-p{self.p}-r{self.replication}-{self.method}"
+
+    def seed(self, base: int) -> int:
+        """The method is left out, so that all methods see the same draw."""
+        text = f"{base} {self.scenario} {self.n} {self.p} {self.replication}"
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "little") >> 1
+
+
+@dataclass
+class Draw:
+    Y: Any
+    T: Any
+    X: Any
+    truth: float
+    target: str = "ate"
+    study: datasets.Study | None = None  # if the true nuisances are known
+
+    @property
+    def numeric(self) -> Any:
+        """The covariates for methods that need an array."""
+        if isinstance(self.X, pd.DataFrame):
+            return pd.get_dummies(self.X, drop_first=True).to_numpy(dtype=float)
+        return self.X
+
+
+@lru_cache(maxsize=1)
+def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Path | None) -> Draw:
+    if scenario not in FILES:
+        return _simulated(datasets.make_scenario(scenario, n=n, p=p, random_state=seed))
+    assert folder is not None
+    path = folder / FILES[scenario]
+    if scenario == "images":
+        return _simulated(datasets.make_images(np.load(path)["images"], n=n, random_state=seed))
+    if scenario == "ihdp":
+        file = np.load(path)
+        return Draw(
+            file["y"][replication], file["t"][replication], file["X"], float(file["ate"][replication])
+        )
+    rows = pd.read_csv(path.with_name(f"zymu_{replication + 1}.csv"))
+    effect = (rows["mu1"] - rows["mu0"])[rows["z"] == 1].mean()
+    return Draw(
+        np.where(rows["z"], rows["y1"], rows["y0"]), rows["z"].to_numpy(), pd.read_csv(path), effect, "att"
+    )
+
+
+def _simulated(study: datasets.Study) -> Draw:
+    return Draw(study.Y, study.T, study.X, study.ate, study=study)
