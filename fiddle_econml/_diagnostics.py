@@ -45,8 +45,8 @@ class Overlap:
         notes, n = [], int(self.sizes.sum())
         if self.n_clipped >= _CLIPPED_SHARE * n:
             notes.append(
-                f"Poor overlap: the propensity of {self.n_clipped} of {n} rows ({self.n_clipped / n:.1%}) was "
-                f"clipped at {self.clip:.3g}. For such rows the estimate rests on extrapolation, which "
+                f"Poor overlap: the propensity of {self.n_clipped} of {n} rows ({self.n_clipped / n:.1%}) "
+                f"was clipped at {self.clip:.3g}. For such rows the estimate rests on extrapolation, which "
                 "the interval leaves out. Consider the ATT, or a narrower population."
             )
         for arm, size, effective in zip(arms, self.sizes, self.effective_sizes, strict=True):

@@ -15,6 +15,9 @@ from fiddle_econml._table import Encoder, as_numbers, as_table
 
 MIN_ARM_ROWS = 5
 _MAX_ARMS = 20
+CONTROL_WORDS = frozenset(
+    ("no", "n", "false", "none", "control", "ctrl", "placebo", "untreated", "unexposed", "nein", "non")
+)
 
 
 @dataclass
@@ -91,6 +94,7 @@ class Inputs:
     propensity: Array | None
     weighted: bool
     index: pd.Index | None
+    notes: list[str]
 
     @property
     def modifiers(self) -> Array | None:
@@ -138,7 +142,10 @@ def read_inputs(
                 )
     schema = Schema(names[0], names[1], arms, event, modifiers, controls)
     covariates = side_by_side([values for _, values in fitted.values()], len(y))
-    return Inputs(schema, rows, covariates, known, sample_weight is not None, index)
+    notes = [note for encoder in schema.encoders for note in encoder.notes]
+    if isinstance(categories, str) and not isinstance(treatment.dtype, pd.CategoricalDtype):
+        notes += _doubt_control(arms)
+    return Inputs(schema, rows, covariates, known, sample_weight is not None, index, notes)
 
 
 def side_by_side(parts: list[Array], n_rows: int) -> Array:
@@ -243,7 +250,8 @@ def _distinct(column: pd.Series, role: str) -> list[Any]:
         return sorted(value.item() if isinstance(value, np.generic) else value for value in found)
     except TypeError:
         raise ValueError(
-            f"{_subject(column, role)} mixes types, such as numbers and text: {listing(sorted(found, key=str))}. Use one type."
+            f"{_subject(column, role)} mixes types, such as numbers and text: "
+            f"{listing(sorted(found, key=str))}. Use one type."
         ) from None
 
 
@@ -294,6 +302,17 @@ def _read_treatment(column: pd.Series, categories: Any) -> tuple[Array, list[Any
         )
     arms = [arms[arms.index(label)] for label in listed]
     return _codes(column, arms), arms
+
+
+def _doubt_control(arms: list[Any]) -> list[str]:
+    """Sorting puts "treated" before "untreated", which would silently turn the effect's sign."""
+    likely = [arm for arm in arms if str(arm).strip().casefold() in CONTROL_WORDS]
+    if not likely or likely[0] == arms[0]:
+        return []
+    return [
+        f"The control arm is {arms[0]!r}, which sorts first, and not {likely[0]!r}. To choose it, list the "
+        "arms in categories, control first."
+    ]
 
 
 def _read_groups(groups: Any) -> Array | None:

@@ -81,5 +81,6 @@ def _weight_keyword(model: Any) -> str:
     if getattr(model, "estimator", None) is not None:  # a search passes keywords on
         return _weight_keyword(model.estimator)
     raise ValueError(
-        f"{type(model).__name__} does not accept sample_weight. Use a model that does, or fit without weights."
+        f"{type(model).__name__} does not accept sample_weight. "
+        "Use a model that does, or fit without weights."
     )

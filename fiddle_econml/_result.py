@@ -132,7 +132,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         scores, _ = arm_scores(rows.y, rows.t, predictions.outcomes, propensity)
         effects = fit_effects(inputs.modifiers, scores, rows, seed)
     overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
-    notes = [note for encoder in schema.encoders for note in encoder.notes] + fitted.notes
+    notes = inputs.notes + fitted.notes
     notes += overlap.concerns(rows, schema.arms) + _model_concerns(fitted, overlap, losses, inputs)
     return Result(
         schema=schema,

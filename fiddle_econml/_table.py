@@ -158,7 +158,7 @@ class Encoder:
         return False
 
     def _choose_levels(self, j: int, counts: Counter[str], n: int) -> None:
-        kept = sorted(counts)
+        kept = sorted(counts, key=lambda level: (level.casefold(), level))
         if len(kept) == 2:
             kept = kept[1:]
         elif len(kept) > _MANY_LEVELS:

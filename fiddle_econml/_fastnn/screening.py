@@ -127,7 +127,7 @@ class Screen:
             if variable.atoms:
                 by_shape = np.square(variable.patterns @ sums[v]).reshape(2, -1, len(parents))
                 z2[v] = by_shape.max(axis=1)
-                best[v] = by_shape.argmax(axis=1) + [[0], [by_shape.shape[1]]]
+                best[v] = by_shape.argmax(axis=1) + np.array([[0], [by_shape.shape[1]]])
         found = []
         alone = sum(not parent.atoms for parent in parents)  # intercepts come first
         for v, shape, k in strongest(z2[:, :, :alone], 20, 5.0):

@@ -1,0 +1,1 @@
+"""The `fiddle-econml` command."""

@@ -1,0 +1,98 @@
+"""The command line's options, exit codes and error messages. Nothing heavy is imported here."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from fiddle_econml import __version__
+
+MAX_BYTES, MAX_CELLS = 8 * 2**30, 10**9
+
+_EXAMPLE = f"""\
+example:
+  fiddle-econml estimate study.csv --treatment drug --outcome recovered --exclude patient_id
+
+Tables may have up to {MAX_CELLS:,} cells and {MAX_BYTES // 2**30} GiB. For larger ones, use
+fiddle_econml.distributed.train with Parquet on a Ray cluster.
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="fiddle-econml", description="Average treatment effects with FIDDLE.")
+    top.add_argument("--version", action="version", version=__version__)
+    command = top.add_subparsers(dest="command", required=True).add_parser(
+        "estimate",
+        help="estimate a treatment's effect from a table",
+        description="Estimate a treatment's average effect, adjusting for the covariates.",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    command.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV, Parquet or xlsx file")
+
+    add = command.add_argument_group("columns").add_argument
+    add("--treatment", required=True, metavar="COL")
+    add("--outcome", required=True, metavar="COL")
+    add("--covariates", action="append", metavar="A,B", help="default: all other columns")
+    add("--exclude", action="append", metavar="A,B", help="identifiers, and all measured after treatment")
+    add("--categorical", action="append", metavar="A,B", help="read these as labels, exactly as written")
+    add("--weights", metavar="COL", help="sampling weights")
+    add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")
+    add("--propensity", metavar="COL", help="the known chance of treatment: a column, or a number")
+
+    add = command.add_argument_group("estimate").add_argument
+    add("--target", choices=("ate", "att", "atc"), type=str.lower, default="ate")
+    add("--scale", choices=("difference", "ratio", "odds_ratio"), type=str.lower, default="difference")
+    add("--control", metavar="LABEL", help="default: 0, No, control, placebo, or else the first in order")
+    add("--treated", metavar="LABEL", help="of several arms, the one that heads the JSON")
+    add("--event", metavar="LABEL", help="the value of a two-valued outcome that counts as 1")
+    add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
+    add("--cv", type=int, default=1, metavar="N", help="folds for cross-fitting (default: 1, none)")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--device", default="auto", help="a torch device (default: CUDA if present)")
+    add("--tune", type=int, nargs="?", const=16, metavar="N", help="tune on Ray first, with N trials (16)")
+    add("--address", help="the Ray cluster to tune on (default: RAY_ADDRESS, or an embedded Ray)")
+    add("--storage-path", metavar="DIR", help="where tuning is kept, so that it resumes; all nodes reach it")
+
+    add = command.add_argument_group("reading").add_argument
+    add("--drop-missing", action="store_true", help="leave out rows that lack the outcome or treatment")
+    add("--missing", action="append", metavar="A,B", help="further values that mean missing")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file leaves it open")
+    add("--encoding", help="such as cp1251 (default: Unicode, or else cp1252)")
+    add("--sheet", help="the sheet of an xlsx file")
+
+    add = command.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--plot", type=Path, metavar="FILE", help="write the diagnostic plot: .png, .svg or .pdf")
+    add("--save", type=Path, metavar="FILE", help="write the model, for fiddle_econml.load")
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0, or 1 after an error; wrong usage exits with 2."""
+    options = parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        from fiddle_econml._cli.estimate import run
+
+        run(options)
+    except KeyboardInterrupt:
+        print("error: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        lead = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        message = " ".join(f"{lead}{error}".split())
+        print("error:", "".join(c if c.isprintable() else "?" for c in message), file=sys.stderr)
+        return 1
+    return 0
