@@ -117,9 +117,9 @@ class FiddleEstimator(CausalEstimator):
             )
         if isinstance(target_units, pd.DataFrame):
             target_units = FittedRows.find(target_units, self._data, self._outcome) or target_units
+        self.update_input(treatment_value, control_value, target_units)
+        self._bootstrap_estimates = self._bootstrap_null_estimates = None
         own = copy.copy(self)
-        own.update_input(treatment_value, control_value, target_units)
-        own._bootstrap_estimates = own._bootstrap_null_estimates = None
         modifiers, conditional, extra = self._effect_modifier_names, None, {}
         effect = own._average(1 - self.confidence_level)
         wanted = self.need_conditional_estimates

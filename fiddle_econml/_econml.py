@@ -40,7 +40,8 @@ class _PointResults(NormalInferenceResults):
         return pvalue(self.point_estimate - value, self.stderr, self.dof)
 
     def population_summary(self, *args: Any, **kwargs: Any) -> _MeanResults:
-        summary = _MeanResults(**vars(super().population_summary(*args, **kwargs)))
+        fields = vars(super().population_summary(*args, **kwargs))
+        summary = _MeanResults(**{name: value for name, value in fields.items() if name != "_d_t"})
         summary.dof = self.dof
         return summary
 

@@ -327,11 +327,15 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         """Return the smallest c_y = c_t at which `sensitivity_interval` reaches `null_hypothesis`."""
         return self._sensitivity(T0, T, target).robustness_value(null_hypothesis, rho, alpha, interval_type)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted estimator to one file, which `fiddle_econml.load` opens without running code."""
+    def save(self, path: str | os.PathLike[str], *, learners: bool = True) -> None:
+        """Write the fitted estimator to one file, which `fiddle_econml.load` opens without running code.
+
+        Nuisance models that skops does not trust, such as trees, are refused. `learners=False` leaves
+        out all but FAST-NNs; everything but `predict_nuisances` and refitting then still works.
+        """
         from fiddle_econml._storage import save
 
-        save(self.get_params(deep=False), self._fitted, path)
+        save(self.get_params(deep=False), self._fitted, path, learners)
 
     @property
     def dowhy(self) -> FiddleDoWhy:

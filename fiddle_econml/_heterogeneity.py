@@ -114,5 +114,5 @@ def _least_squares(X: Array, effects: Array, rows: Rows, fingerprint: Fingerprin
     coefficients = (bread @ total(weighted.T @ effects)).T
     residuals = effects - basis @ coefficients.T
     influence = (residuals[:, :, None] * (weighted @ bread)[:, None, :]).reshape(len(X), -1)
-    covariance, dof = sandwich(influence, rows.weight, rows.clusters, round(np.trace(bread @ moment)))
+    covariance, dof = sandwich(influence, rows, round(np.trace(bread @ moment)))
     return LinearEffects(fingerprint, coefficients, covariance.reshape(coefficients.shape * 2), bread, dof)

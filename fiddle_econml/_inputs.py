@@ -11,7 +11,7 @@ import pandas as pd
 
 from fiddle_econml._checks import listing
 from fiddle_econml._shards import Array, cluster_sums, total, workers
-from fiddle_econml._table import Encoder, as_numbers, as_table
+from fiddle_econml._table import Encoder, Table, as_numbers, as_table
 
 MIN_ARM_ROWS = 5
 _MAX_ARMS = 20
@@ -28,6 +28,7 @@ class Rows:
     t: Array  # arm codes; zero is the control
     weight: Array  # with mean one
     clusters: Array | None
+    spent: float = 0.0  # the share of the clusters' degrees of freedom that the outcome model used
 
     def take(self, index: Array) -> Rows:
         clusters = None if self.clusters is None else self.clusters[index]
@@ -134,12 +135,9 @@ def read_inputs(
     names = [
         str(c.name) if isinstance(c.name, str) else role for c, role in ((outcome, "Y"), (treatment, "T"))
     ]
-    for encoder in (modifiers, controls):
-        for name, original in zip(names, (outcome, treatment), strict=True):
-            if encoder and encoder.named and name == original.name and name in encoder.inputs:
-                raise ValueError(
-                    f"{encoder.role} contains {name!r}, the outcome or treatment itself. Drop that column."
-                )
+    for role, table in tables.items():
+        for column in (outcome, treatment):
+            _refuse_as_covariate(column, table, role)
     schema = Schema(names[0], names[1], arms, event, modifiers, controls)
     covariates = side_by_side([values for _, values in fitted.values()], len(y))
     notes = [note for encoder in schema.encoders for note in encoder.notes]
@@ -237,6 +235,15 @@ def _refuse_gaps(column: pd.Series, role: str) -> None:
     if infinite:
         raise ValueError(
             f"{_subject(column, role)} is infinite in {infinite} rows. Drop or correct those rows."
+        )
+
+
+def _refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
+    """The name alone proves nothing: `dose > 0` is called "dose" too."""
+    named = isinstance(table, pd.DataFrame) and isinstance(column.name, str) and column.name in table
+    if named and not total((table[column.name].astype(object) != column.astype(object)).sum()):
+        raise ValueError(
+            f"{role} contains {column.name!r}, the outcome or treatment itself. Drop that column."
         )
 
 

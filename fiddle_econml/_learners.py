@@ -15,6 +15,9 @@ from fiddle_econml._inputs import Rows
 from fiddle_econml._shards import Array
 
 
+_LEFT_OUT = "The {} model was left out by save(learners=False), so it cannot predict new rows."
+
+
 @dataclass
 class OutcomeLearners:
     estimators: list[Any]  # one on [covariates, arm indicators], or one for each arm
@@ -28,6 +31,8 @@ class OutcomeLearners:
         return cls([_fit(model, X[arm], rows.y[arm], rows.weight[arm]) for arm in arms], n_arms)
 
     def predict(self, X: Array) -> Array:
+        if not self.estimators:
+            raise ValueError(_LEFT_OUT.format("outcome"))
         if len(self.estimators) > 1:
             return np.column_stack([_mean(estimator, X) for estimator in self.estimators])
         tables = (_with_arms(X, np.full(len(X), arm), self.n_arms) for arm in range(self.n_arms))
@@ -43,6 +48,8 @@ class PropensityLearner:
         return cls(_fit(model, X, rows.t, rows.weight))
 
     def predict(self, X: Array, outcomes: Array | None = None) -> Array:
+        if self.estimator is None:
+            raise ValueError(_LEFT_OUT.format("propensity"))
         if hasattr(self.estimator, "predict_proba"):
             return np.asarray(self.estimator.predict_proba(X), dtype=float)
         treated = np.clip(_mean(self.estimator, X), 0, 1)

@@ -171,11 +171,6 @@ def summarise(result: Result, effects: list[Effect], digits: int) -> Report:
         ("Rows", ", ".join(f"{n} in arm {arm!r} (effectively {worth:.0f})" for arm, n, worth in sizes)),
         ("Covariates", str(sum(len(encoder.inputs) for encoder in schema.encoders))),
         *([] if schema.event is None else [("Event", f"{schema.outcome} = {schema.event!r}")]),
-        *(
-            []
-            if np.isinf(result.everyone.dof)
-            else [("Groups", f"{result.everyone.dof + 1:.0f}, cluster-robust")]
-        ),
         *result.design,
         *diagnostics._facts(),
     ]

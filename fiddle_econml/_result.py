@@ -14,7 +14,7 @@ from fiddle_econml._diagnostics import Overlap, clip_propensity, standardised_di
 from fiddle_econml._heterogeneity import LinearEffects, SelectedEffects, fit_effects
 from fiddle_econml._inputs import MIN_ARM_ROWS, Inputs, Rows, Schema, as_column
 from fiddle_econml._nuisances import ROLES, Nuisances
-from fiddle_econml._scores import Means, arm_scores, default_clip, ratio_of_means
+from fiddle_econml._scores import Means, arm_scores, count_clusters, default_clip, ratio_of_means, spent_share
 from fiddle_econml._shards import Array, total, weighted_mean
 from fiddle_econml._warnings import warn
 
@@ -33,7 +33,9 @@ class PerRow:
     def means(self, among: int | None = None, mask: Array | None = None) -> Means:
         rows = self.rows
         scores, share = arm_scores(rows.y, rows.t, self.outcomes, self.propensity, among)
-        return ratio_of_means(scores, share, rows.weight * (1 if mask is None else mask), rows.clusters)[0]
+        return ratio_of_means(
+            scores, share, rows if mask is None else replace(rows, weight=rows.weight * mask)
+        )[0]
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         column, n = as_column(values, name), len(self.rows.y)
@@ -120,6 +122,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     fitted = fit_nuisances(parameters, inputs, seed)
     predictions = fitted.predictions
     rows = replace(inputs.rows, weight=inputs.rows.weight * predictions.unspent)
+    rows.spent = spent_share(fitted.cluster_parameters, rows)
     clip = _clip(parameters["min_propensity"], rows, inputs)
     propensity = clip_propensity(predictions.propensity, clip)
     if total(np.count_nonzero(propensity == 0)):
@@ -226,6 +229,8 @@ def _design_facts(parameters: dict[str, Any], inputs: Inputs, fitted: Fitted) ->
     )
     if spent := int(total(np.count_nonzero(~fitted.predictions.unspent))):
         facts.append(("Pretraining", f"{spent} rows, left out of the estimate"))
+    if (clusters := inputs.rows.clusters) is not None:
+        facts.append(("Groups", f"{count_clusters(inputs.rows.weight, clusters)}, cluster-robust"))
     if inputs.weighted:
         facts.append(("Weights", "sample weights"))
     if inputs.propensity is not None:

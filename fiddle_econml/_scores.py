@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._shards import Array, cluster_sums, total
+from fiddle_econml._inputs import Rows
+from fiddle_econml._shards import Array, cluster_sums, total, workers
 
 
 def arm_scores(
@@ -35,24 +36,41 @@ class Means:
     n_rows: int
 
 
-def ratio_of_means(scores: Array, share: Array, weight: Array, clusters: Array | None) -> tuple[Means, Array]:
+def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Array]:
     """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
+    weight = rows.weight
     size = total(weight @ share)
     values = total(weight @ scores) / size
     influence = (scores - share[:, None] * values) * (weight / size)[:, None]
-    covariance, dof = sandwich(influence, weight, clusters)
+    covariance, dof = sandwich(influence, rows)
     return Means(values, covariance, dof, int(total(np.count_nonzero(weight * share)))), influence
 
 
-def sandwich(
-    influence: Array, weight: Array, clusters: Array | None, n_parameters: int = 1
-) -> tuple[Array, float]:
-    """Return the covariance of a sum of influences (HC1, or CR1) and its degrees of freedom."""
-    n = total(np.count_nonzero(weight))
-    if clusters is None:
+def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array, float]:
+    """Return the covariance of a sum of influences (HC1, or CR1) and its degrees of freedom.
+
+    An outcome model that spends a share s of the clusters' degrees of freedom shrinks their
+    residuals' variance by 1 - s, and its own error raises the estimate's variance by 1 / (1 - s).
+    """
+    n = total(np.count_nonzero(rows.weight))
+    if rows.clusters is None:
         return total(influence.T @ influence) * n / max(n - n_parameters, 1), np.inf
-    sums, count = cluster_sums(influence, clusters), count_clusters(weight, clusters)
-    return sums.T @ sums * count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1), count - 1
+    sums, count = cluster_sums(influence, rows.clusters), count_clusters(rows.weight, rows.clusters)
+    scale = count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1) / (1 - rows.spent) ** 2
+    return sums.T @ sums * scale, max((count - 1) * (1 - rows.spent), min(count - 1, 1))
+
+
+def spent_share(cluster_parameters: float, rows: Rows) -> float:
+    """The share of the clusters' degrees of freedom spent, as far as whole clusters are treated."""
+    if rows.clusters is None:
+        return 0.0
+    member = np.eye(int(max(workers().gather(rows.t.max()))) + 1)[rows.t] * rows.weight[:, None]
+    sizes = cluster_sums(member, rows.clusters)
+    sizes = sizes[sizes.any(axis=1)]
+    overall = sizes.sum(axis=0)
+    mixing = sizes.sum() - (np.square(sizes).sum(axis=1) / sizes.sum(axis=1)).sum()
+    by_cluster = 1 - mixing / (sizes.sum() - overall @ overall / sizes.sum())
+    return float(np.clip(by_cluster * cluster_parameters / max(len(sizes) - 1, 1), 0, 0.75))
 
 
 def count_clusters(weight: Array, clusters: Array) -> int:

@@ -31,7 +31,7 @@ class Sensitivity:
     ) -> Sensitivity:
         t0, t1 = pair
         scores, share = arm_scores(rows.y, rows.t, outcomes, propensity, among)
-        effect, effect_influence = ratio_of_means(scores[:, [t1]] - scores[:, [t0]], share, rows.weight, None)
+        effect, effect_influence = ratio_of_means(scores[:, [t1]] - scores[:, [t0]], share, rows)
 
         size = np.average(share, weights=rows.weight)
         tilt = 1.0 if among is None else propensity[:, among] / size
@@ -41,13 +41,11 @@ class Sensitivity:
         if rows.weight @ moment <= 0:  # the debiased form can fail when overlap is poor
             moment = representer**2
         squares = (rows.y - outcomes[np.arange(len(rows.t)), rows.t]) ** 2
-        parts, influence = ratio_of_means(
-            np.column_stack([squares, moment]), np.ones(len(share)), rows.weight, None
-        )
+        parts, influence = ratio_of_means(np.column_stack([squares, moment]), np.ones(len(share)), rows)
         scale = float(np.sqrt(parts.values.prod()))
         scale_influence = influence @ parts.values[::-1] / max(2 * scale, 1e-300)
         joint = np.column_stack([effect_influence, scale_influence])
-        return cls(float(effect.values[0]), scale, *sandwich(joint, rows.weight, rows.clusters))
+        return cls(float(effect.values[0]), scale, *sandwich(joint, rows))
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)

@@ -13,6 +13,7 @@ import hashlib
 import json
 import os
 from decimal import Decimal
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ import safetensors
 import safetensors.numpy
 import torch
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import KFold
 
 from fiddle_econml import __version__
 from fiddle_econml._diagnostics import Overlap
@@ -68,10 +70,14 @@ _PLAIN: dict[str, Any] = {
     "labels": lambda labels: np.array(labels, dtype=object),
     "interval": lambda parts: pd.Interval(*parts),
 }
-_TRUSTED = [f"{cls.__module__}.{name}" for name, cls in (_RECORDS | _ESTIMATORS).items()]
+_TRUSTED = [f"{cls.__module__}.{name}" for name, cls in (_RECORDS | _ESTIMATORS).items()] + [
+    f"{KFold.__module__}.{kind}KFold" for kind in ("", "Stratified", "Group", "StratifiedGroup")
+]
 
 
-def save(parameters: dict[str, Any], result: Result, path: str | os.PathLike[str]) -> None:
+def save(parameters: dict[str, Any], result: Result, path: str | os.PathLike[str], learners: bool) -> None:
+    if not learners:
+        parameters, result = _without_learners(parameters, result)
     writer = _Writer()
     tree = json.dumps({"parameters": writer.encode(parameters), "result": writer.encode(result)})
     arrays = writer.arrays | {"tree": np.frombuffer(tree.encode(), dtype=np.uint8)}
@@ -112,6 +118,23 @@ def load(path: str | os.PathLike[str]) -> FIDDLE:
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from None
     return estimator
+
+
+def _without_learners(parameters: dict[str, Any], result: Result) -> tuple[dict[str, Any], Result]:
+    """Keep FAST-NNs; of other models and of splitters, keep just a description."""
+    kept = (str, Integral, FASTNNRegressor, FASTNNClassifier)
+    names = [k for k in ("model_regression", "model_propensity", "cv") if not isinstance(parameters[k], kept)]
+    models = [
+        Nuisances(
+            dataclasses.replace(m.outcome, estimators=[])
+            if isinstance(m.outcome, OutcomeLearners)
+            else m.outcome,
+            PropensityLearner(None) if isinstance(m.propensity, PropensityLearner) else m.propensity,
+        )
+        for m in result.models
+    ]
+    described = {name: type(parameters[name]).__name__ for name in names}
+    return parameters | described, dataclasses.replace(result, models=models)
 
 
 def _checksum(arrays: dict[str, Array]) -> str:
@@ -178,8 +201,8 @@ class _Writer:
         if unsafe:
             raise TypeError(
                 f"{type(value).__name__} cannot be stored safely, because loading it would need "
-                f"{', '.join(unsafe)}. Use FAST-NN or plain scikit-learn nuisance models, or store the "
-                "results that you need."
+                f"{', '.join(unsafe)}. save(path, learners=False) keeps the results and leaves "
+                "such models out."
             )
         return {"skops": self._store(np.frombuffer(content, dtype=np.uint8))}
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
-from fiddle_econml._shards import Array, row_blocks, total, weighted_mean
+from fiddle_econml._shards import Array, row_blocks, total, weighted_mean, workers
 
 MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
 _CACHED_CELLS = 2**24
@@ -124,6 +124,22 @@ class Solver:
             spread = np.einsum("ij,ij->j", self._covariance @ matrix, matrix)
             out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 0.05)
         return out
+
+    def cluster_parameters(self, predictor: Array) -> float:
+        """Return the fit's leverage on cluster means, less what row-level terms get by chance."""
+        clusters = self._target.clusters
+        if clusters is None:
+            return 0.0
+        weight, count = Working.at(predictor, self._target).weight, max(workers().gather(clusters.max())) + 1
+        sums, leverage = np.zeros((count, len(self.terms))), 0.0
+        for rows, matrix in self._blocks():
+            weighted = matrix * weight[rows]
+            np.add.at(sums, clusters[rows], weighted.T)
+            leverage += np.vdot(self._covariance @ matrix, weighted)
+        sums, sizes = total(sums), total(np.bincount(clusters, weight, count))
+        between = np.vdot(sums @ self._covariance, sums / np.maximum(sizes, 1e-12)[:, None])
+        chance = np.count_nonzero(sizes) / total(np.count_nonzero(weight))
+        return float((between - chance * total(leverage)) / max(1 - chance, 0.05))
 
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
         for rows in row_blocks(len(self._design), len(self.terms), min_rows=4096):

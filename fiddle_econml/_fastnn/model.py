@@ -54,6 +54,7 @@ class Model:
     history: list[dict[str, float]] = field(default_factory=list)
     held_out_loss: float | None = None  # mean squared error, or log loss
     n_weak: int = 0  # columns kept for their joint effect, though none passed selection
+    cluster_parameters: float = 0.0  # the effective number fitted to differences between clusters
     complete: bool = True  # False if selection ran out of room
 
     def predict(self, design: Design) -> Array:

@@ -30,7 +30,7 @@ from fiddle_econml._shards import Array, cluster_sums, row_blocks, total
 
 _MAX_ROUNDS, _MAX_ROUNDS_AGAIN = 12, 3
 _MAX_TERMS, _MAX_PARENTS, _MAX_POOL, _MAX_DEGREE = 250, 48, 100, 3
-_MANY_WEAK, _MAX_CUBED = 8, 12
+_MANY_WEAK, _MAX_CUBED = 4, 12
 _MARGIN = 2.0  # added to every price, as in Akaike's criterion
 
 
@@ -108,12 +108,13 @@ def weak_columns(z2: Array, limit: int) -> list[int]:
 
     When many columns each matter a little, none passes the selection threshold, yet together they
     confound. Their z-scores are then too large as a group, which this rule detects; otherwise it
-    returns next to nothing. A short list must pass at one fifth, as it may well be all noise.
+    returns next to nothing. Noise can pass at one half, so a few must also pass at one fifth;
+    failing that, only those that pass at one tenth are kept.
     """
     order = np.argsort(-z2, kind="stable")[:limit]
     rates = chi2.sf(z2[order], 1) * len(z2) / np.arange(1, len(order) + 1)
-    lenient, strict = (np.flatnonzero(rates <= rate).max(initial=-1) + 1 for rate in (0.5, 0.2))
-    return order[: lenient if lenient >= _MANY_WEAK else strict].tolist()
+    lenient, fair, strict = (np.flatnonzero(rates <= rate).max(initial=-1) + 1 for rate in (0.5, 0.2, 0.1))
+    return order[: lenient if fair >= _MANY_WEAK else strict].tolist()
 
 
 def _nominate(screen: Screen, chosen: list[Term], hints: Sequence[Term], score: Array) -> list[Term]:

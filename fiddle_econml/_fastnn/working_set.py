@@ -98,6 +98,7 @@ class WorkingSet:
             glm, predictor, solver = self._fit_terms(task, selection.terms, share * own[:, k])
             base.append(glm)
             held_out[:, k] = solver.leave_one_out(predictor) + share * (unseen - own[:, k])
+            between = solver.cluster_parameters(predictor) - design.n_arms
             del solver
 
         columns = design.columns_of(variables + self._variables() + self.weak)
@@ -108,6 +109,7 @@ class WorkingSet:
             links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
             columns=[j for j in columns if design.projection.inverse_scale[j]],
             n_weak=len(set(self.weak) - set(design.columns_of(self._variables()))),
+            cluster_parameters=max(between, 0.0),
             complete=all(selection.complete for selection in self._selections),
         )
         model.held_out_loss = _mean_loss(model.respond(held_out), self.target)

@@ -60,7 +60,10 @@ class ArraySource:
         def join(arrays: list[Any]) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays)[position]
 
-        rows = Rows(**{name: join([vars(part.rows)[name] for part in parts]) for name in vars(parts[0].rows)})
+        arrays = {
+            name: join([vars(part.rows)[name] for part in parts]) for name in ("y", "t", "weight", "clusters")
+        }
+        rows = Rows(**arrays, spent=parts[0].rows.spent)
         outcomes, propensity = (
             join([part.outcomes for part in parts]),
             join([part.propensity for part in parts]),
