@@ -1,0 +1,51 @@
+import os
+
+# These must be set before NumPy, torch and Ray are imported.
+os.environ.update(
+    OMP_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="disabled",
+    GLOO_SOCKET_IFNAME="lo0" if os.uname().sysname == "Darwin" else "lo",
+)
+os.environ.pop("RAY_ADDRESS", None)
+
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from fiddle_econml import FIDDLE
+from tests.support import simulate
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_home(tmp_path_factory):
+    """With an empty cluster file in its home, Ray looks up no cloud metadata."""
+    home = tmp_path_factory.mktemp("home")
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MPLCONFIGDIR", str(tmp_path_factory.mktemp("matplotlib")))
+        patch.setenv("HOME", str(home))
+        yield home
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "FIDDLE_DATA" not in os.environ:
+        pytest.skip("set FIDDLE_DATA to the folder of public data sets (docs/benchmarks.md)")
+    return Path(os.environ["FIDDLE_DATA"])
+
+
+@pytest.fixture(scope="session")
+def study():
+    return simulate()
+
+
+@pytest.fixture(scope="session")
+def fitted(study):
+    return FIDDLE().fit(study.Y, study.T, X=study.X, W=study.W)

@@ -1,0 +1,60 @@
+"""Small studies with known answers, and ways to run the product in a new process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from fiddle_econml import FIDDLE
+
+ROOT = Path(__file__).parent.parent
+
+
+def simulate(n=1500, seed=0):
+    """The effect is 2 + age, and older units are treated more often, so ATC < ATE = 2 < ATT."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(n, 4)), columns=["age", "w0", "w1", "w2"])
+    propensity = expit(0.7 * frame.age + 0.5 * frame.w0)
+    frame["t"] = (rng.random(n) < propensity).astype(int)
+    frame["y"] = frame.age + 2 * frame.w0 - frame.w1 + frame.t * (2 + frame.age) + rng.normal(size=n)
+    return SimpleNamespace(
+        frame=frame,
+        Y=frame.y,
+        T=frame.t,
+        X=frame[["age"]],
+        W=frame[["w0", "w1", "w2"]],
+        covariates=frame[["age", "w0", "w1", "w2"]],
+        propensity=propensity,
+    )
+
+
+def linear_models():
+    return {"model_regression": LinearRegression(), "model_propensity": LogisticRegression(tol=1e-10)}
+
+
+def linear(**options):
+    return FIDDLE(**linear_models() | options)
+
+
+def pair(estimator, *args, **options):
+    effect = estimator.average_effect(*args, **options)
+    return effect.value, effect.stderr
+
+
+def environment(**changes):
+    return os.environ | {"PYTHONPATH": str(ROOT)} | changes
+
+
+def python(*arguments, cwd=ROOT, env=None):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=cwd, env=env or environment(), capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout
