@@ -73,3 +73,12 @@ def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Pat
 
 def _simulated(study: datasets.Study) -> Draw:
     return Draw(study.Y, study.T, study.X, study.ate, study=study)
+
+
+def nhefs() -> Draw:
+    """Quitting smoking and weight gain, with the usual nine covariates. The true effect is unknown."""
+    import causaldata
+
+    data = causaldata.nhefs_complete.load_pandas().data
+    names = ["active", "age", "education", "exercise", "race", "sex", "smokeintensity", "smokeyrs", "wt71"]
+    return Draw(data["wt82_71"], data["qsmk"], data[names], np.nan)

@@ -1,0 +1,46 @@
+"""Measure the default estimator's accuracy, coverage, speed and memory."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from ray_jobs import coverage, scaling, speed, study
+
+STUDIES = ("accuracy", "stress")
+TABLES = {
+    "coverage": coverage.coverage,
+    "seeds": coverage.seeds,
+    "speed": speed.speed,
+    "memory": speed.memory,
+    "sweep-speed": scaling.sweep_speed,
+    "parquet": scaling.parquet,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    known = [*STUDIES, *TABLES]
+    parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
+    parser.add_argument("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    options, status = parser.parse_args(arguments), 0
+    for part in set(options.parts) - set(known):
+        parser.error(f"{part!r} is not one of {', '.join(known)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for part in options.parts or known:
+        print(f"\n## {part}\n", flush=True)
+        if part in STUDIES:
+            data = ["--data", str(options.data)] if options.data else []
+            status = max(status, study.main([part, "--out", str(options.out), *data]))
+        else:
+            text = TABLES[part]().to_markdown(index=False, floatfmt=".4g")
+            (options.out / f"{part}.md").write_text(text + "\n")
+            print(text, flush=True)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())
