@@ -78,7 +78,7 @@ def standardised_differences(X: Array, rows: Rows, propensity: Array) -> Array:
     weights /= total(weights.sum(axis=0))
     origin = workers().gather(X[0].astype(np.float64))[0]
     means, squares = np.zeros((2 * n_arms, X.shape[1])), np.zeros((n_arms, X.shape[1]))
-    for block in row_blocks(*X.shape, min_rows=16):
+    for block in row_blocks(len(X), X.shape[1], min_rows=16):
         values = X[block] - origin
         means += weights[block].T @ values
         squares += weights[block, :n_arms].T @ np.square(values, out=values)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import inspect
+import re
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from fiddle_econml._checks import listing, nearest
 from fiddle_econml._dowhy_rows import FittedRows, by_label, for_rows, subgroup_means
 from fiddle_econml._fiddle import FIDDLE
 from fiddle_econml._inference import Effect
+from fiddle_econml._warnings import FiddleWarning
 
 _PER_ROW = ("sample_weight", "groups", "propensity")
 _BASE_OPTIONS = set(inspect.signature(CausalEstimator.__init__).parameters) - {"self", "_"}
@@ -49,6 +52,7 @@ class FiddleEstimator(CausalEstimator):
             options.pop(name, None)
         super().__init__(identified_estimand, **{k: options.pop(k) for k in _BASE_OPTIONS & set(options)})
         self._fit_params = {name: options.pop(name) for name in _PER_ROW if name in options}
+        self._already_warned: list[str] = []
         self._scale = options.pop("scale", "difference")
         self._template: FIDDLE = clone(options.pop("estimator", FIDDLE()))
         for name in ("inference", "cache_values"):  # EconML's fit options, which change nothing here
@@ -94,12 +98,15 @@ class FiddleEstimator(CausalEstimator):
         self._fit_params = {name: by_label(value, data) for name, value in given.items()}
         self._data = data
         self._bootstrap_estimates = self._bootstrap_null_estimates = None
-        self.fiddle: FIDDLE = clone(self._template).fit(
-            data[self._outcome],
-            data[self._treatment],
-            *self._covariates(data),
-            **{name: for_rows(name, value, data) for name, value in self._fit_params.items()},
-        )
+        with warnings.catch_warnings():
+            for opening in self._already_warned:
+                warnings.filterwarnings("ignore", re.escape(opening), FiddleWarning)
+            self.fiddle: FIDDLE = clone(self._template).fit(
+                data[self._outcome],
+                data[self._treatment],
+                *self._covariates(data),
+                **{name: for_rows(name, value, data) for name, value in self._fit_params.items()},
+            )
         return self
 
     def estimate_effect(
@@ -167,10 +174,15 @@ class FiddleEstimator(CausalEstimator):
         return f"FIDDLE: {self._outcome} ~ {self._treatment} | {listing(names, 10) or 'no covariates'}"
 
     def get_new_estimator_object(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuters fit each copy anew, so the data and the fit need not be copied."""
+        """Refuters fit each copy anew, so the data and the fit need not be copied.
+
+        Nor need a hundred refits repeat the warnings of the first.
+        """
         bare = copy.copy(self)
+        if "fiddle" in vars(self):
+            bare._already_warned = [message[:20] for message in self.fiddle._fitted.warnings]
         for name in ("fiddle", "_data"):
-            vars(bare).pop(name, None)
+            bare.__dict__.pop(name, None)
         return CausalEstimator.get_new_estimator_object(bare, *args, **kwargs)
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
@@ -231,7 +243,8 @@ class FiddleEstimator(CausalEstimator):
             alpha,
             "new rows",
             "difference",
-            *arms.values(),
+            arms["T0"],
+            arms["T1"],
             None,
             len(units),
         )

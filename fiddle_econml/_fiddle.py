@@ -146,7 +146,7 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         inference, cache_values : optional
             Accepted so that EconML calls carry over. Inference is always analytic.
         """
-        vars(self).pop("_result", None)
+        self.__dict__.pop("_result", None)
         self._check_parameters()
         if inference is not None:
             check_choice("inference", inference, ("auto", "statsmodels"))

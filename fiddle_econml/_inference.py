@@ -59,10 +59,12 @@ def contrast(
 ) -> Effect:
     """Compare two arms by the delta method."""
     check_choice("scale", scale, SCALES)
-    levels = means.values[list(pair)]
+    levels: Array = means.values[list(pair)]
+    linked: Array
+    slopes: Array
     if scale == "difference":
         linked, slopes = levels, np.ones(2)
-    elif not (levels.min() > 0 and (scale == "ratio" or levels.max() < 1)):
+    elif (levels <= 0).any() or (scale == "odds_ratio" and (levels >= 1).any()):
         raise ValueError(
             f"scale={scale!r} needs arm means {'above 0' if scale == 'ratio' else 'between 0 and 1'}, "
             f"but they are {levels[0]:.4g} and {levels[1]:.4g}. Use scale='difference'."
@@ -76,7 +78,7 @@ def contrast(
     stderr = float(np.sqrt(max(gradient @ means.covariance[np.ix_(pair, pair)] @ gradient, 0)))
     (low, high), p = interval(value, stderr, means.dof, alpha), float(pvalue(value, stderr, means.dof))
     if scale != "difference":
-        value, low, high = (float(np.exp(x)) for x in (value, low, high))
+        value, low, high = np.exp([value, low, high]).tolist()
         stderr *= value
     arm_means = float(levels[0]), float(levels[1])
     bounds = float(low), float(high)

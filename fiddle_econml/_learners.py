@@ -14,7 +14,6 @@ from sklearn.utils.validation import has_fit_parameter
 from fiddle_econml._inputs import Rows
 from fiddle_econml._shards import Array
 
-
 _LEFT_OUT = "The {} model was left out by save(learners=False), so it cannot predict new rows."
 
 

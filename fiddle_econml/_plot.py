@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -27,7 +28,7 @@ class _Figure(Figure):
 
 
 def draw(diagnostics: Diagnostics, effects: list[Effect]) -> Figure:
-    style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
     with rc_context(style | {"axes.titlelocation": "left", "legend.frameon": False}):
         figure = _Figure(figsize=(11, 7.5), layout="constrained")
         FigureCanvasAgg(figure)

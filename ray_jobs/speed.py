@@ -78,7 +78,7 @@ def speed() -> pd.DataFrame:
 def _extra_memory(path: Path) -> float:
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         METHODS["fiddle"](_paper(120, 40, 0), 0)
-        sample = Draw(*(np.load(path / f"{name}.npy") for name in "YTX"), truth=5)
+        sample = Draw(**{name: np.load(path / f"{name}.npy") for name in "YTX"}, truth=5)
         before = peak_megabytes()
         METHODS["fiddle"](sample, 0)
     return peak_megabytes() - before

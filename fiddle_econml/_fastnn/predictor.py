@@ -24,7 +24,7 @@ class Predictor:
     def predict(self, X: Array, guides: Array | None = None) -> Array:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture, parts = self.model.network.architecture, []
-        for rows in row_blocks(*X.shape, min_rows=64):
+        for rows in row_blocks(len(X), X.shape[1], min_rows=64):
             factors, idiosyncratic = self.projection.split(X[rows])
             arms = np.zeros((len(factors), architecture.n_arms))
             design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)

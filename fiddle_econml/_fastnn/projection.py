@@ -177,11 +177,11 @@ def _subspace_iteration(Z: Array, width: int, rng: np.random.Generator) -> tuple
     basis = rng.standard_normal((p, width), dtype=np.float32)
     for _ in range(_POWER_ITERATIONS if width < p else 1):
         image = np.zeros((width, p), dtype=np.float32)
-        for rows in row_blocks(*Z.shape, min_rows=512):
+        for rows in row_blocks(len(Z), Z.shape[1], min_rows=512):
             image += (Z[rows] @ basis).T @ Z[rows]
         basis = linalg.qr(total(image).T.astype(np.float32), mode="economic")[0]
     moment = np.zeros((width, width))
-    for rows in row_blocks(*Z.shape, min_rows=512):
+    for rows in row_blocks(len(Z), Z.shape[1], min_rows=512):
         scores = (Z[rows] @ basis).astype(np.float64)
         moment += scores.T @ scores
     values, rotation = np.linalg.eigh(total(moment) / n)

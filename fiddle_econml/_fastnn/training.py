@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -88,8 +88,10 @@ class State:
     finished: bool = False
 
     def to(self, device: torch.device) -> State:
-        values: dict[str, Any] = vars(self)
-        return State(**{k: v.detach().to(device) if torch.is_tensor(v) else v for k, v in values.items()})
+        moved: dict[str, Any] = {
+            k: v.detach().to(device) for k, v in vars(self).items() if torch.is_tensor(v)
+        }
+        return replace(self, **moved)
 
 
 class Observer:

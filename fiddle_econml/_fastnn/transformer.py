@@ -74,9 +74,10 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         seed = as_seed(self.random_state)
         values = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
         n, p = values.shape
-        self._center, self._inverse_scale = (
+        moments: tuple[Array, Array] = (
             column_moments(values) if self.standardize else (np.zeros(p), np.ones(p))
         )
+        self._center, self._inverse_scale = moments
         self.pretrain_indices_ = rows = pretraining_rows(n, self.n_pretrain, seed)
         Z = standardise(values if rows is None else values[rows], self._center, self._inverse_scale)
         self.eigenvalues_, vectors = leading_eigenpairs(Z, self.n_components, seed, at_least=1)

@@ -42,7 +42,8 @@ class _Scheduler(ASHAScheduler):
 
 class _Progress(ray.tune.Callback):
     def __init__(self, label: str, count: int, show: bool) -> None:
-        self._options, self._bar = {"desc": f"tuning {label}", "total": count, "disable": not show}, None
+        self._options = {"desc": f"tuning {label}", "total": count, "disable": not show}
+        self._bar: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_bar": None}
@@ -71,10 +72,11 @@ def search(
     own = base.get_params()
     start = {key: SOLVER_DEFAULTS[base.solver].get(key) if own[key] is None else own[key] for key in space}
     trainable = ray.tune.with_resources(
-        ray.tune.with_parameters(run_trial, data=data, role=run.name, base=base), {"cpu": 1, "gpu": gpus}
+        ray.tune.with_parameters(run_trial, data=[data], role=run.name, base=base), {"cpu": 1, "gpu": gpus}
     )
     os.environ.setdefault("TUNE_GLOBAL_CHECKPOINT_S", "1")  # the session puts the environment back
     os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
+    os.environ.setdefault("RAY_AIR_NEW_OUTPUT", "0")  # that reporter prints even at verbose=0
     os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
     if ray.tune.Tuner.can_restore(run.path):
         tuner = ray.tune.Tuner.restore(run.path, trainable, param_space=space, restart_errored=True)
@@ -96,7 +98,8 @@ def search(
                 failure_config=ray.tune.FailureConfig(max_failures=1),
             ),
         )
-    results = list(tuner.fit())
+    grid = tuner.fit()
+    results = [grid[k] for k in range(len(grid))]
     # Tune catches Ctrl-C and returns what it has, which must not pass for a finished search.
     if len(results) < num_samples or not all(r.error or {"done", "finished"} & _flags(r) for r in results):
         raise KeyboardInterrupt(

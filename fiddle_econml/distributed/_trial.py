@@ -32,9 +32,9 @@ class _Reporter(Observer):
 
 
 def run_trial(
-    config: dict[str, Any], *, data: ray.ObjectRef[tuple[Inputs, Split]], role: str, base: FASTNN
+    config: dict[str, Any], *, data: list[ray.ObjectRef[tuple[Inputs, Split]]], role: str, base: FASTNN
 ) -> None:
-    inputs, (training, validation) = ray.get(data)
+    inputs, (training, validation) = ray.get(data[0])  # in a list, or Tune would store it again
     fit, check = inputs.take(training), inputs.take(validation)
     rows, n_arms = fit.rows, len(inputs.schema.arms)
     settings = clone(base).set_params(**config)._settings(role)

@@ -9,7 +9,8 @@ import pickle
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,15 @@ from fiddle_econml._warnings import FiddleWarning
 ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
 
 
+@contextmanager
+def _collective() -> Iterator[None]:
+    """When a peer dies, torch may raise ValueError, which must not be taken for bad input."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ConnectionError(f"Lost contact with another worker: {error}") from error
+
+
 class TorchWorkers(Workers):
     """Gradients use the trainer's backend. Sums of NumPy arrays are on the host, so they use gloo."""
 
@@ -34,16 +44,19 @@ class TorchWorkers(Workers):
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._host = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
 
+    @_collective()
     def total(self, values: Array) -> Array:
         tensor = torch.tensor(values).contiguous()
         dist.all_reduce(tensor, group=self._host)
         return tensor.numpy()
 
+    @_collective()
     def gather(self, item: Any) -> list[Any]:
         items = [None] * self.size
         dist.all_gather_object(items, item, group=self._host)
         return items
 
+    @_collective()
     def average_gradient(self, gradient: Any) -> None:
         dist.all_reduce(gradient)
         gradient /= self.size
@@ -106,11 +119,12 @@ def train_shard(config: dict[str, Any]) -> None:
     _report({"finished": True}, payload, group)
 
 
-def read_payload(checkpoint: ray.train.Checkpoint) -> dict[str, Any]:
+def read_payload(checkpoint: Any) -> dict[str, Any]:
     with checkpoint.as_directory() as folder:
         return pickle.loads((Path(folder) / _PAYLOAD).read_bytes())
 
 
+@_collective()
 def _report(metrics: dict[str, Any], payload: dict[str, Any], group: Workers) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if group.rank == 0:
