@@ -1,6 +1,7 @@
 """Small studies with known answers, and ways to run the product in a new process."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -58,3 +59,9 @@ def python(*arguments, cwd=ROOT, env=None):
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
+
+
+def code_blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )

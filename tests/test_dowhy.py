@@ -111,7 +111,7 @@ def test_flat_and_nested_parameters(study, name, nested):
         study.Y, study.T, W=study.covariates, sample_weight=frame.weight, groups=frame.site
     )
     assert numbers(result) == pytest.approx(pair(expected))
-    with pytest.raises(TypeError, match="'min_propensty'. Did you mean 'min_propensity'"):
+    with pytest.raises(TypeError, match=r"'min_propensty'\. Did you mean 'min_propensity'"):
         estimate(frame, name=name, params={"min_propensty": 0.1})
 
 

@@ -45,7 +45,7 @@ def test_a_loaded_estimator_gives_the_same_results(estimator, tmp_path):
 
 def test_a_new_process_gives_the_same_results(fitted, tmp_path):
     fitted.save(tmp_path / "model")
-    code = "import sys, fiddle_econml; e = fiddle_econml.load(sys.argv[1]); print([e.ate(), *e.effect([[1]]).tolist()])"
+    code = "import sys, fiddle_econml as f; e = f.load(sys.argv[1]); print([e.ate(), e.effect([[1]]).item()])"
     assert json.loads(python("-c", code, tmp_path / "model")) == [fitted.ate(), *fitted.effect([[1]])]
 
 

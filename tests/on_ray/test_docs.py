@@ -1,0 +1,21 @@
+import re
+
+import pytest
+
+from tests.support import ROOT, code_blocks, environment, python
+
+pytestmark = pytest.mark.xdist_group("ray")
+
+
+def test_train_inside_tune(cluster, tmp_path):
+    script = ROOT / "examples" / "train_inside_tune.py"
+    output = python(script, cwd=tmp_path, env=environment(RAY_ADDRESS=cluster.address))
+    errors = [float(error) for error in re.findall(r"test error (\S+)", output)]
+    assert len(errors) == 2
+    assert max(errors) < 0.2  # the target's variance is above 1
+
+
+def test_python_blocks_on_an_embedded_ray(tmp_path):
+    output = python("-c", "\n".join(code_blocks(ROOT / "docs" / "ray.md", "python")), cwd=tmp_path)
+    estimates = [float(value) for value in re.findall(r"\(difference\): ([\d.]+)", output)]
+    assert estimates == pytest.approx([5] * 3, abs=0.2)

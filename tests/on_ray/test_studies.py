@@ -1,0 +1,43 @@
+import pandas as pd
+import pytest
+
+from ray_jobs import study
+from ray_jobs.store import Store
+from tests.on_ray.support import driver, own_workers, wait_for
+
+pytestmark = pytest.mark.xdist_group("ray")
+
+
+def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(cluster, tmp_path):
+    sweep = "--scenarios paper --n 300 600 --p 20 50 --methods fiddle oracle_aipw --draws 3 --gpus-per-task 1"
+    arguments = [*sweep.split(), "--address", cluster.address, "--out", str(tmp_path), "--name"]
+    folder = tmp_path / "broken" / "cells"
+    with driver("-m", "ray_jobs.study", *arguments, "broken") as first:
+        wait_for(lambda: own_workers("run_cell"), first)[0].kill()
+        wait_for(lambda: len(list(folder.glob("*.json"))) >= 6, first)
+    finished = {path: path.read_bytes() for path in folder.glob("*.json")}
+    assert len(finished) < 24
+
+    assert study.main([*arguments, "broken"]) == 0
+    assert all(path.read_bytes() == content for path, content in finished.items())
+    assert study.main([*arguments, "whole"]) == 0
+    summaries = [pd.read_csv(tmp_path / name / "summary.csv") for name in ("broken", "whole")]
+    pd.testing.assert_frame_equal(*summaries, check_exact=True)
+
+    cells = Store(tmp_path / "whole").table()
+    assert cells["node"].nunique() == 2
+    assert (cells["gpus"].map(len) == 1).all()
+    assert (cells.groupby(["n", "p", "replication"])["oracle"].nunique() == 1).all()  # the same draws
+    assert {path.name for path in (tmp_path / "whole").glob("*.png")} >= {
+        "heat-map-paper-fiddle.png",
+        "rmse-by-p-paper-n300.png",
+    }
+    assert study.main([*arguments, "whole", "--seed", "1"]) == 2
+
+
+def test_a_failed_cell_is_counted(cluster, tmp_path, capsys):
+    sweep = "--scenarios paper --n 50 --p 5 10 --methods oracle_aipw --draws 2"  # five columns are too few
+    assert study.main([*sweep.split(), "--address", cluster.address, "--out", str(tmp_path)]) == 1
+    report = capsys.readouterr().out
+    assert "2 of 4 cells finished, 2 failed" in report
+    assert "Scenarios need n >= 1 and p >= 10" in report

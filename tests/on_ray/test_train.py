@@ -1,0 +1,85 @@
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fiddle_econml import FIDDLE, FASTNNRegressor, datasets, load
+from fiddle_econml.distributed import train
+from tests.on_ray.support import own_workers, wait_for
+from tests.support import linear, pair
+
+pytestmark = pytest.mark.xdist_group("ray")
+STUDY = datasets.make_scenario("paper", n=3000, p=200, random_state=100)
+
+
+def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
+    table = pd.DataFrame(STUDY.X).add_prefix("x").assign(y=STUDY.Y, t=np.where(STUDY.T, "drug", "control"))
+    table = table.assign(site=table.index % 300, kind=["a", "b", None] * 1000).sort_values(
+        "t"
+    )  # unlike shards
+    (tmp_path / "table").mkdir()
+    for k in range(4):
+        table[750 * k : 750 * (k + 1)].to_parquet(tmp_path / "table" / f"{k}.parquet")
+    W = table.drop(columns=["y", "t", "site", "x0"])
+    local = FIDDLE().fit(table.y, table.t, X=table[["x0"]], W=W, groups=table.site)
+    spread = train(
+        FIDDLE(), "y", "t", X="x0", groups="site", data=tmp_path / "table", storage_path=tmp_path / "runs"
+    )
+
+    for target in ("ate", "att"):
+        value, stderr = pair(local, target)
+        assert pair(spread, target)[0] == pytest.approx(value, abs=stderr / 2)
+        assert pair(spread, target)[1] == pytest.approx(stderr, rel=0.1)
+    assert [worker["rows"] for worker in spread.train_run_["workers"]] == [1500, 1500]
+    assert len({worker["node"] for worker in spread.train_run_["workers"]}) == 2
+    np.testing.assert_allclose(spread.diagnostics().balance["before"], local.diagnostics().balance["before"])
+    spread.save(tmp_path / "model")
+    assert load(tmp_path / "model").effect(table[:3]) == pytest.approx(local.effect(table[:3]), abs=0.1)
+    with pytest.raises(ValueError, match="leaves on the workers"):
+        spread.robustness_value()
+
+
+def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
+    options = {
+        "name": "run",
+        "storage_path": tmp_path,
+        "checkpoint_interval": 0,
+        "use_gpu": True,
+        "backend": "gloo",
+    }
+    killed = []
+
+    def kill_one():
+        registered = tmp_path / "run" / "checkpoint_manager_snapshot.json"
+        wait_for(lambda: registered.exists() and "held_out_loss" in registered.read_text())
+        killed.append(own_workers("RayTrainWorker")[0])
+        killed[0].kill()
+
+    killer = threading.Thread(target=kill_one)
+    killer.start()
+    spread = train(FIDDLE(), STUDY.Y, STUDY.T, W=STUDY.X, **options)
+    killer.join()
+
+    workers = spread.train_run_["workers"]
+    assert killed[0].pid not in [worker["pid"] for worker in workers]
+    assert spread.train_run_["resumed_steps"] > 0
+    assert [len(worker["gpus"]) for worker in workers] == [1, 1]
+    value, stderr = pair(FIDDLE().fit(STUDY.Y, STUDY.T, W=STUDY.X))
+    assert spread.ate() == pytest.approx(value, abs=stderr / 2)
+    np.testing.assert_allclose(spread.predict_nuisances(W=STUDY.X)[0], spread.outcomes_, atol=1e-3)
+    assert pair(spread, STUDY.T >= 0) == pytest.approx(pair(spread))
+    with pytest.raises(ValueError, match="started with other data"):
+        train(FIDDLE(), STUDY.Y + 1, STUDY.T, W=STUDY.X, **options)
+    with pytest.raises(ValueError, match="started with other settings"):
+        train(FIDDLE(per_arm=True), STUDY.Y, STUDY.T, W=STUDY.X, **options)
+
+
+def test_bad_input_is_named(connected, tmp_path):
+    with pytest.raises(ValueError, match="FAST-NN nuisances"):
+        train(linear(), STUDY.Y, STUDY.T, W=STUDY.X)
+    pd.DataFrame({"outcome": STUDY.Y, "x": STUDY.X[:, 0]}).to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(ValueError, match="Did you mean 'outcome'"):
+        train(FASTNNRegressor(), y="outcom", data=tmp_path / "a.parquet")
+    with pytest.raises(ValueError, match="NaN"):  # in one worker's rows only
+        train(FASTNNRegressor(), STUDY.X, np.append(STUDY.Y[1:], np.nan))

@@ -1,0 +1,63 @@
+import json
+import signal
+
+import pandas as pd
+import pytest
+
+from fiddle_econml import FIDDLE
+from fiddle_econml._cli.main import main
+from fiddle_econml.distributed import tune
+from tests.on_ray.support import driver, wait_for
+from tests.support import simulate
+
+pytestmark = pytest.mark.xdist_group("ray")
+
+SEARCH = """
+import signal, sys
+from fiddle_econml.distributed import tune
+from tests.support import simulate
+signal.signal(signal.SIGINT, signal.default_int_handler)
+study = simulate()
+tune(study.Y, study.T, W=study.covariates, num_samples=8, gpus_per_trial=0.5, name="search",
+     storage_path=sys.argv[1], address=sys.argv[2])
+"""
+
+
+def test_an_interrupted_search_resumes(cluster, study, tmp_path):
+    with driver("-c", SEARCH, tmp_path, cluster.address) as first:
+        wait_for(lambda: list(tmp_path.glob("search/propensity/experiment_state*.json")), first)
+        first.send_signal(signal.SIGINT)
+        assert first.wait(120) != 0
+    interrupted = pd.Timestamp.now("UTC")
+
+    options = {"gpus_per_trial": 0.5, "name": "search", "storage_path": tmp_path, "address": cluster.address}
+    estimator, trials = tune(study.Y, study.T, W=study.covariates, num_samples=8, **options)
+    outcome, propensity = (trials[trials["model"] == role] for role in ("outcome", "propensity"))
+    assert (len(outcome), len(propensity)) == (8, 8)
+    assert (outcome["ended_at"] < interrupted).all()
+    assert (propensity["ended_at"] > interrupted).any()
+    assert set(trials["status"]) == {"finished", "stopped"}  # ASHA stopped some during training
+    assert (trials["gpus"] == "0").all()
+    assert (
+        (outcome["width"] == 24) & (outcome["learning_rate"] == 0.01) & (outcome["status"] == "finished")
+    ).any()
+
+    [best] = outcome[outcome["best"]].itertuples()
+    assert best.loss == outcome[outcome["status"] == "finished"]["loss"].min() == pytest.approx(1, abs=0.2)
+    assert isinstance(estimator, FIDDLE)
+    assert estimator.model_regression.learning_rate == best.learning_rate
+    assert estimator.ate() == pytest.approx(2, abs=0.2)
+    with pytest.raises(ValueError, match="started with other settings"):
+        tune(study.Y, study.T, W=study.covariates, num_samples=9, **options)
+
+
+def test_tuning_from_the_command_line(cluster, tmp_path, capsys):
+    simulate().frame.to_csv(tmp_path / "a.csv", index=False)
+    options = f"--treatment t --outcome y --propensity 0.5 --json --tune 2 --address {cluster.address}"
+    assert main(["estimate", str(tmp_path / "a.csv"), *options.split()]) == 0
+    assert json.loads(capsys.readouterr().out)["estimate"] == pytest.approx(2, abs=0.2)
+
+
+def test_an_unknown_parameter_is_named(study):
+    with pytest.raises(ValueError, match="Did you mean 'width'"):
+        tune(study.Y, study.T, W=study.W, search_space={"widht": 3})

@@ -1,0 +1,65 @@
+"""The examples, and the code in the README and docs, run as written."""
+
+import re
+import runpy
+import shlex
+
+import pytest
+from causaldata import nhefs
+
+from fiddle_econml._cli.main import main, parser
+from tests.support import ROOT, code_blocks
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "low", "high"),
+    [
+        ("nhefs", r"changes weight by (\S+) kg", 3, 4),
+        ("econml_nuisances", r"LinearDRLearner, FAST-NN +(\S+)", 1.9, 2.1),
+        ("many_covariates", r", FIDDLE (\S+)", 4.9, 5.1),
+        ("full_study", r"Reloaded estimate: (\S+)", 3, 4),
+    ],
+)
+def test_examples(name, pattern, low, high, capsys):
+    runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+    assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.name != "ray.md" and code_blocks(p, "python")], ids=lambda page: page.name
+)
+def test_python_blocks(page, capsys):
+    exec("\n".join(code_blocks(page, "python")), {})
+    assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def test_command_lines(capsys):
+    nhefs.load_pandas().data.to_csv("nhefs.csv", index=False)
+    text = "\n".join(block for page in PAGES for block in code_blocks(page, "sh")).replace("\\\n", " ")
+    commands = [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("fiddle-econml ")]
+    assert commands
+    assert [main(command) for command in commands] == [0] * len(commands), capsys.readouterr().err
+
+
+def test_every_option_is_documented(capsys):
+    with pytest.raises(SystemExit):
+        parser().parse_args(["estimate", "--help"])
+    options = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    assert options <= set(re.findall(r"--[a-z-]+", (ROOT / "docs" / "command-line.md").read_text()))
+
+
+def test_links_lead_somewhere():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    ]
+    assert links
+    assert [link for link in links if not link.exists()] == []
