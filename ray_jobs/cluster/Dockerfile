@@ -1,0 +1,8 @@
+# From the repository's root: docker build -f ray_jobs/cluster/Dockerfile -t fiddle-econml .
+FROM rayproject/ray:2.61.0-py311-gpu
+WORKDIR /home/ray/fiddle-econml
+COPY --chown=ray pyproject.toml README.md LICENSE ./
+COPY --chown=ray fiddle_econml fiddle_econml
+COPY --chown=ray ray_jobs ray_jobs
+RUN pip install --no-cache-dir ".[studies]"
+ENV PYTHONPATH=/home/ray/fiddle-econml
