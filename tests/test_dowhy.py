@@ -1,5 +1,7 @@
 """Through DoWhy's real CausalModel."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,6 +162,14 @@ def test_refuters(study, refuter, options, expected, default_models):
     assert refutation.new_effect == pytest.approx(expected, abs=0.3)
     assert refutation.new_effect != result.value
     assert numbers(result) == before
+
+
+def test_refits_do_not_repeat_a_warning(study):
+    model, estimand = identified(study.frame.assign(w2=study.W.w2.mask(study.W.w2 > 2)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = model.estimate_effect(estimand, NAMES[0], method_params=linear_models())
+        model.refute_estimate(estimand, result, "data_subset_refuter", num_simulations=3)
+    assert sum("Missing values" in str(warning.message) for warning in caught) == 1
 
 
 def test_unobserved_cause_refuter(study):

@@ -11,12 +11,13 @@ from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
-from fiddle_econml import FIDDLE, FiddleWarning, datasets
+from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, FiddleWarning, datasets
 from tests.support import linear, pair, simulate
 
 scales = st.floats(-9, 9).map(lambda power: 10**power)
@@ -138,6 +139,20 @@ def test_overfitting_is_reported_and_cross_fitting_cures_it(study):
 def test_other_routes_find_the_effect(study, options):
     weight = 1 + np.arange(1500) % 2
     estimator = FIDDLE(**options).fit(study.Y, study.T, W=study.covariates, sample_weight=weight)
+    assert estimator.ate() == pytest.approx(2, abs=0.2)
+
+
+def test_frozen_models_are_used_as_they_are(study):
+    other = simulate(seed=1)
+    regression = FASTNNRegressor(random_state=0).fit(np.column_stack([other.covariates, other.T]), other.Y)
+    propensity = FASTNNClassifier(random_state=0).fit(other.covariates.to_numpy(), other.T)
+    estimator = FIDDLE(
+        model_regression=FrozenEstimator(regression), model_propensity=FrozenEstimator(propensity)
+    )
+    estimator.fit(study.Y, study.T, W=study.covariates)
+    np.testing.assert_allclose(
+        estimator.propensity_, propensity.predict_proba(study.covariates.to_numpy()), atol=0.02
+    )
     assert estimator.ate() == pytest.approx(2, abs=0.2)
 
 

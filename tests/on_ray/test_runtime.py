@@ -1,4 +1,6 @@
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
 from ray.experimental import internal_kv
 
 from fiddle_econml import FIDDLE, FiddleWarning
-from fiddle_econml.distributed import require_resources, session
+from fiddle_econml.distributed import _runtime, require_resources, session
 from tests.support import python
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -41,6 +43,30 @@ def test_embedded_ray_is_private_and_refuses_what_it_cannot_do():
     assert (token, running, unchanged) == (True, False, True)
     assert "never run 3 workers with 1 CPU and 0 GPU each; the cluster has 2 CPU" in errors[0]
     assert "1 GPU each; the cluster has 2 CPU and 0 GPU" in errors[1]
+
+
+def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
+    """Without the fixtures' settings, a fault here would reach outside, so Ray is not really started."""
+    names = [
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER",
+        "RAY_USAGE_STATS_ENABLED",
+        "RAY_USAGE_STATS_REPORT_URL",
+        "GLOO_SOCKET_IFNAME",
+    ]
+    expected, seen = [os.environ[name] for name in names], []
+    for name in names:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+    def record(*args, **kwargs):
+        seen.extend([*map(os.environ.get, names), (Path.home() / "ray_bootstrap_config.yaml").read_text()])
+
+    monkeypatch.setattr(ray, "init", record)
+    monkeypatch.setattr(_runtime, "ensure_token_if_auth_enabled", lambda: None)
+    with session():
+        assert seen == [*expected, "{}\n"]
+    assert not set(names) & set(os.environ)
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, monkeypatch):
