@@ -11,7 +11,7 @@ from fiddle_econml._scores import count_clusters
 from fiddle_econml._shards import Array, column_range, row_blocks, total, workers
 
 _BINS = 200
-_FEW_ROWS, _FEW_CLUSTERS, _CLIPPED_SHARE = 30, 20, 0.01
+_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS, _CLIPPED_SHARE = 30, 10, 20, 0.01
 
 
 @dataclass
@@ -62,6 +62,18 @@ class Overlap:
                     f"An arm has only {fewest} groups, so the cluster-robust interval may be too narrow."
                 )
         return notes
+
+
+def few_events(rows: Rows, arms: list[object]) -> list[str]:
+    """A binary outcome's interval rests on its rarer value, in each arm."""
+    counts = total(np.bincount(2 * rows.t + (rows.y > 0), rows.weight > 0, 2 * len(arms)))
+    fewest = int(counts.argmin())
+    if counts[fewest] >= _FEW_EVENTS:
+        return []
+    return [
+        f"Only {counts[fewest]:.0f} rows of arm {arms[fewest // 2]!r} {'have' if fewest % 2 else 'lack'} the "
+        "event, so the interval is unreliable, above all for ratios."
+    ]
 
 
 def clip_propensity(propensity: Array, clip: float) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fiddle_econml._checks import as_seed, check_choice
 from fiddle_econml._crossfit import Fitted, fit_nuisances, row_losses
-from fiddle_econml._diagnostics import Overlap, clip_propensity, standardised_differences
+from fiddle_econml._diagnostics import Overlap, clip_propensity, few_events, standardised_differences
 from fiddle_econml._heterogeneity import LinearEffects, SelectedEffects, fit_effects
 from fiddle_econml._inputs import MIN_ARM_ROWS, Inputs, Rows, Schema, as_column
 from fiddle_econml._nuisances import ROLES, Nuisances
@@ -136,6 +136,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         effects = fit_effects(inputs.modifiers, scores, rows, seed)
     overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
     notes = inputs.notes + fitted.notes
+    notes += few_events(rows, schema.arms) if schema.event is not None else []
     notes += overlap.concerns(rows, schema.arms) + _model_concerns(fitted, overlap, losses, inputs)
     return Result(
         schema=schema,

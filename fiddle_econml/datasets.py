@@ -125,6 +125,11 @@ def _skewed(rng: _Generator, n: int, p: int) -> _Truth:
     return _mild_truth(*_factor_model(rng, n, p, draw=draw))
 
 
+def _lognormal(rng: _Generator, n: int, p: int) -> _Truth:
+    X, f, u = _factor_model(rng, n, p)
+    return _mild_truth(np.exp(X, out=X), f, u)
+
+
 def _binary(rng: _Generator, n: int, p: int) -> _Truth:
     X = _factor_model(rng, n, p)[0]
     X[:, 3:] = X[:, 3:] > rng.uniform(0, 1.5, p - 3)
@@ -165,6 +170,7 @@ _RECIPES = {
     "dense": _dense,
     "heavy_tails": _heavy_tails,
     "skewed": _skewed,
+    "lognormal": _lognormal,
     "binary": _binary,
     "instrument": _instrument,
     "rare_treatment": _rare_treatment,

@@ -13,6 +13,7 @@ DIMENSIONS = (10, 50, 100, 500, 1000, 5000, 10000)
 STRESS = (
     "heavy_tails",
     "skewed",
+    "lognormal",
     "binary",
     "instrument",
     "rare_treatment",

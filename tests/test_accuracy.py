@@ -14,6 +14,7 @@ from tests.support import pair
         ("paper", [0, 1, 2, 3, 4], 0.025),
         ("curved", [0, 1, 2], 0.045),
         ("no_factor", [0, 3, 6], 0.03),
+        ("lognormal", [0, 1, 2], 0.04),
         ("dense", range(10), 0.08),
     ],
 )
@@ -24,7 +25,7 @@ def test_defaults_stay_near_the_oracle(name, confounders, tolerance):
     assert pair(estimator)[1] == pytest.approx(oracle.std() / np.sqrt(5000), rel=0.15)
     selected = set(estimator.selected_features_["outcome"])
     assert selected >= {f"W{j}" for j in confounders}
-    assert name == "dense" or len(selected) < 15
+    assert name in ("dense", "lognormal") or len(selected) < 15
 
 
 def test_too_few_rows_for_so_many_columns_is_reported():

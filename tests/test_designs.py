@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, softmax
 from sklearn.model_selection import KFold
 
-from fiddle_econml import FIDDLE
+from fiddle_econml import FIDDLE, FiddleWarning
 from fiddle_econml._crossfit import stratified_splits
 from fiddle_econml._inputs import Rows
 from tests.support import linear, pair, simulate
@@ -41,6 +41,11 @@ def test_binary_outcome_on_three_scales(intercept):
         assert effect.conf_int[0] < truth < effect.conf_int[1]
         assert effect.pvalue < 0.01
     assert 0 < estimator.outcomes_.min() < estimator.outcomes_.max() < 1
+
+
+def test_too_few_events_are_reported(study):
+    with pytest.warns(FiddleWarning, match="Only 0 rows of arm 0 have the event"):
+        linear().fit((study.Y > 5) & (study.T == 1), study.T, W=study.covariates)
 
 
 def test_ratios_that_make_no_sense_are_refused(study):

@@ -69,6 +69,22 @@ def test_duplicated_and_constant_columns():
     assert FIDDLE().fit(Y, T, W=table).ate() == pytest.approx(FIDDLE().fit(Y, T, W=W).ate(), abs=0.04)
 
 
+@pytest.mark.parametrize("n_noise", [0, 200])
+@pytest.mark.parametrize("fault", ["typing error", "large outlier", "long tails"])
+def test_extreme_values_do_not_hide_a_confounder(fault, n_noise):
+    study = simulate(1000)
+    table = np.column_stack([study.covariates, np.random.default_rng(1).normal(size=(1000, n_noise))])
+    clean = FIDDLE().fit(study.Y, study.T, W=table).ate()
+    if fault == "long tails":
+        table = np.exp(3 * table)
+    else:
+        table[0, 1] = 1e9 if fault == "typing error" else 60
+    estimator = FIDDLE().fit(study.Y, study.T, W=table)
+    assert estimator.ate() == pytest.approx(clean, abs=0.05)
+    assert {"W0", "W1", "W2"} <= set(estimator.selected_features_["outcome"])
+    np.testing.assert_allclose(estimator.predict_nuisances(W=table)[0], estimator.outcomes_, atol=1e-3)
+
+
 @pytest.mark.parametrize("table", [None, np.ones((400, 3)), np.ones((400, 50))])
 def test_without_information_the_effect_is_the_difference_in_means(table):
     assert FIDDLE().fit(Y, T, W=table).ate() == pytest.approx(Y[T == 1].mean() - Y[T == 0].mean(), abs=1e-3)

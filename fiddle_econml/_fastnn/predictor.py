@@ -37,7 +37,7 @@ class Predictor:
     @property
     def columns(self) -> list[int]:
         """The selected columns, as positions in the input."""
-        return sorted(self.projection.order[self.model.columns].tolist())
+        return self.projection.sources(self.model.columns)
 
     @property
     def held_out_loss(self) -> float | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from fiddle_econml._fastnn.ranks import Ranks
 from fiddle_econml._shards import Array, row_blocks, row_count, total, workers
 
 FEW_COVARIATES = 30
@@ -21,7 +22,8 @@ _SKETCH, _MAX_SKETCH, _OVERSAMPLE, _POWER_ITERATIONS = 24, 192, 8, 3
 class Projection:
     """The fitted map from covariates to factors and unit-variance idiosyncratic parts."""
 
-    order: Array  # (p,): the input columns in their canonical order, which all else follows
+    ranks: Ranks
+    order: Array  # (p,): the input columns, then the rank copies, in the order that all else follows
     center: Array  # (p,)
     inverse_scale: Array  # (p,), zero for a constant column
     weights: Array  # (p, r): standardised covariates -> factors
@@ -38,8 +40,15 @@ class Projection:
     def rank_is_clear(self) -> bool:
         return _has_cliff(self.eigenvalues, self.rank)
 
+    def sources(self, columns: list[int]) -> list[int]:
+        """Return the positions in the input that some columns come from."""
+        inputs = np.append(np.arange(len(self.order) - len(self.ranks.columns)), self.ranks.columns)
+        return np.unique(inputs[self.order[columns]]).tolist()
+
     def split(self, X: Array) -> tuple[Array, Array]:
         """Return the factors and the idiosyncratic parts of new rows, in float64."""
+        if len(self.ranks.columns):
+            X = np.hstack([X, self.ranks.of(X)])
         Z = (X[:, self.order] - self.center) * self.inverse_scale
         factors = Z @ self.weights - self.factor_center
         if self.rank:
@@ -53,13 +62,20 @@ def fit_projection(
 ) -> tuple[Projection, Array, Array]:
     """Fit the projection, and return it with the factors and idiosyncratic parts of `X`.
 
-    With `whiten` the factors are uncorrelated and of unit variance; without, they are the paper's
-    W'x/p, in which surplus factors stay small. The only large allocation is one float32 copy of `X`,
-    which is residualised in place.
+    With `whiten` the factors are uncorrelated and of unit variance, and extreme columns get rank
+    copies. Without, they are the paper's W'x/p, in which surplus factors stay small. The only large
+    allocation is one float32 copy of `X`, which is residualised in place.
     """
     n, p = row_count(X), X.shape[1]
     center, inverse_scale = column_moments(X)
-    Z = standardise(X, center, inverse_scale)
+    ranks = Ranks.fit(X, center, inverse_scale, p > FEW_COVARIATES) if whiten else Ranks.none()
+    Z = np.empty((len(X), p + len(ranks.columns)), dtype=np.float32)
+    standardise(X, center, inverse_scale, out=Z[:, :p])
+    if len(ranks.columns):
+        ranks.of(X, out=Z[:, p:])
+        moments = column_moments(Z[:, p:])
+        standardise(Z[:, p:], *moments, out=Z[:, p:])
+        center, inverse_scale = np.append(center, moments[0]), np.append(inverse_scale, moments[1])
     order = _put_in_canonical_order(Z)
     center, inverse_scale = center[order], inverse_scale[order]
     eigenvalues, vectors = leading_eigenpairs(Z if pretraining is None else Z[pretraining], rank, seed)
@@ -87,6 +103,7 @@ def fit_projection(
         factors = ((scores - mean) @ mixing).astype(np.float32)
         loadings = np.linalg.solve(root.T @ mixing, loadings).astype(np.float32)
     projection = Projection(
+        ranks=ranks,
         order=order,
         center=center,
         inverse_scale=inverse_scale,
@@ -110,13 +127,17 @@ def column_moments(X: Array) -> tuple[Array, Array]:
         sums[0] += block.sum(axis=0)
         sums[1] += np.einsum("ij,ij->j", block, block)
     shift, square = total(sums) / n
+    if not np.isfinite(square).all():
+        raise ValueError(
+            f"Covariate {np.isinf(square).argmax()} has values beyond 1e150. Rescale or correct it."
+        )
     scale = np.sqrt(np.maximum(square - shift**2, 0))
     scale[scale <= 1e-14 * np.abs(origin)] = 0
     return origin + shift, _reciprocal(scale)
 
 
-def standardise(X: Array, center: Array, inverse_scale: Array) -> Array:
-    Z = np.empty(X.shape, dtype=np.float32)
+def standardise(X: Array, center: Array, inverse_scale: Array, out: Array | None = None) -> Array:
+    Z = np.empty(X.shape, dtype=np.float32) if out is None else out
     for rows in row_blocks(*X.shape):
         np.multiply(X[rows] - center, inverse_scale, out=Z[rows], casting="same_kind")
     return Z
