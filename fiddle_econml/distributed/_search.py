@@ -51,7 +51,8 @@ class _Progress(ray.tune.Callback):
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
         if self._bar is None:
             self._bar = tqdm(unit="trial", **self._options)
-        self._bar.update(sum(trial.is_finished() for trial in trials) - self._bar.n)
+        if (done := sum(trial.is_finished() for trial in trials)) != self._bar.n:
+            self._bar.update(done - self._bar.n)
 
     def on_experiment_end(self, trials: list[Any], **info: Any) -> None:
         if self._bar is not None:

@@ -58,7 +58,7 @@ class TorchWorkers(Workers):
 
     @_collective()
     def average_gradient(self, gradient: Any) -> None:
-        dist.all_reduce(gradient)
+        dist.all_reduce(gradient, group=self._host if gradient.is_cpu else None)
         gradient /= self.size
 
 
