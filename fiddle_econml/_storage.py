@@ -35,6 +35,7 @@ from fiddle_econml._fastnn.network import Architecture, Network
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._fastnn.projection import Projection
 from fiddle_econml._fastnn.ranks import Ranks
+from fiddle_econml._fastnn.refinement import Refinement
 from fiddle_econml._fastnn.study import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._fastnn.transformer import DiversifiedProjection
 from fiddle_econml._fastnn.treatment_columns import TreatmentColumns
@@ -57,7 +58,7 @@ _RECORDS: dict[str, Any] = {
         *(Architecture, Atom, Encoder, Fingerprint, GLM, LinearEffects, Link, Means, Model, Network),
         *(Nuisances, OutcomeLearners, OutcomeNetworks, Overlap, PerRow, Predictor, Projection),
         *(PropensityLearner, PropensityNetwork, Result, Rows, Schema, SelectedEffects, Term),
-        *(Ranks, TreatmentColumns),
+        *(Ranks, Refinement, TreatmentColumns),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

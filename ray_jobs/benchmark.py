@@ -25,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
     parser.add_argument("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC")
+    parser.add_argument("--seed", type=int, default=1, help="of the two studies; 0 was used in development")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options, status = parser.parse_args(arguments), 0
     for part in set(options.parts) - set(known):
@@ -34,7 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"\n## {part}\n", flush=True)
         if part in STUDIES:
             data = ["--data", str(options.data)] if options.data else []
-            status = max(status, study.main([part, "--out", str(options.out), *data]))
+            status = max(
+                status, study.main([part, "--seed", str(options.seed), "--out", str(options.out), *data])
+            )
         else:
             text = TABLES[part]().to_markdown(index=False, floatfmt=".4g")
             (options.out / f"{part}.md").write_text(text + "\n")

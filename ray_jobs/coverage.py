@@ -106,7 +106,8 @@ def rare_outcome(rng: np.random.Generator) -> Intervals:
     return intervals | {"treated mean": (tuple(fit.arm_means().iloc[1][["ci_lower", "ci_upper"]]), r1)}
 
 
-DESIGNS = (targets, sensitivity, known_propensity, weights, clusters, three_arms, rare_outcome)
+DRAWS = dict.fromkeys((targets, sensitivity, known_propensity, weights, three_arms, rare_outcome), 100)
+DRAWS[clusters] = 200
 
 
 def _covered(design: Callable[[np.random.Generator], Intervals], seed: int) -> list[tuple[str, str, bool]]:
@@ -115,10 +116,10 @@ def _covered(design: Callable[[np.random.Generator], Intervals], seed: int) -> l
     return [(design.__name__, name, low <= truth <= high) for name, ((low, high), truth) in intervals.items()]
 
 
-def coverage(draws: int = 200) -> pd.DataFrame:
+def coverage() -> pd.DataFrame:
     with session():
         task = ray.remote(num_cpus=1)(_covered)
-        results = ray.get([task.remote(design, seed) for design in DESIGNS for seed in range(draws)])
+        results = ray.get([task.remote(design, k) for design, draws in DRAWS.items() for k in range(draws)])
     table = pd.DataFrame([row for rows in results for row in rows], columns=["design", "quantity", "covered"])
     cells = table.groupby(["design", "quantity"], sort=False)["covered"]
     return cells.agg(draws="size", coverage="mean", mc_error="sem").reset_index()

@@ -32,15 +32,15 @@ def grid(
 def _accuracy() -> list[Cell]:
     # scenario, n, p, and the draws for FIDDLE, DoubleML with lasso, with LightGBM, and EconML
     rows = [
-        ("paper", 5000, 1000, 200, 5, 3, 2),
-        ("paper", 5000, 10000, 30, 2, 1, 0),
-        ("paper", 1000, 1000, 100, 5, 3, 3),
+        ("paper", 5000, 1000, 200, 3, 2, 1),
+        ("paper", 5000, 10000, 30, 1, 0, 0),
+        ("paper", 1000, 1000, 100, 5, 3, 2),
         ("curved", 5000, 1000, 100, 3, 2, 1),
         ("no_factor", 5000, 1000, 100, 3, 2, 1),
         ("dense", 5000, 1000, 100, 3, 2, 1),
-        ("images", 5000, 3072, 30, 2, 2, 0),
+        ("images", 5000, 3072, 30, 1, 1, 0),
         ("ihdp", 747, 25, 100, 100, 100, 10),
-        ("acic", 4802, 58, 5, 5, 5, 5),
+        ("acic", 4802, 58, 5, 5, 5, 2),
     ]
     methods = ("fiddle", "doubleml_lasso", "doubleml_lightgbm", "econml_default")
     return [
@@ -53,8 +53,8 @@ def _accuracy() -> list[Cell]:
 
 PRESETS = {
     "accuracy": _accuracy(),
-    "stress": grid(STRESS, [5000], [1000], ["fiddle"], 50)
-    + grid(["paper", "dense"], [300], [5000], ["fiddle"], 50),
+    "stress": grid(STRESS, [5000], [1000], ["fiddle"], 30)
+    + grid(["paper", "dense"], [300], [5000], ["fiddle"], 30),
     "dimension": grid(["paper"], [5000], DIMENSIONS, QUICK + SLOW, 100),
     "dimension-smoke": grid(["paper"], [200], [10, 100], (*QUICK, "dr", "factor_cf"), 2),
     "sample-size": grid(

@@ -3,8 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
-from fiddle_econml import FIDDLE, FiddleWarning, datasets
+from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets
+from fiddle_econml._fastnn.design import ABOVE, Atom, Term
+from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._fastnn.projection import fit_projection
+from fiddle_econml._fastnn.screening import Screen
 from tests.support import pair
 
 
@@ -12,7 +17,7 @@ from tests.support import pair
     ("name", "confounders", "tolerance"),
     [
         ("paper", [0, 1, 2, 3, 4], 0.025),
-        ("curved", [0, 1, 2], 0.045),
+        ("curved", [0, 1, 2], 0.025),
         ("no_factor", [0, 3, 6], 0.03),
         ("lognormal", [0, 1, 2], 0.04),
         ("dense", range(10), 0.08),
@@ -26,6 +31,26 @@ def test_defaults_stay_near_the_oracle(name, confounders, tolerance):
     selected = set(estimator.selected_features_["outcome"])
     assert selected >= {f"W{j}" for j in confounders}
     assert name in ("dense", "lognormal") or len(selected) < 15
+
+
+@pytest.mark.parametrize(("noise", "limit"), [("uniform", 0.5), ("normal", 1.1)])
+def test_factor_error_uses_the_shape_of_the_noise(noise, limit):
+    """Under Gaussian noise, the least error variance that any estimate can have is 1 / p."""
+    rng = np.random.default_rng(0)
+    factors, u = rng.normal(size=(3000, 3)), getattr(rng, noise)(size=(3000, 300))
+    X = factors @ rng.choice([-1, 1], (3, 300)) + u / u.std()
+    projection, fitted, _ = fit_projection(X, "auto", None, 0)
+    assert (projection.refinement is None) == (noise == "normal")
+    assert 1 - LinearRegression().fit(fitted, factors).score(fitted, factors) < limit / 300
+    np.testing.assert_allclose(projection.split(X)[0], fitted, atol=1e-4)
+
+
+def test_a_knot_from_another_model_has_neighbours():
+    X = np.random.default_rng(0).normal(size=(500, 1))
+    screen = Screen(make_design(X, FASTNNRegressor()._settings(""))[0])
+    screen.thresholds([Term()], screen.probes([Term()], X[:, 0]), [0])
+    near = [term.atoms[0].knot for term in screen.neighbours(Term((Atom(0, ABOVE, 0.123),)))]
+    assert near == pytest.approx([0.123] * 2, abs=0.2)
 
 
 def test_too_few_rows_for_so_many_columns_is_reported():

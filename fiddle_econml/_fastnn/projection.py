@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from fiddle_econml._fastnn.ranks import Ranks
+from fiddle_econml._fastnn.refinement import Refinement
 from fiddle_econml._shards import Array, row_blocks, row_count, total, workers
 
 FEW_COVARIATES = 30
@@ -31,6 +32,7 @@ class Projection:
     loadings: Array  # (r, p): regression of the standardised covariates on the factors
     residual_scale: Array  # (p,), zero where the factors explain a column fully
     eigenvalues: Array  # the leading spectrum; the first r belong to the factors
+    refinement: Refinement | None = None
 
     @property
     def rank(self) -> int:
@@ -54,7 +56,19 @@ class Projection:
         if self.rank:
             _subtract_common_part(Z, factors, self.loadings)
             Z *= _reciprocal(self.residual_scale)
+            self.refine(factors, Z)
         return factors, Z
+
+    @property
+    def own_unit_loadings(self) -> Array:
+        return self.loadings * _reciprocal(self.residual_scale)
+
+    def refine(self, factors: Array, Z: Array) -> None:
+        """Move the refinement's step from the idiosyncratic parts to the factors, in place."""
+        if self.refinement is not None:
+            step = self.refinement.step(Z)
+            factors += step
+            _subtract_common_part(Z, step, self.own_unit_loadings)
 
 
 def fit_projection(
@@ -113,6 +127,9 @@ def fit_projection(
         residual_scale=residual_scale,
         eigenvalues=eigenvalues,
     )
+    if whiten and pretraining is None and projection.rank_is_clear:
+        projection.refinement = Refinement.fit(Z, projection.own_unit_loadings)
+        projection.refine(factors, Z)
     return projection, factors, Z
 
 

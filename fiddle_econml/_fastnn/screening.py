@@ -145,7 +145,8 @@ class Screen:
             if atom.shape != LINEAR and atom.variable in self._binned:
                 knots = sorted({a.knot for a in self._binned[atom.variable].atoms})
                 rest = Term(term.atoms[:position] + term.atoms[position + 1 :], term.arm)
-                here = knots.index(atom.knot)
+                # Another model may have cut the variable elsewhere, or not at all.
+                here = int(np.searchsorted(knots, atom.knot))
                 near = knots[max(here - 1, 0) : here] + knots[here + 1 : here + 2]
                 found += [rest.times(atom._replace(knot=knot)) for knot in near]
         return found
