@@ -64,7 +64,7 @@ def speed() -> pd.DataFrame:
         (5000, 10_000, "fiddle", 5),
         (50_000, 1000, "fiddle", 3),
         (174_013, 42, "fiddle", 3),
-        (174_013, 42, "doubleml_lightgbm", 3),
+        (174_013, 42, "doubleml_lightgbm", 1),
     ]
     rows = [
         (f"paper, {n} x {p}", method, repeats, _seconds(method, lambda k, n=n, p=p: _paper(n, p, k), repeats))  # type: ignore[misc]
