@@ -96,6 +96,7 @@ def _spectrum(axes: Axes, diagnostics: Diagnostics) -> None:
         return _absent(axes, "Factor spectrum", "No factor model was fitted")
     order = np.arange(1, len(values) + 1)
     axes.bar(order, values, color=[_BLUE if k <= rank else "#BBBBBB" for k in order])
+    axes.set_yscale("log" if values[0] > 30 * values[-1] else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     used = f"{rank} used as factors" if rank else "no factors used"
     axes.set(title=f"Factor spectrum ({used})", xlabel="Principal component", ylabel="Eigenvalue")
@@ -110,7 +111,7 @@ def _effects(axes: Axes, effects: list[Effect]) -> None:
         text = "{:.4g} ({:.4g} to {:.4g})".format(effect.value, *effect.conf_int)
         axes.annotate(text, (effect.value, row), (0, 8), textcoords="offset points", ha="center", fontsize=9)
     null, span = float(scale != "difference"), np.ptp(bounds)
-    if bounds.min() - 3 * span <= null <= bounds.max() + 3 * span:  # further off, it would hide the intervals
+    if bounds.min() - 2 * span <= null <= bounds.max() + 2 * span:  # further off, it would hide the intervals
         axes.axvline(null, color=_GREY, linestyle=":")
     labels = [f"{e.target.upper()}: {_short(e.T1, 12)} vs {_short(e.T0, 12)}" for e in effects]
     axes.set_yticks(rows, labels, parse_math=False)
