@@ -59,7 +59,7 @@ def test_links_lead_somewhere():
     links = [
         page.parent / target
         for page in PAGES
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+        for target in re.findall(r"\]\((?!http)([^)# ]+)[)#]", page.read_text())
     ]
     assert links
     assert [link for link in links if not link.exists()] == []

@@ -4,9 +4,8 @@ import pytest
 
 from tests.support import ROOT, code_blocks, environment, python
 
-pytestmark = pytest.mark.xdist_group("ray")
 
-
+@pytest.mark.xdist_group("ray")
 def test_train_inside_tune(cluster, tmp_path):
     script = ROOT / "examples" / "train_inside_tune.py"
     output = python(script, cwd=tmp_path, env=environment(RAY_ADDRESS=cluster.address))
@@ -15,6 +14,7 @@ def test_train_inside_tune(cluster, tmp_path):
     assert max(errors) < 0.2  # the target's variance is above 1
 
 
+@pytest.mark.xdist_group("embedded")
 def test_python_blocks_on_an_embedded_ray(tmp_path):
     output = python("-c", "\n".join(code_blocks(ROOT / "docs" / "ray.md", "python")), cwd=tmp_path)
     estimates = [float(value) for value in re.findall(r"\(difference\): ([\d.]+)", output)]

@@ -13,8 +13,6 @@ from fiddle_econml import FIDDLE, FiddleWarning
 from fiddle_econml.distributed import _runtime, require_resources, session
 from tests.support import python
 
-pytestmark = pytest.mark.xdist_group("ray")
-
 EMBEDDED = """
 import json, os, psutil, pytest, ray
 from fiddle_econml import FASTNNRegressor
@@ -36,6 +34,7 @@ print(json.dumps([sorted(hosts), token, errors, ray.is_initialized(), os.environ
 """
 
 
+@pytest.mark.xdist_group("embedded")
 def test_embedded_ray_is_private_and_refuses_what_it_cannot_do():
     hosts, token, errors, running, unchanged = json.loads(python("-c", EMBEDDED).splitlines()[-1])
     assert "127.0.0.1" in hosts
@@ -45,6 +44,7 @@ def test_embedded_ray_is_private_and_refuses_what_it_cannot_do():
     assert "1 GPU each; the cluster has 2 CPU and 0 GPU" in errors[1]
 
 
+@pytest.mark.xdist_group("embedded")
 def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
     """Without the fixtures' settings, a fault here would reach outside, so Ray is not really started."""
     names = [
@@ -69,6 +69,7 @@ def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.xdist_group("ray")
 def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", cluster.address)
     with session():
@@ -79,6 +80,7 @@ def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, mon
     assert cluster.remaining_processes_alive()
 
 
+@pytest.mark.xdist_group("ray")
 def test_an_autoscaling_cluster_waits_and_says_for_what(connected):
     """The autoscaler publishes the nodes that it may add; here the test does so in its place."""
     config = ClusterConfig(node_group_configs=[NodeGroupConfig(resources={"CPU": 4, "GPU": 4}, max_count=2)])
@@ -93,6 +95,7 @@ def test_an_autoscaling_cluster_waits_and_says_for_what(connected):
         internal_kv._internal_kv_del(key, namespace=namespace)
 
 
+@pytest.mark.xdist_group("ray")
 def test_use_ray_gives_the_local_answer(connected, study):
     local, spread = (
         FIDDLE(cv=2, mc_iters=2, use_ray=flag).fit(study.Y, study.T, W=study.covariates)
