@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ray_jobs import coverage, scaling, speed, study
+from ray_jobs import coverage, real, scaling, speed, study
 
 STUDIES = ("accuracy", "stress")
 TABLES = {
@@ -21,15 +21,17 @@ TABLES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    known = [*STUDIES, *TABLES]
+    known = [*STUDIES, "real", *TABLES]
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
-    parser.add_argument("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC")
+    parser.add_argument("--data", type=Path, help="the folder of public data sets; see docs/benchmarks.md")
     parser.add_argument("--seed", type=int, default=1, help="of the two studies; 0 was used in development")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options, status = parser.parse_args(arguments), 0
     for part in set(options.parts) - set(known):
         parser.error(f"{part!r} is not one of {', '.join(known)}")
+    if options.data is None and {"accuracy", "real"} & set(options.parts or known):
+        parser.error("the parts accuracy and real need --data")
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or known:
         print(f"\n## {part}\n", flush=True)
@@ -39,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 status, study.main([part, "--seed", str(options.seed), "--out", str(options.out), *data])
             )
         else:
-            text = TABLES[part]().to_markdown(index=False, floatfmt=".4g")
+            table = real.estimates(options.data) if part == "real" else TABLES[part]()
+            text = table.to_markdown(index=False, floatfmt=".4g")
             (options.out / f"{part}.md").write_text(text + "\n")
             print(text, flush=True)
     return status
