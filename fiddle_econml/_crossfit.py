@@ -27,7 +27,7 @@ class Fitted:
     discrete_outcome: bool
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    cluster_parameters: float = 0.0  # that a FAST-NN outcome model fitted to the rows that it predicts
+    cluster_parameters: float = 0.0  # that FAST-NNs fitted to the rows that they predict
 
 
 def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitted:
@@ -64,7 +64,9 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
     recipe, split = tasks[0]
     if split is None:
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
-        networks = [network for models in fitted.models for network in models.networks("outcome")]
+        networks = [
+            network for models in fitted.models for role in ROLES for network in models.networks(role)
+        ]
         fitted.cluster_parameters = sum(network.model.cluster_parameters for network in networks) / repeats
     else:
         for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):

@@ -28,7 +28,7 @@ class Rows:
     t: Array  # arm codes; zero is the control
     weight: Array  # with mean one
     clusters: Array | None
-    spent: float = 0.0  # the share of the clusters' degrees of freedom that the outcome model used
+    spent: float = 0.0  # the share of the clusters' degrees of freedom that the nuisance models used
 
     def take(self, index: Array) -> Rows:
         clusters = None if self.clusters is None else self.clusters[index]

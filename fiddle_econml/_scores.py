@@ -49,14 +49,15 @@ def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Arra
 def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array, float]:
     """Return the covariance of a sum of influences (HC1, or CR1) and its degrees of freedom.
 
-    An outcome model that spends a share s of the clusters' degrees of freedom shrinks their
-    residuals' variance by 1 - s, and its own error raises the estimate's variance by 1 / (1 - s).
+    Let the models spend a share s of the clusters' degrees of freedom. That shrinks the variance of the
+    residuals by 1 - s, and the in-sample weights by about 1 - s, while the models' own error raises the
+    estimate's variance by 1 / (1 - s). Together these make four powers.
     """
     n = total(np.count_nonzero(rows.weight))
     if rows.clusters is None:
         return total(influence.T @ influence) * n / max(n - n_parameters, 1), np.inf
     sums, count = cluster_sums(influence, rows.clusters), count_clusters(rows.weight, rows.clusters)
-    scale = count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1) / (1 - rows.spent) ** 2
+    scale = count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1) / (1 - rows.spent) ** 4
     return sums.T @ sums * scale, max((count - 1) * (1 - rows.spent), min(count - 1, 1))
 
 
@@ -70,7 +71,7 @@ def spent_share(cluster_parameters: float, rows: Rows) -> float:
     overall = sizes.sum(axis=0)
     mixing = sizes.sum() - (np.square(sizes).sum(axis=1) / sizes.sum(axis=1)).sum()
     by_cluster = 1 - mixing / (sizes.sum() - overall @ overall / sizes.sum())
-    return float(np.clip(by_cluster * cluster_parameters / max(len(sizes) - 1, 1), 0, 0.75))
+    return float(np.clip(by_cluster * cluster_parameters / max(len(sizes) - 1, 1), 0, 0.6))
 
 
 def count_clusters(weight: Array, clusters: Array) -> int:

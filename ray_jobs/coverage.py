@@ -112,7 +112,9 @@ DRAWS[clusters] = 200
 
 def _covered(design: Callable[[np.random.Generator], Intervals], seed: int) -> list[tuple[str, str, bool]]:
     with warnings.catch_warnings(action="ignore"):
-        intervals = design(np.random.default_rng([7, seed]))
+        intervals = design(
+            np.random.default_rng([8 if design is clusters else 7, seed])
+        )  # 7 was used to tune clusters
     return [(design.__name__, name, low <= truth <= high) for name, ((low, high), truth) in intervals.items()]
 
 

@@ -31,6 +31,7 @@ from fiddle_econml._shards import Array, cluster_sums, row_blocks, total
 _MAX_ROUNDS, _MAX_ROUNDS_AGAIN = 12, 3
 _MAX_TERMS, _MAX_PARENTS, _MAX_POOL, _MAX_DEGREE = 250, 48, 100, 3
 _MANY_WEAK, _MAX_CUBED = 4, 12
+_STUDENT = 16  # with G clusters, z-scores have Student's tails: thresholds rise by about 1 + 16 / G
 _MARGIN = 2.0  # added to every price, as in Akaike's criterion
 
 
@@ -175,7 +176,8 @@ def _variance_ratios(
             scores[:, rows] = block
     sandwich = total(sandwich)
     if scores is not None and clusters is not None:
-        sandwich = np.maximum(sandwich, np.square(cluster_sums(scores.T, clusters)).sum(axis=0))
+        sums = cluster_sums(scores.T, clusters)
+        sandwich = np.maximum(sandwich, np.square(sums).sum(axis=0) * (1 + _STUDENT / len(sums)))
     return sandwich / np.maximum(nominal, 1e-12)
 
 
