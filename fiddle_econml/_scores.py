@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._inputs import Rows
-from fiddle_econml._shards import Array, cluster_sums, total, workers
+from fiddle_econml._shards import Array, cluster_sums, code_count, total
 
 
 def arm_scores(
@@ -65,7 +65,7 @@ def spent_share(cluster_parameters: float, rows: Rows) -> float:
     """The share of the clusters' degrees of freedom spent, as far as whole clusters are treated."""
     if rows.clusters is None:
         return 0.0
-    member = np.eye(int(max(workers().gather(rows.t.max()))) + 1)[rows.t] * rows.weight[:, None]
+    member = np.eye(code_count(rows.t))[rows.t] * rows.weight[:, None]
     sizes = cluster_sums(member, rows.clusters)
     sizes = sizes[sizes.any(axis=1)]
     overall = sizes.sum(axis=0)

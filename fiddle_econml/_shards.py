@@ -64,6 +64,11 @@ def row_count(rows: Any) -> int:
     return int(total(len(rows)))
 
 
+def code_count(codes: Array) -> int:
+    """Count the arms or clusters that are coded 0, 1, ... across workers."""
+    return int(max(workers().gather(codes.max(initial=0)))) + 1
+
+
 def weighted_mean(values: Array, weight: Array) -> Any:
     return total(weight @ values) / total(weight.sum())
 
@@ -84,7 +89,7 @@ def cluster_sums(values: Array, clusters: Array) -> Array:
     """Sum the rows of a 2-D array within clusters, which are coded 0, 1, ... across workers."""
     from scipy.sparse import csr_array
 
-    n_clusters = int(max(workers().gather(clusters.max(initial=0)))) + 1
+    n_clusters = code_count(clusters)
     n = len(clusters)
     members = csr_array((np.ones(n), (clusters, np.arange(n))), shape=(n_clusters, n))
     return total(members @ values)

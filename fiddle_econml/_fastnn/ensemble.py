@@ -21,7 +21,7 @@ from fiddle_econml._fastnn.model import (
 )
 from fiddle_econml._fastnn.network import Architecture, Network
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
-from fiddle_econml._shards import Array, row_count, workers
+from fiddle_econml._shards import Array, code_count, row_count, workers
 
 _HELD_OUT_ROWS = 4096  # that each member is scored on after a round
 _GROUP_PENALTY = 0.01  # on each input's outgoing weights, over the square root of n
@@ -113,7 +113,7 @@ def _folds(target: Target, settings: Settings) -> Array:
     if target.clusters is None:
         order = np.random.default_rng([settings.seed, workers().rank]).permutation(len(target.values))
     else:
-        n_clusters = max(workers().gather(int(target.clusters.max()))) + 1
+        n_clusters = code_count(target.clusters)
         order = np.random.default_rng(settings.seed).permutation(n_clusters)[target.clusters]
     return order % settings.n_members
 

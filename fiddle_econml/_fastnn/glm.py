@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
-from fiddle_econml._shards import Array, row_blocks, total, weighted_mean, workers
+from fiddle_econml._shards import Array, code_count, row_blocks, total, weighted_mean
 
 MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
 _CACHED_CELLS = 2**24
@@ -130,7 +130,7 @@ class Solver:
         clusters = self._target.clusters
         if clusters is None:
             return 0.0
-        weight, count = Working.at(predictor, self._target).weight, max(workers().gather(clusters.max())) + 1
+        weight, count = Working.at(predictor, self._target).weight, code_count(clusters)
         sums, leverage = np.zeros((count, len(self.terms))), 0.0
         for rows, matrix in self._blocks():
             weighted = matrix * weight[rows]

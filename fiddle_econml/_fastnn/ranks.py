@@ -36,9 +36,10 @@ class Ranks:
         columns = _extreme_columns(X, center, inverse_scale, for_factors)
         if not len(columns):
             return cls.none()
+        thinned = _thinned(X, _KNOT_ROWS)
         knots, scores = [], []
         for block in row_blocks(len(columns), _KNOT_ROWS):
-            sample = np.vstack(workers().gather(_thinned(X, _KNOT_ROWS)[:, columns[block]])).astype(float)
+            sample = np.vstack(workers().gather(thinned[:, columns[block]])).astype(float)
             n = len(sample)
             positions = np.linspace(0, n - 1, min(_KNOTS, n)).round().astype(int)
             for values in np.sort(sample.T, axis=1):
