@@ -49,7 +49,7 @@ def make_design(X: Array, settings: Settings) -> tuple[Design, Array]:
     """Return the design, and a mask of the rows that were not spent on pretraining."""
     pretraining = pretraining_rows(len(X), settings.n_pretrain, settings.seed)
     projection, factors, idiosyncratic = fit_projection(
-        X, settings.n_factors, pretraining, settings.seed, whiten=settings.solver != "dense"
+        X, settings.n_factors, pretraining, settings.seed, as_in_paper=settings.solver == "dense"
     )
     unspent = np.ones(len(X), dtype=bool)
     if pretraining is not None:

@@ -72,17 +72,17 @@ class Projection:
 
 
 def fit_projection(
-    X: Array, rank: int | str, pretraining: Array | None, seed: int, *, whiten: bool = True
+    X: Array, rank: int | str, pretraining: Array | None, seed: int, *, as_in_paper: bool = False
 ) -> tuple[Projection, Array, Array]:
     """Fit the projection, and return it with the factors and idiosyncratic parts of `X`.
 
-    With `whiten` the factors are uncorrelated and of unit variance, and extreme columns get rank
-    copies. Without, they are the paper's W'x/p, in which surplus factors stay small. The only large
+    By default extreme columns get rank copies, and the factors are whitened, reweighted and refined.
+    `as_in_paper` gives the plain W'x/p, in which surplus factors stay small. The only large
     allocation is one float32 copy of `X`, which is residualised in place.
     """
     n, p = row_count(X), X.shape[1]
     center, inverse_scale = column_moments(X)
-    ranks = Ranks.fit(X, center, inverse_scale, p > FEW_COVARIATES) if whiten else Ranks.none()
+    ranks = Ranks.none() if as_in_paper else Ranks.fit(X, center, inverse_scale, p > FEW_COVARIATES)
     Z = np.empty((len(X), p + len(ranks.columns)), dtype=np.float32)
     standardise(X, center, inverse_scale, out=Z[:, :p])
     if len(ranks.columns):
@@ -95,7 +95,7 @@ def fit_projection(
     eigenvalues, vectors = leading_eigenpairs(Z if pretraining is None else Z[pretraining], rank, seed)
     if rank == "auto" and p <= FEW_COVARIATES:
         vectors = vectors[:, :0]
-    elif rank == "auto" and pretraining is None and whiten:
+    elif rank == "auto" and pretraining is None and not as_in_paper:
         vectors = _reweighted(vectors, eigenvalues, inverse_scale > 0)
 
     scores = (Z @ vectors).astype(np.float64)
@@ -112,7 +112,7 @@ def fit_projection(
         residual_scale = np.sqrt(np.where(unexplained > 1e-4, unexplained, 0))
         _subtract_common_part(Z, factors, loadings)
         Z *= _reciprocal(residual_scale)
-    if not whiten:
+    if as_in_paper:
         mixing = np.diag(np.sqrt(eigenvalues[: len(mean)]) / p)
         factors = ((scores - mean) @ mixing).astype(np.float32)
         loadings = np.linalg.solve(root.T @ mixing, loadings).astype(np.float32)
@@ -127,7 +127,7 @@ def fit_projection(
         residual_scale=residual_scale,
         eigenvalues=eigenvalues,
     )
-    if whiten and pretraining is None and projection.rank_is_clear:
+    if not as_in_paper and pretraining is None and projection.rank_is_clear:
         projection.refinement = Refinement.fit(Z, projection.own_unit_loadings)
         projection.refine(factors, Z)
     return projection, factors, Z
