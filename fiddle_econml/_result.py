@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._checks import as_seed, check_choice
+from fiddle_econml._concerns import factor_concerns, model_concerns
 from fiddle_econml._crossfit import Fitted, fit_nuisances, row_losses
 from fiddle_econml._diagnostics import Overlap, clip_propensity, few_events, standardised_differences
 from fiddle_econml._heterogeneity import LinearEffects, SelectedEffects, fit_effects
 from fiddle_econml._inputs import MIN_ARM_ROWS, Inputs, Rows, Schema, as_column
-from fiddle_econml._nuisances import ROLES, Nuisances
+from fiddle_econml._nuisances import Nuisances
 from fiddle_econml._scores import Means, arm_scores, count_clusters, default_clip, ratio_of_means, spent_share
 from fiddle_econml._shards import Array, total, weighted_mean
 from fiddle_econml._warnings import warn
 
-_MANY_WEAK, _SMALL_SUBGROUP = 25, 15
+_SMALL_SUBGROUP = 15
 
 
 @dataclass
@@ -137,11 +138,13 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
     notes = inputs.notes + fitted.notes
     notes += few_events(rows, schema.arms) if schema.event is not None else []
-    notes += overlap.concerns(rows, schema.arms) + _model_concerns(fitted, overlap, losses, inputs)
+    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0], overlap, losses, inputs)
+    everyone = per_row.means()
+    notes += factor_concerns(fitted.models[0], inputs, everyone, clip, seed)
     return Result(
         schema=schema,
         models=fitted.models,
-        everyone=per_row.means(),
+        everyone=everyone,
         by_arm=[per_row.means(among=arm) for arm in range(len(schema.arms))],
         effects=effects,
         overlap=overlap,
@@ -189,34 +192,6 @@ def _losses(fitted: Fitted, rows: Rows) -> dict[str, tuple[str, float, float]]:
         metric = "log loss" if role == "propensity" or fitted.discrete_outcome else "squared error"
         losses[role] = metric, loss, float(weighted_mean(by_row, rows.weight))
     return losses
-
-
-def _model_concerns(
-    fitted: Fitted, overlap: Overlap, losses: dict[str, tuple[str, float, float]], inputs: Inputs
-) -> list[str]:
-    notes = []
-    models = [network.model for role in ROLES for network in fitted.models[0].networks(role)]
-    p, n = inputs.covariates.shape[1], 2 * int(overlap.sizes.min())
-    # A column just under the selection threshold in both models biases by 2 log(p) / sqrt(n) errors.
-    if models and p > n / 10 and 2 * np.log(p) > 0.75 * np.sqrt(n):
-        notes.append(
-            f"With {n // 2} rows in the smallest arm and {p} covariates, only strong confounders can be "
-            "told from noise. Weaker ones may bias the estimate by more than the interval shows."
-        )
-    weak = max((model.n_weak for model in models), default=0)
-    if weak >= _MANY_WEAK and p > min(n / 10, 200):
-        notes.append(
-            f"Many covariates each matter a little. {weak} of them were adjusted for linearly, but "
-            "weaker ones may leave some bias that the interval does not show."
-        )
-    if not all(model.complete for model in models):
-        notes.append("More covariates matter than these rows can support, so the estimate may be biased.")
-    if "outcome" in losses and losses["outcome"][1] < 1e-3 * losses["outcome"][2]:
-        notes.append(
-            "The covariates determine the outcome almost exactly. Check that none of them was "
-            "measured after the treatment, or derived from the outcome."
-        )
-    return notes
 
 
 def _design_facts(parameters: dict[str, Any], inputs: Inputs, fitted: Fitted) -> list[tuple[str, str]]:

@@ -21,11 +21,11 @@ class Predictor:
     center: float
     scale: float
 
-    def predict(self, X: Array, guides: Array | None = None) -> Array:
+    def predict(self, X: Array, guides: Array | None = None, shift: Array | None = None) -> Array:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture, parts = self.model.network.architecture, []
         for rows in row_blocks(len(X), X.shape[1], min_rows=64):
-            factors, idiosyncratic = self.projection.split(X[rows])
+            factors, idiosyncratic = self.projection.split(X[rows], None if shift is None else shift[rows])
             arms = np.zeros((len(factors), architecture.n_arms))
             design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)
             parts.append(self.model.predict(design if guides is None else design.guided_by(guides[rows])))

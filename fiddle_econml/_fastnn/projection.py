@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -47,11 +47,16 @@ class Projection:
         inputs = np.append(np.arange(len(self.order) - len(self.ranks.columns)), self.ranks.columns)
         return np.unique(inputs[self.order[columns]]).tolist()
 
-    def split(self, X: Array) -> tuple[Array, Array]:
-        """Return the factors and the idiosyncratic parts of new rows, in float64."""
+    def split(self, X: Array, shift: Array | None = None) -> tuple[Array, Array]:
+        """Return the factors and the idiosyncratic parts of new rows, in float64.
+
+        `shift` is added to the standardised columns first.
+        """
         if len(self.ranks.columns):
             X = np.hstack([X, self.ranks.of(X)])
         Z = (X[:, self.order] - self.center) * self.inverse_scale
+        if shift is not None:
+            Z += shift
         factors = Z @ self.weights - self.factor_center
         if self.rank:
             _subtract_common_part(Z, factors, self.loadings)
@@ -69,6 +74,18 @@ class Projection:
             step = self.refinement.step(Z)
             factors += step
             _subtract_common_part(Z, step, self.own_unit_loadings)
+
+    def error_covariance(self, X: Array) -> Array:
+        """The covariance of the factors' error, if the idiosyncratic parts of rows `X` are uncorrelated."""
+        loadings = self.own_unit_loadings.astype(float)
+        used = loadings.any(axis=0)
+        left_to_noise = max(1 - self.rank / max(used.sum(), 1), 0.5)  # fitting the factors absorbs the rest
+        covariance = np.linalg.pinv(loadings @ loadings.T, hermitian=True) / left_to_noise
+        if self.refinement is None:
+            return covariance
+        scores = self.refinement.scores(replace(self, refinement=None).split(X)[1][:, used])
+        mean, square = total([scores.sum(), np.square(scores).sum()]) / total(scores.size)
+        return covariance * min(square - mean**2, 1)
 
 
 def fit_projection(

@@ -57,11 +57,15 @@ class Refinement:
         """Return what to add to the factors."""
         out = np.empty((len(Z), len(self.center)), dtype=Z.dtype)
         for rows in row_blocks(len(Z), 8 * Z.shape[1]):
-            clipped = np.clip(Z[rows], *self.bounds)
-            scores = self.score[1] * clipped
-            for coefficient in self.score[2:]:
-                scores += coefficient
-                scores *= clipped
-            scores += self.score[0] * Z[rows]
-            out[rows] = scores @ self.weights
+            out[rows] = self.scores(Z[rows]) @ self.weights
         return out - self.center
+
+    def scores(self, Z: Array) -> Array:
+        """The score over its information. Its variance is the share of the factors' error that stays."""
+        clipped = np.clip(Z, *self.bounds)
+        scores = self.score[1] * clipped
+        for coefficient in self.score[2:]:
+            scores += coefficient
+            scores *= clipped
+        scores += self.score[0] * Z
+        return scores

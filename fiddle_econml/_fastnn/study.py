@@ -19,8 +19,8 @@ from fiddle_econml._shards import Array
 class OutcomeNetworks:
     predictors: list[Predictor]  # one with an output for each arm, or one for each arm
 
-    def predict(self, X: Array) -> Array:
-        return np.hstack([predictor.predict(X)[:, :, -1] for predictor in self.predictors])
+    def predict(self, X: Array, shift: Array | None = None) -> Array:
+        return np.hstack([predictor.predict(X, shift=shift)[:, :, -1] for predictor in self.predictors])
 
 
 @dataclass
@@ -28,11 +28,11 @@ class PropensityNetwork:
     predictors: list[Predictor]  # just one
     guide_units: tuple[float, float] | None  # if it reads the outcome predictions: their units
 
-    def predict(self, X: Array, outcomes: Array) -> Array:
+    def predict(self, X: Array, outcomes: Array, shift: Array | None = None) -> Array:
         if self.guide_units is None:
-            return self.predictors[0].predict(X)[:, 0]
+            return self.predictors[0].predict(X, shift=shift)[:, 0]
         center, scale = self.guide_units
-        return self.predictors[0].predict(X, guides((outcomes - center) / (scale or 1)))[:, 0]
+        return self.predictors[0].predict(X, guides((outcomes - center) / (scale or 1)), shift)[:, 0]
 
 
 class NetworkFitter:
