@@ -157,7 +157,8 @@ class FiddleEstimator(CausalEstimator):
 
     def summary(self, alpha: float = 0.05, **options: Any) -> Any:
         """`FIDDLE.summary`, by default for this estimate's target and scale."""
-        return self.fiddle.summary(alpha, **{"scale": self._scale} | self._named_target() | options)
+        defaults: dict[str, Any] = {"scale": self._scale, **self._named_target()}
+        return self.fiddle.summary(alpha, **defaults | options)
 
     def sensitivity_interval(self, T: Any = None, *args: Any, **options: Any) -> tuple[float, float]:
         """`FIDDLE.sensitivity_interval`, by default for this estimate's target and arms."""
