@@ -32,13 +32,13 @@ def grid(
 def _accuracy() -> list[Cell]:
     # scenario, n, p, and the draws for FIDDLE, DoubleML with lasso, with LightGBM, and EconML
     rows = [
-        ("paper", 5000, 1000, 200, 3, 1, 1),
+        ("paper", 5000, 1000, 200, 3, 3, 1),
         ("paper", 5000, 10000, 30, 1, 1, 1),
-        ("paper", 1000, 1000, 100, 5, 1, 1),
-        ("curved", 5000, 1000, 100, 3, 1, 1),
-        ("no_factor", 5000, 1000, 100, 3, 1, 1),
-        ("dense", 5000, 1000, 100, 3, 1, 1),
-        ("images", 5000, 3072, 30, 1, 1, 1),
+        ("paper", 1000, 1000, 100, 5, 3, 1),
+        ("curved", 5000, 1000, 100, 3, 3, 1),
+        ("no_factor", 5000, 1000, 100, 3, 3, 1),
+        ("dense", 5000, 1000, 100, 3, 3, 1),
+        ("images", 5000, 3072, 30, 3, 1, 1),
         ("ihdp", 747, 25, 100, 100, 100, 10),
         ("acic", 4802, 58, 5, 5, 5, 2),
     ]
