@@ -1,0 +1,138 @@
+"""Record what a release stores and promises. With that release first on the path, run
+
+python tests/releases/pin.py tests/fixtures/release-COMMIT
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import re
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+import fiddle_econml
+from fiddle_econml import FIDDLE, DiversifiedProjection, FASTNNClassifier, FASTNNRegressor
+from fiddle_econml._cli.main import main
+
+
+def sample(n=240):
+    rng = np.random.RandomState(0)  # its stream is fixed for good
+    W = rng.normal(size=(n, 2)) @ rng.normal(size=(2, 36)) + rng.uniform(-1, 1, (n, 36))
+    X = pd.DataFrame({"age": rng.normal(size=n), "kind": rng.choice(["a", "b", "c"], n)})
+    T = (rng.logistic(size=n) < W[:, 0] / 2).astype(int)
+    return W[:, 0] + np.abs(W[:, 1]) + T * (1 + X.age.to_numpy()) + rng.normal(size=n), T, X, W
+
+
+def fits():
+    Y, T, X, W = sample()
+    small = {"width": 4, "random_state": 0}
+    networks = {"model_regression": FASTNNRegressor(**small), "model_propensity": FASTNNClassifier(**small)}
+    pipeline = make_pipeline(DiversifiedProjection(2), LinearRegression())
+    nested = make_pipeline(FASTNNClassifier(**small))
+    return {
+        "groups": FIDDLE(**networks).fit(Y, T, X, W, groups=np.arange(len(Y)) // 4),
+        "folds": FIDDLE(**networks, cv=2).fit(Y, T, X, W, sample_weight=1 + np.arange(len(Y)) % 2),
+        "pipeline": FIDDLE(model_regression=pipeline, model_propensity=nested).fit(Y, T, X, W),
+        "regressor": FASTNNRegressor(**small).fit(np.column_stack([W, T]), Y),
+        "classifier": FASTNNClassifier(**small).fit(np.column_stack([W, X.age]), T),
+    }
+
+
+def answers(estimator):
+    _, T, X, W = sample()
+    if isinstance(estimator, FASTNNRegressor):
+        return estimator.predict(np.column_stack([W, T])[:5]).tolist()
+    if isinstance(estimator, FASTNNClassifier):
+        return estimator.predict_proba(np.column_stack([W, X.age])[:5]).ravel().tolist()
+    checks = estimator.diagnostics()
+    parts = [
+        *(estimator.average_effect(target).conf_int for target in ("ate", "att", "atc", W[:, 0] > 0)),
+        estimator.arm_means(),
+        estimator.effect_interval(X[:3]),
+        estimator.sensitivity_interval(),
+        estimator.predict_nuisances(X[:3], W[:3]),
+        checks.overlap,
+        checks.balance[:3],
+        len(checks.warnings),
+    ]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def surface():
+    """Each public name, with its parameters as (name, kind, default)."""
+    found = {}
+    for module in (fiddle_econml, fiddle_econml.datasets, fiddle_econml.distributed):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}:{name}"
+            found[path] = parameters(value)
+            for owner in value.__mro__ if inspect.isclass(value) else ():
+                for member in vars(owner) if owner.__module__.startswith("fiddle_econml") else ():
+                    if not member.startswith("_"):
+                        found[f"{path}.{member}"] = parameters(getattr(value, member))
+    return found
+
+
+def parameters(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Warning)):
+        return []
+    return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(value).parameters.values()]
+
+
+def printed(*arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.suppress(SystemExit):
+        main(["estimate", *arguments])
+    return output.getvalue()
+
+
+def command():
+    Y, T, X, _ = sample()
+    with tempfile.TemporaryDirectory() as folder:
+        X.assign(y=Y, t=T).to_csv(f"{folder}/a.csv", index=False)
+        record = json.loads(printed(f"{folder}/a.csv", "--treatment", "t", "--outcome", "y", "--json"))
+    flags = sorted(set(re.findall(r"--[a-z][a-z-]+", printed("--help"))))
+    return {"flags": flags, "keys": sorted(record), "effect keys": sorted(record["effects"][0])}
+
+
+def record_fields(estimator):
+    records = estimator.average_effect(), estimator.diagnostics()
+    return {type(r).__name__: [field.name for field in dataclasses.fields(r)] for r in records}
+
+
+if __name__ == "__main__":
+    folder, estimators = Path(sys.argv[1]), fits()
+    folder.mkdir()
+    for name, estimator in estimators.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
+        if isinstance(estimator, FIDDLE):
+            estimator.save(folder / f"{name}.fiddle")
+    first = estimators["groups"]
+    Y, T, X, W = sample()
+    results = [
+        first.average_effect(),
+        first.diagnostics(),
+        first.summary(),
+        first.ate_inference(),
+        first.effect_inference(X[:2]),
+        fiddle_econml.FiddleWarning("text"),
+        *(fiddle_econml.FiddleEstimator, import_module("fiddle_econml.distributed").TuneResult),
+    ]
+    classes = [result if inspect.isclass(result) else type(result) for result in results]
+    (folder / "result-classes.pkl").write_bytes(pickle.dumps(classes))
+    pinned = {
+        "answers": {name: answers(estimator) for name, estimator in estimators.items()},
+        "surface": surface(),
+        "fields": record_fields(first),
+        "command": command(),
+        "result classes": [cls.__name__ for cls in classes],
+    }
+    (folder / "pinned.json").write_text(json.dumps(pinned) + "\n")

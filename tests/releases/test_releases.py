@@ -1,0 +1,67 @@
+"""What earlier releases stored still opens, and what they offered is still offered."""
+
+import json
+import pickle
+from functools import reduce
+from importlib import import_module
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from fiddle_econml import load
+from tests.releases import pin
+from tests.support import FIXTURES
+
+RELEASES = sorted(FIXTURES.glob("release-*"))
+STORED = [path for release in RELEASES for kind in ("pickle", "fiddle") for path in release.glob(f"*.{kind}")]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def pinned(release):
+    return json.loads((release / "pinned.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(STORED), ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_stored_estimators_give_the_same_numbers(path, tmp_path):
+    estimator = load(path) if path.suffix == ".fiddle" else pickle.loads(path.read_bytes())
+    copies = [estimator, pickle.loads(pickle.dumps(estimator))]
+    if hasattr(estimator, "save"):
+        estimator.save(tmp_path / "again")
+        copies.append(load(tmp_path / "again"))
+        assert "ATE: 1 vs 0" in str(estimator.summary())
+    for copy in copies:
+        np.testing.assert_allclose(pin.answers(copy), pinned(path.parent)["answers"][path.stem], rtol=1e-6)
+    assert repr(clone(estimator)) == repr(estimator)
+
+
+@each_release
+def test_pickled_results_find_their_classes(release):
+    classes = pickle.loads((release / "result-classes.pkl").read_bytes())
+    assert [cls.__name__ for cls in classes] == pinned(release)["result classes"]
+
+
+@each_release
+def test_public_names_and_signatures_stay(release):
+    for path, before in pinned(release)["surface"].items():
+        module, names = path.split(":")
+        now = pin.parameters(reduce(getattr, names.split("."), import_module(module)))
+        positional = [p for p in before if p[1].startswith("POSITIONAL")]
+        assert now[: len(positional)] == positional, path
+        assert all(p in now for p in before), path
+        required = [p for p in now if "_empty" in p[2] and not p[1].startswith("VAR")]
+        assert all(p in before for p in required), path
+
+
+@each_release
+def test_fields_of_results_stay(release, fitted):
+    for name, fields in pinned(release)["fields"].items():
+        assert pin.record_fields(fitted)[name][: len(fields)] == fields
+
+
+@each_release
+def test_flags_and_json_keys_stay(release):
+    now = pin.command()
+    for part, names in pinned(release)["command"].items():
+        assert set(names) <= set(now[part]), part
