@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from fiddle_econml._shards import Array
+from fiddle_econml._base.shards import Array
 
 __all__ = ["SCENARIOS", "Study", "make_images", "make_scenario"]
 
@@ -40,7 +40,7 @@ class Study:
 
     def oracle_scores(self) -> Array:
         """Return the AIPW scores under the true nuisances; their mean is the oracle estimate."""
-        from fiddle_econml._scores import arm_scores
+        from fiddle_econml._aipw.scores import arm_scores
 
         propensity = np.column_stack([1 - self.propensity, self.propensity])
         scores, _ = arm_scores(self.Y, self.T, np.column_stack([self.mu0, self.mu1]), propensity)

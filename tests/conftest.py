@@ -49,3 +49,9 @@ def study():
 @pytest.fixture(scope="session")
 def fitted(study):
     return FIDDLE().fit(study.Y, study.T, X=study.X, W=study.W)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "on_ray":
+            item.add_marker(pytest.mark.ray)

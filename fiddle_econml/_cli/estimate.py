@@ -10,13 +10,13 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
-from fiddle_econml._checks import check_integer, check_number
-from fiddle_econml._cli.study import Study, read_study
-from fiddle_econml._files import write_atomically
-from fiddle_econml._warnings import FiddleWarning
+from fiddle_econml._base.atomic import write_atomically
+from fiddle_econml._base.checks import check_integer, check_number
+from fiddle_econml._base.warning import FiddleWarning
+from fiddle_econml._cli.arguments import Study, read_study
 
 if TYPE_CHECKING:
-    from fiddle_econml._fiddle import FIDDLE
+    from fiddle_econml._estimator.fiddle import FIDDLE
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
@@ -102,7 +102,7 @@ def _fit(study: Study, options: Namespace) -> FIDDLE:
 
 
 def _record(fitted: FIDDLE, study: Study, shown: dict[str, Any]) -> dict[str, Any]:
-    from fiddle_econml._report import effect_row
+    from fiddle_econml._estimator.report import effect_row
 
     control, *arms = fitted.categories_
     if study.treated is not None and study.treated == control:

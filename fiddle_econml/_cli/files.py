@@ -14,11 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.dataset
 
-from fiddle_econml._checks import listing, nearest
-from fiddle_econml._cli.main import MAX_BYTES, MAX_CELLS
+from fiddle_econml._base.checks import listing, nearest
+from fiddle_econml._base.shards import Array
+from fiddle_econml._cli.limits import MAX_BYTES, MAX_CELLS
 from fiddle_econml._cli.names import HEAD_ROWS, Header, Row, header_position, tidy
 from fiddle_econml._cli.text import read_rows
-from fiddle_econml._shards import Array
 
 _CHUNK_CELLS = 2**22
 _UNREAD = {

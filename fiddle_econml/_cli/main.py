@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from fiddle_econml import __version__
-
-MAX_BYTES, MAX_CELLS = 8 * 2**30, 10**9
+from fiddle_econml._cli.limits import MAX_BYTES, MAX_CELLS
 
 _EXAMPLE = f"""\
 example:

@@ -8,7 +8,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
-from fiddle_econml._checks import listing, nearest
+from fiddle_econml._base.checks import listing, nearest
 
 Row = tuple[int, list[str]]
 """A line number, and that line's cells."""

@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fiddle_econml._checks import listing
+from fiddle_econml._base.checks import listing
+from fiddle_econml._base.shards import Array
 from fiddle_econml._cli.files import Sheet
 from fiddle_econml._cli.names import tidy
-from fiddle_econml._shards import Array
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null"}
 _MISSING_NUMBER = {".", "-", "\N{EN DASH}", "\N{EM DASH}", "?", "none"}  # among labels, these are labels

@@ -1,1 +1,1 @@
-"""FAST-NN: projection, selection, network and training. Knows nothing of EconML, DoWhy or Ray."""
+"""Step 2 of FIDDLE: FAST-NN. Knows nothing of EconML, DoWhy or Ray."""

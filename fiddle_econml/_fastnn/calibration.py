@@ -8,10 +8,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._fastnn.design import Target
-from fiddle_econml._shards import Array, total, weighted_mean
+from fiddle_econml._stored import stored
 
 
+@stored
 class Link(NamedTuple):
     """A four-parameter logistic curve, which can level off short of zero and one.
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from fiddle_econml._base.shards import row_count
+from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
 from fiddle_econml._fastnn.network import Architecture, Network
-from fiddle_econml._fastnn.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
-from fiddle_econml._shards import row_count
 
 _LAMBDA = 1.3  # times log(p) / n
 _TAU_START = 20  # tau falls linearly from this multiple of its final value

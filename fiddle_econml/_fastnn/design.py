@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fiddle_econml._fastnn.projection import Projection
-from fiddle_econml._shards import Array
+from fiddle_econml._base.shards import Array
+from fiddle_econml._factors.projection import Projection
+from fiddle_econml._stored import stored
 
 LINEAR, ABOVE, BELOW, RISE, FALL = range(5)
 """Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0) and max(knot - v, 0)."""
@@ -17,12 +18,14 @@ LINEAR, ABOVE, BELOW, RISE, FALL = range(5)
 ALL_ARMS = -1
 
 
+@stored
 class Atom(NamedTuple):
     variable: int
     shape: int = LINEAR
     knot: float = 0.0
 
 
+@stored
 class Term(NamedTuple):
     """A product of atoms, acting in one arm or in all. With no atoms it is an intercept."""
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fiddle_econml._base.shards import Array, code_count, row_count, workers
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import GLM, dispersion
@@ -21,7 +22,6 @@ from fiddle_econml._fastnn.model import (
 )
 from fiddle_econml._fastnn.network import Architecture, Network
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
-from fiddle_econml._shards import Array, code_count, row_count, workers
 
 _HELD_OUT_ROWS = 4096  # that each member is scored on after a round
 _GROUP_PENALTY = 0.01  # on each input's outgoing weights, over the square root of n

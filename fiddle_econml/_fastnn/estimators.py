@@ -14,15 +14,16 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from fiddle_econml._checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._base.checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._base.shards import Array, workers
+from fiddle_econml._base.warning import warn
+from fiddle_econml._data.inputs import check_aligned, read_weights, side_by_side
+from fiddle_econml._data.table import Encoder, Table, as_table, column_names
 from fiddle_econml._fastnn.model import Settings, in_own_arm
 from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._fastnn.predictor import fit_predictor, make_design
 from fiddle_econml._fastnn.treatment_columns import TreatmentColumns
-from fiddle_econml._inputs import check_aligned, read_weights, side_by_side
-from fiddle_econml._shards import Array, workers
-from fiddle_econml._table import Encoder, Table, as_table, column_names
-from fiddle_econml._warnings import warn
+from fiddle_econml._stored import public
 
 SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
     "working_set": {"depth": 2, "width": 24, "learning_rate": 1e-2, "weight_decay": 0.1, "n_members": 4},
@@ -189,6 +190,7 @@ class FASTNN(BaseEstimator):
         return in_own_arm(self._predictor.predict(side_by_side(encoded, len(arms))), arms)
 
 
+@public
 class FASTNNRegressor(RegressorMixin, FASTNN):
     __doc__ = f"""A factor-augmented sparse-throughput network, g([factors, Tr_M(Theta'u)]).{_PARAMETERS}
     Examples
@@ -209,6 +211,7 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
         return self._predict(X)[:, 0]
 
 
+@public
 class FASTNNClassifier(ClassifierMixin, FASTNN):
     __doc__ = f"""A FAST-NN for two or more classes, with calibrated probabilities.{_PARAMETERS}"""
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from fiddle_econml._base.shards import Array, code_count, row_blocks, total, weighted_mean
 from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
-from fiddle_econml._shards import Array, code_count, row_blocks, total, weighted_mean
+from fiddle_econml._stored import stored
 
 MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
 _CACHED_CELLS = 2**24
 
 
+@stored
 @dataclass
 class GLM:
     terms: list[Term]

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import GLM
 from fiddle_econml._fastnn.network import Network
-from fiddle_econml._shards import Array, row_blocks
+from fiddle_econml._stored import stored
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Settings:
     label: str | None  # of the progress bar; None hides it
 
 
+@stored
 @dataclass
 class Model:
     """link(base + network_scale * network), with one output for each task.

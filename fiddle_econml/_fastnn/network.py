@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fiddle_econml._shards import Array, row_blocks
+from fiddle_econml._base.shards import Array, row_blocks
+from fiddle_econml._stored import stored
 
 
+@stored
 @dataclass(frozen=True)
 class Architecture:
     """The layout of one member's parameters, which are kept as one flat vector.
@@ -74,6 +76,7 @@ class Architecture:
         return output.unflatten(2, (self.n_arms, self.n_outputs))
 
 
+@stored
 @dataclass
 class Network:
     """A trained ensemble. Its parameters are a NumPy array, so it loads on any machine."""

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fiddle_econml._base.shards import Array, row_blocks, total, weighted_mean, workers
+from fiddle_econml._factors.projection import Projection, fit_projection, pretraining_rows
 from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings
-from fiddle_econml._fastnn.projection import Projection, fit_projection, pretraining_rows
 from fiddle_econml._fastnn.working_set import WorkingSet
-from fiddle_econml._shards import Array, row_blocks, total, weighted_mean, workers
+from fiddle_econml._stored import stored
 
 
+@stored
 @dataclass
 class Predictor:
     projection: Projection

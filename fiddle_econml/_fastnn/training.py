@@ -15,8 +15,8 @@ from torch.nn import functional
 from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
+from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
-from fiddle_econml._shards import Array, total, workers
 
 
 @dataclass

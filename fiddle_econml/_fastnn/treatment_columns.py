@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._checks import nearest
-from fiddle_econml._inputs import MIN_ARM_ROWS
-from fiddle_econml._shards import Array, row_count, total
-from fiddle_econml._table import Table, as_numbers, column_names, has_names
+from fiddle_econml._base.checks import nearest
+from fiddle_econml._base.shards import Array, row_count, total
+from fiddle_econml._data.inputs import MIN_ARM_ROWS
+from fiddle_econml._data.table import Table, as_numbers, column_names, has_names
+from fiddle_econml._stored import stored
 
 _MAX_FOUND = 10
 
 
+@stored
 @dataclass
 class TreatmentColumns:
     positions: list[int]

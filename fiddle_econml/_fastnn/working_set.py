@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from fiddle_econml._base.shards import Array, cluster_sums, total, weighted_mean, workers
+from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.calibration import fit_link
 from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
 from fiddle_econml._fastnn.ensemble import fit_ensemble
 from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, Solver, Working
 from fiddle_econml._fastnn.model import Model, Settings, in_own_arm, predictors
-from fiddle_econml._fastnn.projection import FEW_COVARIATES
-from fiddle_econml._fastnn.screening import Screen, linear_scores
-from fiddle_econml._fastnn.selection import fixed_terms, information_rows, select, weak_columns
-from fiddle_econml._shards import Array, cluster_sums, total, weighted_mean, workers
+from fiddle_econml._fastnn.selection.greedy import fixed_terms, information_rows, select, weak_columns
+from fiddle_econml._fastnn.selection.screening import Screen, linear_scores
 
 _SELECTION_ROWS = 40_000  # coefficients and networks use all rows
 _MAX_INPUTS, _MAX_LINEAR = 64, 200

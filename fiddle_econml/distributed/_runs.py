@@ -18,8 +18,8 @@ import pandas as pd
 from pyarrow import fs
 
 from fiddle_econml import __version__
-from fiddle_econml._shards import row_blocks
-from fiddle_econml.distributed._runtime import host_count
+from fiddle_econml._base.ray_runtime import host_count
+from fiddle_econml._base.shards import row_blocks
 
 _RECORD = "fiddle_run.json"
 

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow.dataset
 import ray
 
-from fiddle_econml._checks import nearest
-from fiddle_econml._inputs import Rows, check_aligned
-from fiddle_econml._result import PerRow, index_digest
-from fiddle_econml._table import as_table
+from fiddle_econml._base.checks import nearest
+from fiddle_econml._data.inputs import Rows, check_aligned
+from fiddle_econml._data.table import as_table
+from fiddle_econml._estimator.result import PerRow, index_digest
 from fiddle_econml.distributed._runs import locate
 
 _MIN_SHARD_ROWS = 10

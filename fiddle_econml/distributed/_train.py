@@ -9,10 +9,10 @@ from typing import Any
 
 from sklearn.base import clone
 
-from fiddle_econml._checks import as_seed, check_integer, check_number
-from fiddle_econml._warnings import warn
+from fiddle_econml._base.checks import as_seed, check_integer, check_number
+from fiddle_econml._base.ray_runtime import require_resources, session
+from fiddle_econml._base.warning import warn
 from fiddle_econml.distributed._runs import open_run
-from fiddle_econml.distributed._runtime import require_resources, session
 
 
 def train(
@@ -63,7 +63,7 @@ def train(
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchConfig, TorchTrainer
 
-    from fiddle_econml._inputs import read_inputs
+    from fiddle_econml._data.inputs import read_inputs
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
     from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
 
@@ -137,7 +137,7 @@ def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
 
     is_fiddle = not isinstance(estimator, FASTNN)
     if is_fiddle:
-        from fiddle_econml._fiddle import FIDDLE
+        from fiddle_econml._estimator.fiddle import FIDDLE
 
         if not isinstance(estimator, FIDDLE):
             raise TypeError(f"train fits FIDDLE, FASTNNRegressor or FASTNNClassifier; got {estimator!r}.")

@@ -12,12 +12,12 @@ import ray
 import ray.tune
 from sklearn.base import clone
 
-from fiddle_econml._crossfit import Split, row_losses
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.model import Model
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._inputs import Inputs
+from fiddle_econml._nuisances.crossfit import Split, row_losses
 
 _ROUNDS_PER_REPORT = 2
 

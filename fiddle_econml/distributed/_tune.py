@@ -9,17 +9,19 @@ import pandas as pd
 import ray
 from sklearn.base import clone
 
-from fiddle_econml._checks import as_seed, check_integer, check_number, nearest
-from fiddle_econml._warnings import warn
+from fiddle_econml._base.checks import as_seed, check_integer, check_number, nearest
+from fiddle_econml._base.ray_runtime import require_resources, session
+from fiddle_econml._base.warning import warn
+from fiddle_econml._stored import stored
 from fiddle_econml.distributed._runs import Run, open_run
-from fiddle_econml.distributed._runtime import require_resources, session
 
 if TYPE_CHECKING:
-    from fiddle_econml._fiddle import FIDDLE
+    from fiddle_econml._estimator.fiddle import FIDDLE
 
 _PARAMETER = {"outcome": "model_regression", "propensity": "model_propensity"}
 
 
+@stored
 class TuneResult(NamedTuple):
     """The tuned `estimator`, and a table with one row for each of the `trials`."""
 
@@ -74,11 +76,11 @@ def tune(
     verbose : bool, default=True
         Show a progress bar.
     """
-    from fiddle_econml._crossfit import stratified_splits
+    from fiddle_econml._data.inputs import check_arm_sizes, read_inputs
+    from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml._fastnn.estimators import FASTNN
-    from fiddle_econml._fiddle import FIDDLE
-    from fiddle_econml._inputs import check_arm_sizes, read_inputs
-    from fiddle_econml._nuisances import Recipe
+    from fiddle_econml._nuisances.crossfit import stratified_splits
+    from fiddle_econml._nuisances.recipe import Recipe
     from fiddle_econml.distributed._search import default_space, search
 
     check_integer("num_samples", num_samples, 1)

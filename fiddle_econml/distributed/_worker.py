@@ -21,9 +21,9 @@ import ray.train
 import torch
 import torch.distributed as dist
 
+from fiddle_econml._base.shards import Array, Workers, spread_over
+from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._shards import Array, Workers, spread_over
-from fiddle_econml._warnings import FiddleWarning
 
 ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
 

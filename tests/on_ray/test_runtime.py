@@ -10,7 +10,8 @@ from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
 from ray.experimental import internal_kv
 
 from fiddle_econml import FIDDLE, FiddleWarning
-from fiddle_econml.distributed import _runtime, require_resources, session
+from fiddle_econml._base import ray_runtime
+from fiddle_econml.distributed import require_resources, session
 from tests.support import python
 
 EMBEDDED = """
@@ -62,7 +63,7 @@ def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
         seen.extend([*map(os.environ.get, names), (Path.home() / "ray_bootstrap_config.yaml").read_text()])
 
     monkeypatch.setattr(ray, "init", record)
-    monkeypatch.setattr(_runtime, "ensure_token_if_auth_enabled", lambda: None)
+    monkeypatch.setattr(ray_runtime, "ensure_token_if_auth_enabled", lambda: None)
     with session():
         assert seen == [*expected, "{}\n"]
     assert not set(names) & set(os.environ)

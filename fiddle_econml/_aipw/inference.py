@@ -1,0 +1,104 @@
+"""From arm means to an effect with its interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from fiddle_econml._aipw.scores import Means
+from fiddle_econml._base.checks import check_choice, check_number
+from fiddle_econml._base.shards import Array
+from fiddle_econml._stored import stored
+
+SCALES = ("difference", "ratio", "odds_ratio")
+
+
+@stored
+@dataclass(frozen=True)
+class Effect:
+    """An average effect of arm `T1` against arm `T0`.
+
+    Attributes
+    ----------
+    value, stderr : float
+        The estimate and its standard error, both on the chosen scale.
+    conf_int : tuple of float
+        The 1 - `alpha` interval. For ratios it is symmetric on the log scale.
+    pvalue : float
+        Two-sided, against no effect.
+    arm_means : tuple of float
+        The target population's mean outcome under `T0` and under `T1`; None for new rows.
+    n : int
+        Rows in the target population.
+    """
+
+    value: float
+    stderr: float
+    conf_int: tuple[float, float]
+    pvalue: float
+    alpha: float
+    target: str
+    scale: str
+    T0: Any
+    T1: Any
+    arm_means: tuple[float, float] | None
+    n: int
+
+    def __str__(self) -> str:
+        low, high = self.conf_int
+        return (
+            f"{self.target.upper()} of {self.T1!r} against {self.T0!r} ({self.scale.replace('_', ' ')}): "
+            f"{self.value:.5g}, {100 * (1 - self.alpha):g}% interval {low:.5g} to {high:.5g}, "
+            f"standard error {self.stderr:.3g}, p = {self.pvalue:.2g}"
+        )
+
+
+def contrast(
+    means: Means, pair: tuple[int, int], arms: list[Any], target: str, scale: str, alpha: float
+) -> Effect:
+    """Compare two arms by the delta method."""
+    check_choice("scale", scale, SCALES)
+    levels: Array = means.values[list(pair)]
+    linked: Array
+    slopes: Array
+    if scale == "difference":
+        linked, slopes = levels, np.ones(2)
+    elif (levels <= 0).any() or (scale == "odds_ratio" and (levels >= 1).any()):
+        raise ValueError(
+            f"scale={scale!r} needs arm means {'above 0' if scale == 'ratio' else 'between 0 and 1'}, "
+            f"but they are {levels[0]:.4g} and {levels[1]:.4g}. Use scale='difference'."
+        )
+    elif scale == "ratio":
+        linked, slopes = np.log(levels), 1 / levels
+    else:
+        linked, slopes = np.log(levels / (1 - levels)), 1 / (levels * (1 - levels))
+    gradient = slopes * [-1, 1]
+    value = float(linked[1] - linked[0])
+    stderr = float(np.sqrt(max(gradient @ means.covariance[np.ix_(pair, pair)] @ gradient, 0)))
+    (low, high), p = interval(value, stderr, means.dof, alpha), float(pvalue(value, stderr, means.dof))
+    if scale != "difference":
+        value, low, high = np.exp([value, low, high]).tolist()
+        stderr *= value
+    arm_means = float(levels[0]), float(levels[1])
+    bounds = float(low), float(high)
+    return Effect(
+        value, stderr, bounds, p, alpha, target, scale, arms[pair[0]], arms[pair[1]], arm_means, means.n_rows
+    )
+
+
+def interval(value: Any, stderr: Any, dof: float, alpha: float) -> tuple[Any, Any]:
+    check_number("alpha", alpha, 0, 1)
+    margin = _reference(dof).isf(alpha / 2) * stderr
+    return value - margin, value + margin
+
+
+def pvalue(value: Any, stderr: Any, dof: float) -> Array:
+    with np.errstate(over="ignore"):
+        return 2 * _reference(dof).sf(np.abs(value) / np.maximum(stderr, 1e-300))
+
+
+def _reference(dof: float) -> Any:
+    return stats.norm if np.isinf(dof) else stats.t(dof)

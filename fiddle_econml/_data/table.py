@@ -1,0 +1,295 @@
+"""Turn a table of covariates into numbers, in the same way at fit and at predict."""
+
+from __future__ import annotations
+
+import datetime
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy.sparse import issparse
+
+from fiddle_econml._base.checks import listing
+from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml._base.warning import warn
+from fiddle_econml._stored import stored
+
+Table: TypeAlias = pd.DataFrame | np.ndarray
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_DATES = {"datetime", "datetime64", "date"}
+_MANY_LEVELS, _MAX_LEVELS = 50, 2000
+
+
+def as_table(data: Any, role: str) -> Table:
+    """Return a DataFrame, or a 2-D numeric array, without copying where that is possible."""
+    if issparse(data):
+        raise TypeError(f"{role} is a sparse matrix, which is not supported. Pass {role}.toarray().")
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    if isinstance(data, pd.DataFrame | dict):
+        frame = pd.DataFrame(data) if isinstance(data, dict) else data
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        if len(repeated):  # told apart as pandas.read_csv does: a, a.1, a.2
+            seen: Counter[Any] = Counter()
+            names = []
+            for name in frame.columns:
+                names.append(f"{name}.{seen[name]}" if seen[name] else str(name))
+                seen[name] += 1
+            frame = frame.set_axis(names, axis=1)
+        return frame
+    if np.ma.is_masked(data):
+        data = data.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError(f"The rows of {role} differ in length. Give every row the same columns.") from None
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{role} must have one row per unit and one column per covariate; got shape {array.shape}."
+        )
+    if array.dtype.kind not in "biuf":
+        return pd.DataFrame(np.asarray(data, dtype=object)).infer_objects()
+    return array[:, None] if array.ndim == 1 else array
+
+
+def column_names(table: Table, prefix: str) -> list[str]:
+    if has_names(table):
+        return [str(name) for name in table.columns]  # type: ignore[union-attr]
+    return [f"{prefix}{j}" for j in range(table.shape[1])]
+
+
+def has_names(table: Table) -> bool:
+    return isinstance(table, pd.DataFrame) and list(table.columns) != list(range(table.shape[1]))
+
+
+@stored
+@dataclass
+class Encoder:
+    """Categories become indicators. A missing value becomes the column's mean, and an indicator."""
+
+    role: str
+    inputs: list[str]
+    named: bool
+    levels: dict[int, list[str]]  # of each categorical input: the levels with a column
+    others: dict[int, list[str]]  # the reference level, or those too rare for a column
+    sources: Array  # the input that each output comes from
+    means: Array  # of the outputs, without the indicators of missingness
+    missing: dict[int, int] = field(default_factory=dict)  # input -> rows that lacked it at fit
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def fit(cls, table: Table, role: str) -> tuple[Encoder, Array]:
+        """Learn the encoding, and return it with the encoded table."""
+        inputs = column_names(table, role)
+        encoder = cls(role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0))
+        n = row_count(table)
+        for j, (counts, declared) in _count_levels(table).items():
+            if declared or not encoder._is_numeric_text(inputs[j], counts):
+                encoder._choose_levels(j, counts, n)
+        widths = [len(encoder.levels[j]) if j in encoder.levels else 1 for j in range(len(inputs))]
+        encoder.sources = np.repeat(np.arange(len(inputs)), widths)
+
+        values, _ = encoder._expand(table)
+        sums, absent = encoder._sums(values)
+        sums, absent = total(sums), total(absent)
+        encoder.means = sums / np.maximum(n - absent, 1)
+        encoder.missing = {int(encoder.sources[k]): int(absent[k]) for k in np.flatnonzero(absent)}
+        if encoder.missing:
+            counts_by_name = [f"{inputs[j]} ({count})" for j, count in encoder.missing.items()]
+            encoder.notes.append(
+                f"Missing values in {role} were replaced by the column's mean, with an indicator "
+                f"(rows in brackets): {listing(counts_by_name)}."
+            )
+        encoder.sources = np.append(encoder.sources, list(encoder.missing)).astype(np.int64)
+        return encoder, encoder._impute(values, [], bool(encoder.missing))
+
+    @property
+    def outputs(self) -> list[str]:
+        names = []
+        for j, name in enumerate(self.inputs):
+            names += [f"{name}={level}" for level in self.levels[j]] if j in self.levels else [name]
+        return names + [f"{self.inputs[j]} is missing" for j in self.missing]
+
+    def transform(self, table: Table) -> Array:
+        if self.named and has_names(table):
+            position = {name: j for j, name in enumerate(column_names(table, ""))}
+            lacking = [name for name in self.inputs if name not in position]
+            if lacking:
+                raise ValueError(f"{self.role} lacks columns that it had at fit: {listing(lacking)}.")
+            if list(position) != self.inputs:
+                table = table.iloc[:, [position[name] for name in self.inputs]]  # type: ignore[union-attr]
+        if table.shape[1] != len(self.inputs):
+            raise ValueError(f"{self.role} has {table.shape[1]} columns, but had {len(self.inputs)} at fit.")
+        values, unseen = self._expand(table)
+        absent = np.unique(self.sources[np.flatnonzero(self._sums(values)[1])])
+        new = [self.inputs[j] for j in absent if j not in self.missing]
+        if new:
+            warn(f"{self.role} had no missing values in {listing(new)} at fit; they get the column's mean.")
+        for j, rows in unseen:
+            warn(
+                f"Column {self.inputs[j]!r} has categories not seen at fit in {rows.sum()} rows; "
+                "they are treated as the average category."
+            )
+        return self._impute(values, unseen, len(absent) > 0)
+
+    def _is_numeric_text(self, name: str, counts: Counter[str]) -> bool:
+        """Tell numbers stored as text from labels, and refuse numbers mixed with words."""
+        labels = list(counts)
+        parses = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().to_numpy()
+        words = [label for label, number in zip(labels, parses, strict=True) if not number]
+        if not words and any("." in label for label in labels):
+            return True
+        if words and 2 * sum(counts[word] for word in words) < counts.total():
+            problem = f"Column {name!r} is mostly numbers but also holds {listing(words, 3)}."
+            if parses.sum() > 10:
+                raise ValueError(
+                    f"{problem} Correct these or make them missing, or declare the column categorical."
+                )
+            self.notes.append(f"{problem} It was treated as categories.")
+        elif not words and len(labels) > 10:
+            self.notes.append(
+                f"Column {name!r} holds digits stored as text, and was treated as {len(labels)} "
+                "categories. If it is a quantity, convert it to numbers."
+            )
+        return False
+
+    def _choose_levels(self, j: int, counts: Counter[str], n: int) -> None:
+        kept = sorted(counts, key=lambda level: (level.casefold(), level))
+        if len(kept) == 2:
+            kept = kept[1:]
+        elif len(kept) > _MANY_LEVELS:
+            frequent = sorted(kept, key=lambda level: -counts[level])[:_MAX_LEVELS]
+            kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
+            if len(counts) > n / 2:
+                self.notes.append(
+                    f"Column {self.inputs[j]!r} has {len(counts)} categories in {n} rows and looks "
+                    "like an identifier. It adjusts for next to nothing; leave it out."
+                )
+        self.levels[j], self.others[j] = kept or [""], sorted(set(counts) - set(kept))
+
+    def _expand(self, table: Table) -> tuple[Array, list[tuple[int, Array]]]:
+        """Return the outputs, NaN where missing, and the rows of each input with a new category."""
+        if not self.levels and isinstance(table, np.ndarray):
+            return table, []
+        frame = pd.DataFrame(table)
+        plain = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(dtype) and j not in self.levels]
+        if len(plain) == frame.shape[1]:
+            return frame.to_numpy(dtype=np.result_type(np.float32, *set(frame.dtypes))), []
+        first = np.searchsorted(self.sources[: len(self.sources) - len(self.missing)], range(frame.shape[1]))
+        values = np.zeros((len(frame), len(self.sources) - len(self.missing)))
+        values[:, first[plain]] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
+        unseen = []
+        for j in sorted(set(range(frame.shape[1])) - set(plain)):
+            column = frame.iloc[:, j]
+            if j not in self.levels:
+                values[:, first[j]] = as_numbers(column, f"Column {self.inputs[j]!r}")
+                continue
+            codes, labels = _labels(column)
+            known = pd.Index(self.levels[j] + self.others[j]).get_indexer(labels)
+            level = np.append(known, -2)[codes]  # -1: unseen, -2: missing
+            rows = np.flatnonzero((level >= 0) & (level < len(self.levels[j])))
+            values[rows, first[j] + level[rows]] = 1
+            values[level == -2, first[j] : first[j] + len(self.levels[j])] = np.nan
+            if (level == -1).any():
+                unseen.append((j, level == -1))
+        return values, unseen
+
+    def _sums(self, values: Array) -> tuple[Array, Array]:
+        """Return each output's sum and its count of missing values; refuse infinite values."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = values.sum(axis=0, dtype=np.float64)
+        absent, suspect = np.zeros(len(sums)), np.flatnonzero(~np.isfinite(sums))
+        sums[suspect] = 0
+        for rows in row_blocks(len(values) if len(suspect) else 0, len(suspect)):
+            block = values[rows, suspect]
+            infinite = suspect[np.isinf(block).any(axis=0)]
+            if len(infinite):
+                names = dict.fromkeys(self.inputs[j] for j in self.sources[infinite])
+                raise ValueError(
+                    f"{self.role} has infinite values in {listing(names)}. Correct them, or make them NaN."
+                )
+            sums[suspect] += np.nansum(block, axis=0, dtype=np.float64)
+            absent[suspect] += np.isnan(block).sum(axis=0)
+        return sums, absent
+
+    def _impute(self, values: Array, unseen: list[tuple[int, Array]], has_gaps: bool) -> Array:
+        if not (has_gaps or unseen or self.missing):
+            return values
+        width = values.shape[1]
+        out = np.empty((len(values), len(self.sources)), dtype=np.result_type(values, np.float32))
+        flagged = np.searchsorted(self.sources[:width], list(self.missing))
+        for rows in row_blocks(*values.shape):
+            absent = np.isnan(values[rows])
+            out[rows, :width] = np.where(absent, self.means, values[rows])
+            out[rows, width:] = absent[:, flagged]
+        for j, new in unseen:
+            columns = np.flatnonzero(self.sources[:width] == j)
+            out[np.ix_(new, columns)] = self.means[columns]
+        return out
+
+
+def as_numbers(column: pd.Series, subject: str) -> Array:
+    """Convert to float64 with NaN for missing values. Times become seconds."""
+    if types.is_timedelta64_dtype(column.dtype):
+        return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    if types.is_datetime64_any_dtype(column.dtype) or _inferred(column) in _DATES:
+        epoch = pd.Timestamp(0, tz=datetime.UTC)
+        return as_numbers(pd.to_datetime(column, utc=True) - epoch, subject)
+    if types.is_complex_dtype(column.dtype):
+        raise ValueError(f"{subject} is complex. Complex data not supported; use real numbers.")
+    if types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    objects = column.astype(object).where(column.notna(), np.nan)
+    try:
+        return objects.to_numpy().astype(float)
+    except (TypeError, ValueError):
+        words = objects[pd.to_numeric(objects.astype(str), errors="coerce").isna() & objects.notna()]
+        raise ValueError(
+            f"{subject} must be numeric, but holds {listing(words.astype(str).unique(), 3)}."
+        ) from None
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _inferred(column: pd.Series) -> str:
+    return types.infer_dtype(column.dropna())
+
+
+def _labels(column: pd.Series) -> tuple[Array, list[str]]:
+    """Return codes (-1 if missing) and labels as text, with 1 and 1.0 the same label."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:
+        raise TypeError(
+            f"Column {column.name!r} holds lists or other containers. Give one value per row."
+        ) from None
+    whole = [isinstance(v, float | np.floating) and float(v).is_integer() for v in values]
+    return codes, [str(int(v) if w else v) for v, w in zip(values, whole, strict=True)]
+
+
+def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:
+    """Count the labels of each non-numeric column, and say whether it is declared categorical."""
+    mine = {}
+    for j, dtype in enumerate(table.dtypes if isinstance(table, pd.DataFrame) else ()):
+        if types.is_numeric_dtype(dtype) or dtype.kind in "mM":
+            continue
+        column, declared = table.iloc[:, j], isinstance(dtype, pd.CategoricalDtype)  # type: ignore[union-attr]
+        if declared or _inferred(column) not in _NUMBERS | _DATES:
+            codes, labels = _labels(column)
+            counts: Counter[str] = Counter()
+            for label, count in zip(labels, np.bincount(codes[codes >= 0]), strict=True):
+                counts[label] += int(count)
+            mine[j] = counts, declared
+    merged: dict[int, tuple[Counter[str], bool]] = {}
+    for part in workers().gather(mine):
+        for j, (counts, declared) in part.items():
+            merged.setdefault(j, (Counter(), declared))[0].update(counts)
+    return dict(sorted(merged.items()))

@@ -1,0 +1,218 @@
+"""Save and load fitted estimators, without pickle.
+
+A file is a safetensors container. Its arrays are the fit's arrays, and one more, "tree", holds JSON
+that says how they fit together. Only the classes in `_RECORDS` and `_ESTIMATORS` can be rebuilt;
+other scikit-learn objects go through skops. The tags and the fields of those classes are the format:
+changing one needs a new `FORMAT_VERSION` and a migration in `read`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import os
+from decimal import Decimal
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import safetensors
+import safetensors.numpy
+import torch
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import KFold
+
+from fiddle_econml import __version__
+from fiddle_econml._base.atomic import write_atomically
+from fiddle_econml._base.shards import Array
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
+from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
+from fiddle_econml._nuisances.recipe import Nuisances
+from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
+
+FORMAT, FORMAT_VERSION = "fiddle-econml", 1
+
+_RECORDS: dict[str, Any] = {
+    name: find(name)
+    for name in (
+        *("Architecture", "Atom", "Encoder", "Fingerprint", "GLM", "LinearEffects", "Link", "Means", "Model"),
+        *("Network", "Nuisances", "OutcomeLearners", "OutcomeNetworks", "Overlap", "PerRow", "Predictor"),
+        *("Projection", "PropensityLearner", "PropensityNetwork", "Ranks", "Refinement", "Result", "Rows"),
+        *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
+    )
+}
+_ESTIMATORS: dict[str, Any] = {
+    "FrozenEstimator": FrozenEstimator,
+    **{name: find(name) for name in ("FASTNNRegressor", "FASTNNClassifier", "DiversifiedProjection")},
+}
+_PLAIN: dict[str, Any] = {
+    "tuple": tuple,
+    "dict": dict,
+    "decimal": Decimal,
+    "labels": lambda labels: np.array(labels, dtype=object),
+    "interval": lambda parts: pd.Interval(*parts),
+}
+_TRUSTED = [
+    *(f"{cls.__module__}.{name}" for name, cls in (_RECORDS | _ESTIMATORS).items()),
+    *(f"{KFold.__module__}.{kind}KFold" for kind in ("", "Stratified", "Group", "StratifiedGroup")),
+    *(  # as version 1 named them
+        f"{module}.{name}"
+        for name in (_RECORDS | _ESTIMATORS).keys() & HOME_OF.keys()
+        for module in (*FORMER_MODULES, f"fiddle_econml.{HOME_OF[name]}")
+    ),
+]
+
+
+def write(parameters: dict[str, Any], result: Result, path: str | os.PathLike[str], learners: bool) -> None:
+    if not learners:
+        parameters, result = _without_learners(parameters, result)
+    writer = _Writer()
+    tree = json.dumps({"parameters": writer.encode(parameters), "result": writer.encode(result)})
+    arrays = writer.arrays | {"tree": np.frombuffer(tree.encode(), dtype=np.uint8)}
+    header = {
+        "format": FORMAT,
+        "version": str(FORMAT_VERSION),
+        "written_by": __version__,
+        "sha256": _checksum(arrays),
+    }
+    write_atomically(path, safetensors.numpy.save(arrays, header))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Result]:
+    """Return the parameters and the result that `write` was given."""
+    name = os.fspath(path)
+    if not os.path.isfile(name):
+        raise FileNotFoundError(f"There is no file {name!r} to load.")
+    damaged = f"{name!r} is damaged, or is not a saved FIDDLE estimator"
+    try:
+        with safetensors.safe_open(name, framework="numpy") as file:
+            header, keys = file.metadata() or {}, file.keys()
+            arrays = {key: file.get_tensor(key) for key in keys}
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise ValueError(f"{damaged} ({error}).") from None
+    if header.get("format") != FORMAT or not header.get("version", "").isdecimal():
+        raise ValueError(f"{damaged}.")
+    if int(header["version"]) > FORMAT_VERSION:
+        raise ValueError(
+            f"{name!r} has format version {header['version']}, newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade fiddle-econml."
+        )
+    if header.get("sha256") != _checksum(arrays):
+        raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or fit again.")
+    try:
+        tree = json.loads(arrays["tree"].tobytes())
+        return _decode(tree["parameters"], arrays), _decode(tree["result"], arrays)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from None
+
+
+def _without_learners(parameters: dict[str, Any], result: Result) -> tuple[dict[str, Any], Result]:
+    """Keep FAST-NNs; of other models and of splitters, keep just a description."""
+    kept = (str, Integral, FASTNNRegressor, FASTNNClassifier)
+    names = [k for k in ("model_regression", "model_propensity", "cv") if not isinstance(parameters[k], kept)]
+    models = [
+        Nuisances(
+            dataclasses.replace(m.outcome, estimators=[])
+            if isinstance(m.outcome, OutcomeLearners)
+            else m.outcome,
+            PropensityLearner(None) if isinstance(m.propensity, PropensityLearner) else m.propensity,
+        )
+        for m in result.models
+    ]
+    described = {name: type(parameters[name]).__name__ for name in names}
+    return parameters | described, dataclasses.replace(result, models=models)
+
+
+def _checksum(arrays: dict[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for key, array in sorted(arrays.items()):
+        digest.update(f"{key} {array.dtype} {array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+class _Writer:
+    """Turns objects into JSON. Anything but a scalar or a list becomes {tag: content}."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._seen: dict[int, tuple[str, Array]] = {}
+
+    def encode(self, value: Any) -> Any:
+        name = type(value).__name__
+        if isinstance(value, np.generic):
+            return self.encode(value.item())
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.ndarray):
+            if value.dtype.kind in "biuf":
+                return {"array": self._store(value)}
+            return {"labels": self.encode(value.tolist())}
+        if _RECORDS.get(name) is type(value):
+            fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
+            return {name: {key: self.encode(item) for key, item in fields.items()}}
+        if _ESTIMATORS.get(name) is type(value):
+            return {name: {key: self.encode(item) for key, item in vars(value).items()}}
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": self.encode(list(value))}
+        if isinstance(value, dict):
+            return {"dict": [self.encode(list(item)) for item in value.items()]}
+        return self._encode_foreign(value)
+
+    def _store(self, array: Array) -> str:
+        """Store each array once, however many models share it."""
+        if id(array) not in self._seen:
+            key = str(len(self.arrays))
+            self._seen[id(array)], self.arrays[key] = (key, array), np.array(array, order="C")
+        return self._seen[id(array)][0]
+
+    def _encode_foreign(self, value: Any) -> Any:
+        import skops.io
+
+        if isinstance(value, Decimal):
+            return {"decimal": str(value)}
+        if isinstance(value, pd.Interval):
+            return {"interval": self.encode([value.left, value.right, value.closed])}
+        if isinstance(value, pd.Index | pd.Series | range):
+            return self.encode(list(value))
+        if isinstance(value, torch.device):
+            return str(value)
+        try:
+            content = skops.io.dumps(value)
+            unsafe = sorted(set(skops.io.get_untrusted_types(data=content)) - set(_TRUSTED))
+        except Exception as error:  # skops fails in many ways on objects that it does not know
+            unsafe = [str(error)]
+        if unsafe:
+            raise TypeError(
+                f"{type(value).__name__} cannot be stored safely, because loading it would need "
+                f"{', '.join(unsafe)}. save(path, learners=False) keeps the results and leaves "
+                "such models out."
+            )
+        return {"skops": self._store(np.frombuffer(content, dtype=np.uint8))}
+
+
+def _decode(node: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    [(tag, content)] = node.items()
+    if tag == "array":
+        return arrays[content]
+    if tag == "skops":
+        import skops.io
+
+        return skops.io.loads(arrays[content].tobytes(), trusted=_TRUSTED)
+    if tag in _PLAIN:
+        return _PLAIN[tag](_decode(content, arrays))
+    fields = {key: _decode(item, arrays) for key, item in content.items()}
+    if tag in _RECORDS:
+        return _RECORDS[tag](**fields)
+    estimator = object.__new__(_ESTIMATORS[tag])
+    vars(estimator).update(fields)
+    return estimator

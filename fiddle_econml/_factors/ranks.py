@@ -1,0 +1,91 @@
+"""Rank copies of the columns whose scale is set by a few extreme values.
+
+One typing error, a code such as -9999 or a long tail squeezes a standardised column's other values
+together, and a confounder then goes unseen. Such a column is kept as it is, since the outcome may
+well be linear in it, and its normal scores are offered beside it. If most columns are skewed, as
+raw counts are, the factors are unlikely to act linearly on their scale, and all get such copies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from fiddle_econml._base.shards import Array, column_range, row_blocks, row_count, workers
+from fiddle_econml._stored import stored
+
+_PROBE_ROWS, _KNOT_ROWS, _KNOTS = 128, 4096, 200
+_SQUEEZED = 15  # standard deviations per gap between deciles; a normal column has about 3
+_SKEWED = 0.3  # Kelly's skewness
+_FAR, _DOMINANT = 7, 0.15  # an outlier's z-score, and its share of the variance
+
+
+@stored
+@dataclass
+class Ranks:
+    columns: Array
+    knots: Array  # (columns, knots): quantiles
+    scores: Array  # the normal score of each
+
+    @classmethod
+    def none(cls) -> Ranks:
+        return cls(np.empty(0, dtype=np.int64), np.empty((0, 0)), np.empty((0, 0)))
+
+    @classmethod
+    def fit(cls, X: Array, center: Array, inverse_scale: Array, for_factors: bool) -> Ranks:
+        columns = _extreme_columns(X, center, inverse_scale, for_factors)
+        if not len(columns):
+            return cls.none()
+        thinned = _thinned(X, _KNOT_ROWS)
+        knots, scores = [], []
+        for block in row_blocks(len(columns), _KNOT_ROWS):
+            sample = np.vstack(workers().gather(thinned[:, columns[block]])).astype(float)
+            n = len(sample)
+            positions = np.linspace(0, n - 1, min(_KNOTS, n)).round().astype(int)
+            for values in np.sort(sample.T, axis=1):
+                knots.append(values[positions])
+                ranks = [np.searchsorted(values, knots[-1], side) for side in ("left", "right")]
+                scores.append(ndtri((ranks[0] + ranks[1]) / (2 * n)))
+        return cls(columns, np.array(knots), np.array(scores, dtype=np.float32))
+
+    def of(self, X: Array, out: Array | None = None) -> Array:
+        """Return the (rows, columns) normal scores."""
+        out = np.empty((len(X), len(self.columns)), dtype=np.float32) if out is None else out
+        for block in row_blocks(len(self.columns), len(X), min_rows=8):
+            parts = zip(X[:, self.columns[block]].T, self.knots[block], self.scores[block], strict=True)
+            out[:, block] = np.transpose([np.interp(*part) for part in parts])
+        return out
+
+
+def _thinned(X: Array, n_rows: int) -> Array:
+    return X[:: max(row_count(X) // n_rows, 1)]
+
+
+def _deciles(X: Array, center: Array, inverse_scale: Array) -> Array:
+    """Return the (columns, 9) standardised deciles of a small sample."""
+    parts, out = workers().gather(_thinned(X, _PROBE_ROWS)), np.empty((X.shape[1], 9))
+    size = sum(map(len, parts))
+    for block in row_blocks(X.shape[1], size):
+        probe = (np.vstack([part[:, block] for part in parts]) - center[block]) * inverse_scale[block]
+        out[block] = np.sort(probe.T, axis=1)[:, np.arange(1, 10) * size // 10]
+    return out
+
+
+def _extreme_columns(X: Array, center: Array, inverse_scale: Array, for_factors: bool) -> Array:
+    deciles = _deciles(X, center, inverse_scale)
+    gaps = np.diff(deciles, axis=1)
+    n_gaps = np.count_nonzero(gaps, axis=1)  # ties are no gap
+    gap = np.sort(np.where(gaps > 0, gaps, np.inf), axis=1)[
+        np.arange(len(gaps)), np.maximum(n_gaps - 1, 0) // 2
+    ]
+    low, high = column_range(X)
+    farthest = np.maximum(high - center, center - low) * inverse_scale
+    outlier = (farthest > _FAR) & (farthest**2 > _DOMINANT * row_count(X))
+    extreme = (n_gaps > 0) & (outlier | (gap * _SQUEEZED < 1))
+
+    bottom, middle, top = deciles[:, ::4].T
+    graded = n_gaps >= 3
+    skewed = graded & (np.abs(top + bottom - 2 * middle) > _SKEWED * (top - bottom))
+    return np.flatnonzero(extreme | (graded & for_factors & (skewed.mean() > 0.5)))

@@ -1,0 +1,95 @@
+"""The diversified projection as a scikit-learn transformer."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fiddle_econml._base.checks import as_seed, check_integer
+from fiddle_econml._base.shards import Array, row_blocks
+from fiddle_econml._factors.projection import (
+    column_moments,
+    leading_eigenpairs,
+    pretraining_rows,
+    standardise,
+)
+from fiddle_econml._stored import public
+
+
+@public
+class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Estimate latent factors as W'x / p, with W = [sqrt(lambda_k) v_k].
+
+    The eigenpairs of the second-moment matrix come from randomised subspace iteration, so no
+    p x p matrix is formed.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default="auto"
+        The number of factors, at most the rank of the data. "auto" takes the last clear gap in the
+        spectrum above the noise, or one component if there is none.
+    n_pretrain : int or None, default=None
+        Take W from this many random rows, as the paper does (with 50). None uses all rows.
+    standardize : bool, default=True
+        Centre and scale the columns first. False uses raw second moments, as the paper does.
+    random_state : int, RandomState or None, default=0
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_features)
+        The transpose of W.
+    n_components_ : int
+    eigenvalues_ : ndarray
+        The leading spectrum, which runs on past the chosen components.
+    pretrain_indices_ : ndarray or None
+        The pretraining rows. The paper leaves them out of all later steps.
+
+    Examples
+    --------
+    >>> from fiddle_econml import datasets
+    >>> X = datasets.make_scenario("paper", n=500, p=200).X
+    >>> DiversifiedProjection().fit_transform(X).shape
+    (500, 4)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_pretrain: int | None = None,
+        standardize: bool = True,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.n_pretrain = n_pretrain
+        self.standardize = standardize
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn W from the rows of `X`."""
+        check_integer("n_components", self.n_components, 1, also=("auto",))
+        check_integer("n_pretrain", self.n_pretrain, 2, also=(None,))
+        seed = as_seed(self.random_state)
+        values = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
+        n, p = values.shape
+        moments: tuple[Array, Array] = (
+            column_moments(values) if self.standardize else (np.zeros(p), np.ones(p))
+        )
+        self._center, self._inverse_scale = moments
+        self.pretrain_indices_ = rows = pretraining_rows(n, self.n_pretrain, seed)
+        Z = standardise(values if rows is None else values[rows], self._center, self._inverse_scale)
+        self.eigenvalues_, vectors = leading_eigenpairs(Z, self.n_components, seed, at_least=1)
+        self.n_components_ = self._n_features_out = vectors.shape[1]
+        self.components_ = (vectors * np.sqrt(self.eigenvalues_[: self.n_components_])).T
+        return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the factor estimates, of shape (n_samples, n_components_)."""
+        check_is_fitted(self)
+        values = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        weights = (self.components_ * self._inverse_scale).T / values.shape[1]
+        return np.vstack([(values[rows] - self._center) @ weights for rows in row_blocks(*values.shape)])

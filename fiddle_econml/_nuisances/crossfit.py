@@ -1,0 +1,172 @@
+"""Nuisance predictions for every row: in sample, as in the paper, or by repeated cross-fitting."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+
+from fiddle_econml._base.shards import Array, total, weighted_mean
+from fiddle_econml._data.inputs import Inputs, Rows, check_arm_sizes
+from fiddle_econml._fastnn.estimators import FASTNN
+from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
+from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Predictions, Recipe
+
+Split = tuple[Array, Array]
+
+
+@dataclass
+class Fitted:
+    models: list[Nuisances]  # one for each fold of each repeat
+    predictions: Predictions
+    discrete_outcome: bool
+    held_out_loss: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    cluster_parameters: float = 0.0  # that FAST-NNs fitted to the rows that they predict
+
+
+def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitted:
+    """Fit every fold of every repeat, and average each row's predictions over the repeats."""
+    repeats, cv = parameters["mc_iters"] or 1, parameters["cv"]
+    if not isinstance(cv, Integral) and not hasattr(cv, "split"):
+        cv = list(cv)
+    tasks: list[tuple[Recipe, Split | None]] = []
+    for repeat in range(repeats):
+        own_seed = seed if not repeat else int(np.random.default_rng([seed, repeat]).integers(2**31))
+        recipe = Recipe.resolve(parameters, inputs, own_seed)
+        tasks += [(recipe, split) for split in _splits(cv, inputs, own_seed)]
+    if parameters["use_ray"]:
+        from fiddle_econml._base.ray_runtime import map_tasks
+
+        results = map_tasks(_fit_fold, inputs, tasks, gpu=str(parameters["device"]).startswith("cuda"))
+    else:
+        results = [_fit_fold(inputs, *task) for task in tasks]
+
+    shape = len(inputs.rows.y), len(inputs.schema.arms)
+    mean = Predictions(np.zeros(shape), np.zeros(shape), np.ones(shape[0], dtype=bool))
+    for (_, split), (_, predictions) in zip(tasks, results, strict=True):
+        rows = slice(None) if split is None else split[1]
+        for name, values in (
+            ("model_regression", predictions.outcomes),
+            ("model_propensity", predictions.propensity),
+        ):
+            if not np.isfinite(values).all() or values.shape[1] != shape[1]:
+                raise ValueError(f"{name} did not give a finite prediction for every row and arm.")
+        mean.outcomes[rows] += predictions.outcomes / repeats
+        mean.propensity[rows] += predictions.propensity / repeats
+        mean.unspent[rows] &= predictions.unspent
+    fitted = Fitted([models for models, _ in results], mean, tasks[0][0].discrete_outcome)
+    recipe, split = tasks[0]
+    if split is None:
+        _assess_in_sample_fit(fitted, recipe, inputs, seed)
+        networks = [
+            network for models in fitted.models for role in ROLES for network in models.networks(role)
+        ]
+        fitted.cluster_parameters = sum(network.model.cluster_parameters for network in networks) / repeats
+    else:
+        for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
+            losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
+            fitted.held_out_loss[role] = float(weighted_mean(losses, inputs.rows.weight))
+    return fitted
+
+
+def row_losses(role: str, predictions: Array, rows: Rows, discrete_outcome: bool) -> Array:
+    """Squared errors of a numeric outcome; otherwise log losses."""
+    own = predictions[np.arange(len(rows.t)), rows.t]
+    if role == "outcome" and not discrete_outcome:
+        return (rows.y - own) ** 2
+    return -np.log(np.maximum(own if role == "propensity" else np.where(rows.y > 0, own, 1 - own), 1e-6))
+
+
+def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, Predictions]:
+    if split is None:
+        return recipe.fit(inputs)
+    models, _ = recipe.fit(inputs.take(split[0]))
+    test = inputs.take(split[1])
+    return models, models.predict(test.covariates, test.propensity)
+
+
+def stratified_splits(rows: Rows, n_folds: int, seed: int) -> list[Split]:
+    """Folds that balance the arms and keep clusters whole."""
+    units = len(rows.t) if rows.clusters is None else len(np.unique(rows.clusters))
+    if n_folds > min(units, np.bincount(rows.t).max()):
+        raise ValueError(f"cv={n_folds} is more folds than there are groups, or rows in an arm. Lower cv.")
+    splitter = StratifiedKFold if rows.clusters is None else StratifiedGroupKFold
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")  # arm sizes are checked later
+        splits = splitter(n_folds, shuffle=True, random_state=seed).split(rows.t, rows.t, rows.clusters)
+        return [split for split in splits if len(split[1])]
+
+
+def _splits(cv: Any, inputs: Inputs, seed: int) -> list[Split] | list[None]:
+    rows = inputs.rows
+    if isinstance(cv, Integral):
+        if cv == 1:
+            return [None]
+        splits = stratified_splits(rows, int(cv), seed)
+    else:
+        given = cv.split(inputs.covariates, rows.t, rows.clusters) if hasattr(cv, "split") else cv
+        splits = [(np.asarray(train), np.asarray(test)) for train, test in given]
+    if not splits or not np.array_equal(
+        np.sort(np.concatenate([s[1] for s in splits])), np.arange(len(rows.t))
+    ):
+        raise ValueError("cv must hold out every row exactly once, as KFold does.")
+    for number, (train, test) in enumerate(splits, 1):
+        if rows.clusters is not None and np.intersect1d(rows.clusters[train], rows.clusters[test]).size:
+            raise ValueError(
+                "cv splits groups across folds. Use an integer, or a splitter such as GroupKFold."
+            )
+        subject, remedy = (
+            f"the training rows of fold {number}",
+            "Use cv=1, other folds, or more data in that arm.",
+        )
+        check_arm_sizes(rows.take(train), inputs.schema.arms, subject, remedy)
+    return splits
+
+
+def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: int) -> None:
+    """FAST-NNs know their held-out loss. Other learners are refitted on four fifths of the rows."""
+    rows, n_arms = inputs.rows, len(inputs.schema.arms)
+    for role, model in zip(ROLES, (recipe.regression, recipe.propensity), strict=True):
+        if isinstance(model, FASTNN):
+            losses = [network.held_out_loss for network in fitted.models[0].networks(role)]
+            known = [loss for loss in losses if loss is not None]
+            if known:
+                shares = total(np.bincount(rows.t, rows.weight, n_arms)) if len(known) > 1 else None
+                fitted.held_out_loss[role] = float(np.average(known, weights=shares))
+        elif model is not None and not isinstance(model, FrozenEstimator):
+            n_folds = 5 if rows.clusters is None else min(5, len(np.unique(rows.clusters)))
+            train, test = stratified_splits(rows, n_folds, seed)[0]
+            part = inputs.take(train)
+            learner: OutcomeLearners | PropensityLearner
+            try:
+                if role == "outcome":
+                    learner = OutcomeLearners.fit(model, part.covariates, part.rows, n_arms, recipe.per_arm)
+                else:
+                    learner = PropensityLearner.fit(model, part.covariates, part.rows)
+                predictions = learner.predict(inputs.covariates)
+                by_row = row_losses(role, predictions, rows, recipe.discrete_outcome)
+            except (ValueError, IndexError) as error:
+                fitted.notes.append(
+                    f"The {role} model could not be checked for overfitting on fewer rows: {error}"
+                )
+                continue
+            _compare(fitted, role, by_row, rows, train, test)
+
+
+def _compare(fitted: Fitted, role: str, losses: Array, rows: Rows, train: Array, test: Array) -> None:
+    seen, unseen = (float(weighted_mean(losses[part], rows.weight[part] + 1e-12)) for part in (train, test))
+    fitted.held_out_loss[role] = unseen
+    noise = losses[test].std() / np.sqrt(len(test))
+    negligible = 1e-12 * (rows.y.var() if role == "outcome" else 1)
+    if seen < 0.8 * unseen - negligible and unseen - seen > 2 * noise:
+        name = "model_regression" if role == "outcome" else "model_propensity"
+        fitted.notes.append(
+            f"{name} overfits: its loss is {seen:.3g} on its training rows and {unseen:.3g} on held-out "
+            "rows. Without cross-fitting this biases the estimate and narrows the interval. Set cv=5."
+        )

@@ -1,0 +1,130 @@
+"""Fit the outcome and propensity models on one set of rows, whatever learners they are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.frozen import FrozenEstimator
+
+from fiddle_econml._base.shards import Array
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
+from fiddle_econml._fastnn.predictor import Predictor
+from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
+from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork
+from fiddle_econml._stored import stored
+
+ROLES = ("outcome", "propensity")
+
+
+@dataclass
+class Predictions:
+    outcomes: Array  # (rows, arms)
+    propensity: Array  # (rows, arms), before clipping
+    unspent: Array  # false for rows that went to pretraining
+
+
+@stored
+@dataclass
+class Nuisances:
+    outcome: OutcomeNetworks | OutcomeLearners
+    propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
+
+    def predict(self, X: Array, known: Array | None) -> Predictions:
+        outcomes = self.outcome.predict(X)
+        propensity = known if self.propensity is None else self.propensity.predict(X, outcomes)
+        assert propensity is not None
+        return Predictions(outcomes, propensity, np.ones(len(X), dtype=bool))
+
+    def networks(self, role: str) -> list[Predictor]:
+        """The FAST-NNs that play a role; none if another learner does."""
+        return getattr(getattr(self, role), "predictors", [])
+
+
+@dataclass
+class Recipe:
+    """Unfitted nuisance models, seeded and ready to fit."""
+
+    regression: Any
+    propensity: Any  # None if it is known
+    per_arm: bool
+    discrete_outcome: bool
+
+    @classmethod
+    def resolve(cls, parameters: dict[str, Any], inputs: Inputs, seed: int) -> Recipe:
+        discrete, device = bool(parameters["discrete_outcome"]), parameters["device"]
+        default = FASTNNClassifier() if discrete else FASTNNRegressor()
+        regression = _prepare("model_regression", parameters["model_regression"], default, seed, device)
+        propensity = _prepare(
+            "model_propensity", parameters["model_propensity"], FASTNNClassifier(), seed, device
+        )
+        if hasattr(regression, "predict_proba") and not discrete:
+            raise ValueError(
+                "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
+            )
+        for name, model in (("model_regression", regression), ("model_propensity", propensity)):
+            if (
+                not hasattr(model, "predict_proba")
+                and hasattr(model, "__sklearn_tags__")
+                and is_classifier(model)
+            ):
+                raise ValueError(f"{name} has no predict_proba. Use a classifier that gives probabilities.")
+        if inputs.propensity is not None:
+            propensity = None
+        elif not hasattr(propensity, "predict_proba") and (
+            len(inputs.schema.arms) > 2 or isinstance(propensity, FASTNN)
+        ):
+            raise ValueError(
+                "model_propensity must be a classifier with predict_proba, such as FASTNNClassifier."
+            )
+        if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
+            raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
+        return cls(regression, propensity, bool(parameters["per_arm"]), hasattr(regression, "predict_proba"))
+
+    def fit(self, inputs: Inputs) -> tuple[Nuisances, Predictions]:
+        """Return the fitted models, and their predictions for the rows that they were fitted on."""
+        X, rows, n_arms = inputs.covariates, inputs.rows, len(inputs.schema.arms)
+        networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome)
+        mu: OutcomeNetworks | OutcomeLearners
+        pi: PropensityNetwork | PropensityLearner | None
+        if isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN):
+            (mu, outcomes), (pi, propensity) = networks.both(self.regression, self.propensity, self.per_arm)
+            return Nuisances(mu, pi), Predictions(outcomes, propensity, networks.unspent)
+
+        if isinstance(self.regression, FASTNN):
+            mu, outcomes = networks.outcome(self.regression, self.per_arm)
+        else:
+            mu = OutcomeLearners.fit(self.regression, X, rows, n_arms, self.per_arm)
+            outcomes = mu.predict(X)
+        if inputs.propensity is not None:
+            pi, propensity = None, inputs.propensity
+        elif isinstance(self.propensity, FASTNN):
+            pi, propensity = networks.propensity(self.propensity)
+        else:
+            pi = PropensityLearner.fit(self.propensity, X, rows)
+            propensity = pi.predict(X)
+        return Nuisances(mu, pi), Predictions(outcomes, propensity, networks.unspent)
+
+
+def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> Any:
+    """Copy a model, and give FIDDLE's seed and device to the parts that have none of their own."""
+    if isinstance(model, str) and model == "auto":
+        model = default
+    if isinstance(model, type) or not all(hasattr(model, a) for a in ("fit", "predict", "get_params")):
+        raise TypeError(
+            f"{name} must be 'auto' or one scikit-learn estimator; got {model!r}. "
+            "To choose among models, wrap them in GridSearchCV."
+        )
+    if isinstance(model, FrozenEstimator):
+        return model
+    model = clone(model)
+    unseeded = [k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None]
+    model.set_params(**dict.fromkeys(unseeded, seed))
+    if isinstance(model, FASTNN):
+        model._check_parameters()
+        if model.device == "auto":
+            model.set_params(device=device)
+    return model

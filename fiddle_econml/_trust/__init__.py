@@ -1,0 +1,1 @@
+"""Diagnostics, and every warning about a fit."""

@@ -1,0 +1,43 @@
+"""How much confounding is left because the covariates measure their factors with error.
+
+Given the covariates, the factors are still uncertain. If both nuisances depend on them, the AIPW
+mean of arm k is off by the average of Cov(mu_k, pi_k) / pi_k over that uncertainty. The covariance is
+found by moving rows both ways along the factors, with the selected columns held still. So a model
+that depends only on a few measured columns does not move, and gives no bias.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fiddle_econml._base.shards import Array, weighted_mean
+from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
+
+_SAMPLE_CELLS, _MAX_ROWS, _MIN_ROWS = 2**17, 2000, 16
+
+
+def factor_bias(
+    outcome: OutcomeNetworks, propensity: PropensityNetwork, X: Array, weight: Array, clip: float, seed: int
+) -> Array | None:
+    """Return the bias of each arm's mean. None unless both models read the same, clearly distinct factors."""
+    projection = propensity.predictors[0].projection
+    if not projection.rank_is_clear or any(p.projection is not projection for p in outcome.predictors):
+        return None
+    rng = np.random.default_rng(seed)
+    used = np.flatnonzero(weight) if weight.any() else np.arange(len(X))  # a worker's rows may weigh nothing
+    # With many columns the error is small, and matters only if rows are many too.
+    size = min(max(_SAMPLE_CELLS // X.shape[1], len(used) // 100, _MIN_ROWS), _MAX_ROWS, len(used))
+    rows = rng.choice(used, size, replace=False)
+    sample = X[rows]
+    covariance = projection.error_covariance(sample)
+    error = rng.multivariate_normal(np.zeros(projection.rank), covariance, size, check_valid="ignore")
+    selected = [j for p in (*outcome.predictors, *propensity.predictors) for j in p.model.columns]
+    directions = projection.loadings.copy()
+    directions[:, selected] = 0
+    reach = np.trace(directions @ projection.weights) / projection.rank  # how far the factors follow
+    step = error @ directions / max(reach, 0.5)
+    mu, pi = [], []
+    for shift in (step, -step):
+        mu.append(outcome.predict(sample, shift))
+        pi.append(np.maximum(propensity.predict(sample, mu[-1], shift), max(clip, 1e-6)))
+    return weighted_mean((mu[0] - mu[1]) * (pi[0] - pi[1]) / (2 * (pi[0] + pi[1])), weight[rows])
