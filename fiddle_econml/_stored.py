@@ -33,6 +33,7 @@ _HOMES = {
     "_factors.ranks": "Ranks",
     "_factors.refinement": "Refinement",
     "_factors.transformer": "DiversifiedProjection",
+    "_fastnn.background.views": "Background Kernel View",
     "_fastnn.calibration": "Link",
     "_fastnn.design": "Atom Term",
     "_fastnn.estimators": "FASTNNClassifier FASTNNRegressor",
@@ -44,6 +45,7 @@ _HOMES = {
     "_nuisances.learners": "OutcomeLearners PropensityLearner",
     "_nuisances.networks": "OutcomeNetworks PropensityNetwork",
     "_nuisances.recipe": "Nuisances",
+    "_nuisances.thin": "Thin",
     "_trust.overlap": "Overlap",
     "distributed._tune": "TuneResult",
 }

@@ -10,6 +10,8 @@ from fiddle_econml._base.shards import Array, cluster_sums, code_count, total
 from fiddle_econml._data.inputs import Rows
 from fiddle_econml._stored import stored
 
+_MOST_SPENT = 0.6  # of the clusters' degrees of freedom; the variance is then already 39 times as large
+
 
 def arm_scores(
     y: Array, t: Array, outcomes: Array, propensity: Array, among: int | None = None
@@ -57,14 +59,24 @@ def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array
     """
     n = total(np.count_nonzero(rows.weight))
     if rows.clusters is None:
-        return total(influence.T @ influence) * n / max(n - n_parameters, 1), np.inf
+        return total(influence.T @ influence) * rows.inflation * n / max(n - n_parameters, 1), np.inf
     sums, count = cluster_sums(influence, rows.clusters), count_clusters(rows.weight, rows.clusters)
     scale = count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1) / (1 - rows.spent) ** 4
-    return sums.T @ sums * scale, max((count - 1) * (1 - rows.spent), min(count - 1, 1))
+    return sums.T @ sums * rows.inflation * scale, max((count - 1) * (1 - rows.spent), min(count - 1, 1))
 
 
 def spent_share(cluster_parameters: float, rows: Rows) -> float:
     """The share of the clusters' degrees of freedom spent, as far as whole clusters are treated."""
+    if rows.clusters is None:
+        return 0.0
+    n_clusters = count_clusters(rows.weight, rows.clusters)
+    return float(
+        np.clip(assigned_by_cluster(rows) * cluster_parameters / max(n_clusters - 1, 1), 0, _MOST_SPENT)
+    )
+
+
+def assigned_by_cluster(rows: Rows) -> float:
+    """The share of the treatment's variance that lies between clusters."""
     if rows.clusters is None:
         return 0.0
     member = np.eye(code_count(rows.t))[rows.t] * rows.weight[:, None]
@@ -72,8 +84,7 @@ def spent_share(cluster_parameters: float, rows: Rows) -> float:
     sizes = sizes[sizes.any(axis=1)]
     overall = sizes.sum(axis=0)
     mixing = sizes.sum() - (np.square(sizes).sum(axis=1) / sizes.sum(axis=1)).sum()
-    by_cluster = 1 - mixing / (sizes.sum() - overall @ overall / sizes.sum())
-    return float(np.clip(by_cluster * cluster_parameters / max(len(sizes) - 1, 1), 0, 0.6))
+    return float(1 - mixing / (sizes.sum() - overall @ overall / sizes.sum()))
 
 
 def count_clusters(weight: Array, clusters: Array) -> int:

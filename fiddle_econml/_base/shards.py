@@ -61,7 +61,7 @@ def total(values: Any) -> Any:
 
 def row_count(rows: Any) -> int:
     """Count the rows of all workers."""
-    return int(total(len(rows)))
+    return int(total(rows.shape[0] if hasattr(rows, "shape") else len(rows)))
 
 
 def code_count(codes: Array) -> int:
@@ -71,11 +71,6 @@ def code_count(codes: Array) -> int:
 
 def weighted_mean(values: Array, weight: Array) -> Any:
     return total(weight @ values) / total(weight.sum())
-
-
-def column_range(values: Array) -> tuple[Array, Array]:
-    ranges = workers().gather((values.min(axis=0), values.max(axis=0)))
-    return np.min([r[0] for r in ranges], axis=0), np.max([r[1] for r in ranges], axis=0)
 
 
 def row_blocks(n_rows: int, n_columns: int, min_rows: int = 1) -> Iterator[slice]:

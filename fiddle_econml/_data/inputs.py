@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._base.shards import Array, cluster_sums, total, workers
+from fiddle_econml._base.matrix import Covariates, as_dense, beside, nonzero_counts
+from fiddle_econml._base.shards import Array, cluster_sums, code_count, row_count, total, workers
 from fiddle_econml._data.table import Encoder, Table, as_numbers, as_table
 from fiddle_econml._stored import stored
 
 MIN_ARM_ROWS = 5
-_MAX_ARMS = 20
+_MAX_ARMS = 20  # more values than this are a quantity, unless they are listed
+_HEAD_ROWS = 50  # that rule most columns out before all rows are read
 CONTROL_WORDS = frozenset(
     ("no", "n", "false", "none", "control", "ctrl", "placebo", "untreated", "unexposed", "nein", "non")
 )
@@ -31,6 +34,7 @@ class Rows:
     weight: Array  # with mean one
     clusters: Array | None
     spent: float = 0.0  # the share of the clusters' degrees of freedom that the nuisance models used
+    inflation: float = 1.0  # of every variance, for what the background's fit hides from the scores
 
     def take(self, index: Array) -> Rows:
         clusters = None if self.clusters is None else self.clusters[index]
@@ -56,6 +60,14 @@ class Schema:
     @property
     def features(self) -> list[str]:
         return [name for encoder in self.encoders for name in encoder.outputs]
+
+    @property
+    def large_categories(self) -> list[Array]:
+        """The features of each covariate that has many levels."""
+        starts = np.cumsum([0, *(len(encoder.sources) for encoder in self.encoders)])
+        return [
+            start + c for start, e in zip(starts, self.encoders, strict=False) for c in e.large_categories
+        ]
 
     def source_names(self, features: list[int] | None) -> list[str]:
         """Name the user's columns behind some encoded features, or behind all of them."""
@@ -94,7 +106,7 @@ class Schema:
 class Inputs:
     schema: Schema
     rows: Rows
-    covariates: Array  # X, then W
+    covariates: Covariates  # X, then W
     propensity: Array | None
     weighted: bool
     index: pd.Index | None
@@ -103,7 +115,7 @@ class Inputs:
     @property
     def modifiers(self) -> Array | None:
         encoder = self.schema.modifiers
-        return None if encoder is None else self.covariates[:, : len(encoder.sources)]
+        return None if encoder is None else as_dense(self.covariates[:, : len(encoder.sources)])
 
     def take(self, index: Array) -> Inputs:
         known = None if self.propensity is None else self.propensity[index]
@@ -121,7 +133,12 @@ def read_inputs(
     *,
     categories: Any,
     discrete_outcome: bool,
+    every_level: bool = False,
 ) -> Inputs:
+    if issparse(X):
+        raise TypeError(
+            "X is a sparse matrix. Pass it as W, and only a few dense effect modifiers, if any, as X."
+        )
     outcome, treatment = as_column(Y, "Y"), as_column(T, "T")
     tables = {role: as_table(data, role) for role, data in (("X", X), ("W", W)) if data is not None}
     by_row = propensity if np.ndim(propensity) == 2 or isinstance(propensity, pd.Series) else None
@@ -133,7 +150,11 @@ def read_inputs(
     rows = Rows(y, t, read_weights(sample_weight, len(y)), _read_groups(groups))
     check_arm_sizes(rows, arms, _subject(treatment, "T"))
     known = _read_propensity(propensity, len(y), len(arms))
-    fitted = {role: Encoder.fit(table, role) for role, table in tables.items() if table.shape[1]}
+    fitted = {
+        role: Encoder.fit(table, role, every_level and role == "W")
+        for role, table in tables.items()
+        if table.shape[1]
+    }
     modifiers, controls = (fitted[role][0] if role in fitted else None for role in "XW")
     names = [
         str(c.name) if isinstance(c.name, str) else role for c, role in ((outcome, "Y"), (treatment, "T"))
@@ -146,14 +167,16 @@ def read_inputs(
     notes = [note for encoder in schema.encoders for note in encoder.notes]
     if isinstance(categories, str) and not isinstance(treatment.dtype, pd.CategoricalDtype):
         notes += _doubt_control(arms)
+    if rows.clusters is not None:
+        notes += _groups_as_quantities(covariates, rows.clusters, schema)
     return Inputs(schema, rows, covariates, known, sample_weight is not None, index, notes)
 
 
-def side_by_side(parts: list[Array], n_rows: int) -> Array:
+def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:
     """Join encoded tables. With none, a constant column lets every model fit its intercept."""
     if len(parts) == 1:
         return parts[0]
-    return np.hstack(parts) if parts else np.zeros((n_rows, 1))
+    return beside(parts) if parts else np.zeros((n_rows, 1))
 
 
 def as_column(data: Any, role: str) -> pd.Series:
@@ -163,7 +186,7 @@ def as_column(data: Any, role: str) -> pd.Series:
         return pd.Series(data)
     if data is None or np.isscalar(data):
         raise ValueError(f"{role} must hold one value for each row; got {data!r}.")
-    table = pd.DataFrame(as_table(data, role))
+    table = pd.DataFrame(as_dense(as_table(data, role)))
     if table.shape[1] != 1:
         raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.")
     return table.iloc[:, 0]
@@ -173,7 +196,9 @@ def check_aligned(**arguments: Any) -> pd.Index | None:
     """Rows are matched by position, so lengths and any pandas indexes must agree."""
     given = {name: value for name, value in arguments.items() if value is not None}
     lengths = {
-        name: len(pd.DataFrame(value) if isinstance(value, dict) else value)
+        name: value.shape[0]
+        if issparse(value)
+        else len(pd.DataFrame(value) if isinstance(value, dict) else value)
         for name, value in given.items()
         if not np.isscalar(value)
     }
@@ -322,6 +347,27 @@ def _doubt_control(arms: list[Any]) -> list[str]:
     return [
         f"The control arm is {arms[0]!r}, which sorts first, and not {likely[0]!r}. To choose it, list the "
         "arms in categories, control first."
+    ]
+
+
+def _groups_as_quantities(covariates: Covariates, clusters: Array, schema: Schema) -> list[str]:
+    """Find columns of whole numbers that have one value in each group, and another in every other."""
+    _, first, position = np.unique(clusters, return_index=True, return_inverse=True)
+    head = slice(_HEAD_ROWS)
+    values, leaders = as_dense(covariates[head]), as_dense(covariates[first[position[head]]])
+    differing = total(((values != leaders) | (values != np.round(values))).sum(axis=0))
+    names = []
+    for j in np.flatnonzero((differing == 0) & (nonzero_counts(covariates) > row_count(clusters) / 2)):
+        column = as_dense(covariates[:, [j]])[:, 0]
+        distinct = {value for part in workers().gather(set(column[first])) for value in part}
+        constant = not total(np.count_nonzero(column != column[first][position]))
+        if constant and len(distinct) == code_count(clusters) > 2:
+            names += schema.source_names([int(j)])
+    if not names:
+        return []
+    return [
+        f"{listing(names)} has one number for each of the groups, and was read as a quantity. To adjust "
+        "for each group's own level, make it a category; otherwise leave it out."
     ]
 
 

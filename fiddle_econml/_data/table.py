@@ -10,24 +10,31 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import listing
+from fiddle_econml._base.matrix import Covariates, Matrix, as_rows, beside, blocks_of
 from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._stored import stored
 
-Table: TypeAlias = pd.DataFrame | np.ndarray
+Table: TypeAlias = Any
+"""A DataFrame, or `Covariates`."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime", "datetime64", "date"}
-_MANY_LEVELS, _MAX_LEVELS = 50, 2000
+_MANY_LEVELS, _MAX_LEVELS = 50, 2000  # above the first, rare levels may go; above the second, some must
+_OWN_VARIANCE = 20  # levels from which a category's effects can be given a variance of their own
+_FEW_NUMBERS = 10  # distinct numbers up to which a column that mixes them with words is a category
 
 
 def as_table(data: Any, role: str) -> Table:
-    """Return a DataFrame, or a 2-D numeric array, without copying where that is possible."""
+    """Return a DataFrame, a 2-D numeric array or a CSR array, without copying where that is possible."""
     if issparse(data):
-        raise TypeError(f"{role} is a sparse matrix, which is not supported. Pass {role}.toarray().")
+        if data.dtype.kind == "c":
+            raise ValueError(f"{role} is complex. Complex data not supported; use real numbers.")
+        return as_rows(data if data.ndim == 2 else data.reshape(-1, 1))
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.Series):
@@ -82,12 +89,15 @@ class Encoder:
     means: Array  # of the outputs, without the indicators of missingness
     missing: dict[int, int] = field(default_factory=dict)  # input -> rows that lacked it at fit
     notes: list[str] = field(default_factory=list)
+    every_level: bool = False  # keep rare levels too, in a sparse table if they are many
 
     @classmethod
-    def fit(cls, table: Table, role: str) -> tuple[Encoder, Array]:
+    def fit(cls, table: Table, role: str, every_level: bool = False) -> tuple[Encoder, Array]:
         """Learn the encoding, and return it with the encoded table."""
         inputs = column_names(table, role)
-        encoder = cls(role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0))
+        encoder = cls(
+            role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0), every_level=every_level
+        )
         n = row_count(table)
         for j, (counts, declared) in _count_levels(table).items():
             if declared or not encoder._is_numeric_text(inputs[j], counts):
@@ -115,6 +125,12 @@ class Encoder:
         for j, name in enumerate(self.inputs):
             names += [f"{name}={level}" for level in self.levels[j]] if j in self.levels else [name]
         return names + [f"{self.inputs[j]} is missing" for j in self.missing]
+
+    @property
+    def large_categories(self) -> list[Array]:
+        """The outputs of each input that has many levels."""
+        plain = self.sources[: len(self.means)]
+        return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= _OWN_VARIANCE]
 
     def transform(self, table: Table) -> Array:
         if self.named and has_names(table):
@@ -147,12 +163,12 @@ class Encoder:
             return True
         if words and 2 * sum(counts[word] for word in words) < counts.total():
             problem = f"Column {name!r} is mostly numbers but also holds {listing(words, 3)}."
-            if parses.sum() > 10:
+            if parses.sum() > _FEW_NUMBERS:
                 raise ValueError(
                     f"{problem} Correct these or make them missing, or declare the column categorical."
                 )
             self.notes.append(f"{problem} It was treated as categories.")
-        elif not words and len(labels) > 10:
+        elif not words and len(labels) > _FEW_NUMBERS:
             self.notes.append(
                 f"Column {name!r} holds digits stored as text, and was treated as {len(labels)} "
                 "categories. If it is a quantity, convert it to numbers."
@@ -164,66 +180,95 @@ class Encoder:
         if len(kept) == 2:
             kept = kept[1:]
         elif len(kept) > _MANY_LEVELS:
-            frequent = sorted(kept, key=lambda level: -counts[level])[:_MAX_LEVELS]
-            kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
-            if len(counts) > n / 2:
+            is_identifier = sum(count == 1 for count in counts.values()) > n / 2
+            if is_identifier or not self.every_level:
+                frequent = sorted(kept, key=lambda level: -counts[level])[
+                    : None if self.every_level else _MAX_LEVELS
+                ]
+                kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
+            if is_identifier:
                 self.notes.append(
                     f"Column {self.inputs[j]!r} has {len(counts)} categories in {n} rows and looks "
                     "like an identifier. It adjusts for next to nothing; leave it out."
                 )
         self.levels[j], self.others[j] = kept or [""], sorted(set(counts) - set(kept))
 
-    def _expand(self, table: Table) -> tuple[Array, list[tuple[int, Array]]]:
+    def _expand(self, table: Table) -> tuple[Covariates, list[tuple[int, Array]]]:
         """Return the outputs, NaN where missing, and the rows of each input with a new category."""
-        if not self.levels and isinstance(table, np.ndarray):
+        if not self.levels and not isinstance(table, pd.DataFrame):
             return table, []
+        if issparse(table):
+            raise ValueError(f"{self.role} had categories at fit, so it cannot be a sparse matrix here.")
         frame = pd.DataFrame(table)
+        if not self.levels and all(map(_is_sparse_number, frame.dtypes)):
+            return as_rows(frame.sparse.to_coo()), []
         plain = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(dtype) and j not in self.levels]
         if len(plain) == frame.shape[1]:
             return frame.to_numpy(dtype=np.result_type(np.float32, *set(frame.dtypes))), []
-        first = np.searchsorted(self.sources[: len(self.sources) - len(self.missing)], range(frame.shape[1]))
-        values = np.zeros((len(frame), len(self.sources) - len(self.missing)))
-        values[:, first[plain]] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
-        unseen = []
-        for j in sorted(set(range(frame.shape[1])) - set(plain)):
-            column = frame.iloc[:, j]
-            if j not in self.levels:
-                values[:, first[j]] = as_numbers(column, f"Column {self.inputs[j]!r}")
-                continue
-            codes, labels = _labels(column)
-            known = pd.Index(self.levels[j] + self.others[j]).get_indexer(labels)
+        n, width = len(frame), len(self.sources) - len(self.missing)
+        first = np.searchsorted(self.sources[:width], range(frame.shape[1]))
+        numeric = [j for j in range(frame.shape[1]) if j not in self.levels]
+        numbers = np.empty((n, len(numeric)))
+        numbers[:, np.searchsorted(numeric, plain)] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
+        for j in sorted(set(numeric) - set(plain)):
+            numbers[:, numeric.index(j)] = as_numbers(frame.iloc[:, j], f"Column {self.inputs[j]!r}")
+        stays_sparse = self.every_level and width - len(numeric) > max(_MAX_LEVELS, len(numeric))
+        values, blocks, unseen = np.zeros((n, 0 if stays_sparse else width)), [], []
+        for j, kept in self.levels.items():
+            codes, labels = _labels(frame.iloc[:, j])
+            known = pd.Index(kept + self.others[j]).get_indexer(labels)
             level = np.append(known, -2)[codes]  # -1: unseen, -2: missing
-            rows = np.flatnonzero((level >= 0) & (level < len(self.levels[j])))
-            values[rows, first[j] + level[rows]] = 1
-            values[level == -2, first[j] : first[j] + len(self.levels[j])] = np.nan
+            rows, absent = np.flatnonzero((level >= 0) & (level < len(kept))), np.flatnonzero(level == -2)
+            if stays_sparse:  # one NaN marks a missing row, which would otherwise fill every level
+                entries = np.append(np.ones(len(rows)), np.full(len(absent), np.nan))
+                places = np.append(rows, absent), np.append(level[rows], np.zeros_like(absent))
+                blocks.append(sparse.csr_array((entries, places), shape=(n, len(kept))))
+            else:
+                values[rows, first[j] + level[rows]] = 1
+                values[absent, first[j] : first[j] + len(kept)] = np.nan
             if (level == -1).any():
                 unseen.append((j, level == -1))
+        if stays_sparse:
+            places = [first[numeric], *(first[j] + np.arange(len(kept)) for j, kept in self.levels.items())]
+            return as_rows(beside([numbers, *blocks])[:, np.argsort(np.concatenate(places))]), unseen
+        values[:, first[numeric]] = numbers
         return values, unseen
 
-    def _sums(self, values: Array) -> tuple[Array, Array]:
+    def _sums(self, values: Covariates) -> tuple[Array, Array]:
         """Return each output's sum and its count of missing values; refuse infinite values."""
         with np.errstate(invalid="ignore", over="ignore"):
             sums = values.sum(axis=0, dtype=np.float64)
         absent, suspect = np.zeros(len(sums)), np.flatnonzero(~np.isfinite(sums))
         sums[suspect] = 0
-        for rows in row_blocks(len(values) if len(suspect) else 0, len(suspect)):
-            block = values[rows, suspect]
-            infinite = suspect[np.isinf(block).any(axis=0)]
-            if len(infinite):
-                names = dict.fromkeys(self.inputs[j] for j in self.sources[infinite])
+        for rows in blocks_of(values) if len(suspect) else ():
+            block = values[rows][:, suspect]
+            kinds = (np.isinf, np.isnan, lambda x: np.where(np.isfinite(x), x, 0))
+            infinite, gaps, finite = (
+                Matrix.of(block, lambda x, j, kind=kind: 1.0 * kind(x), dtype=float).against(
+                    np.ones(block.shape[0])
+                )  # type: ignore[misc]
+                for kind in kinds
+            )
+            if infinite.any():
+                names = dict.fromkeys(self.inputs[j] for j in self.sources[suspect[infinite > 0]])
                 raise ValueError(
                     f"{self.role} has infinite values in {listing(names)}. Correct them, or make them NaN."
                 )
-            sums[suspect] += np.nansum(block, axis=0, dtype=np.float64)
-            absent[suspect] += np.isnan(block).sum(axis=0)
+            sums[suspect] += finite
+            absent[suspect] += gaps
         return sums, absent
 
-    def _impute(self, values: Array, unseen: list[tuple[int, Array]], has_gaps: bool) -> Array:
+    def _impute(self, values: Covariates, unseen: list[tuple[int, Array]], has_gaps: bool) -> Covariates:
         if not (has_gaps or unseen or self.missing):
             return values
         width = values.shape[1]
-        out = np.empty((len(values), len(self.sources)), dtype=np.result_type(values, np.float32))
         flagged = np.searchsorted(self.sources[:width], list(self.missing))
+        if issparse(values):  # a new level is left as zeros, which among so many levels is about the mean
+            filled, gaps, is_gap = values.copy(), values.copy(), np.isnan(values.data)
+            filled.data[is_gap], gaps.data = self.means[values.indices[is_gap]], is_gap.astype(values.dtype)
+            gaps.eliminate_zeros()
+            return beside([filled, gaps[:, flagged]])
+        out = np.empty((len(values), len(self.sources)), dtype=np.result_type(values, np.float32))
         for rows in row_blocks(*values.shape):
             absent = np.isnan(values[rows])
             out[rows, :width] = np.where(absent, self.means, values[rows])
@@ -257,6 +302,10 @@ def as_numbers(column: pd.Series, subject: str) -> Array:
 
 def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _is_sparse_number(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.subtype.kind in "biuf" and dtype.fill_value == 0
 
 
 def _inferred(column: pd.Series) -> str:

@@ -15,13 +15,13 @@ from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._base.checks import check_choice, check_integer, check_number
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
-from fiddle_econml._data.inputs import read_inputs
+from fiddle_econml._data.inputs import Inputs, read_inputs
 from fiddle_econml._estimator.econml_methods import EconMLMethods
 from fiddle_econml._estimator.report import Diagnostics, Report, arm_table, effect_row, summarise
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import resolve_device
-from fiddle_econml._nuisances.recipe import ROLES
+from fiddle_econml._nuisances.recipe import ROLES, is_working_set
 from fiddle_econml._stored import public
 from fiddle_econml._trust.overlap import clip_propensity
 
@@ -138,7 +138,7 @@ class FIDDLE(EconMLMethods, BaseEstimator):
             The outcome, and the treatment as booleans, numbers, text or categories.
         X, W : array-like or DataFrame, optional
             Effect modifiers, and other controls. Both are adjusted for. They may hold text,
-            categories and missing values.
+            categories and missing values. `W` may be a SciPy sparse matrix.
         sample_weight : array-like of shape (n,), optional
             Sampling weights. Their scale does not matter.
         groups : array-like of shape (n,), optional
@@ -152,17 +152,7 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         self._check_parameters()
         if inference is not None:
             check_choice("inference", inference, ("auto", "statsmodels"))
-        inputs = read_inputs(
-            Y,
-            T,
-            X,
-            W,
-            sample_weight,
-            groups,
-            propensity,
-            categories=self.categories,
-            discrete_outcome=self.discrete_outcome,
-        )
+        inputs = self._read(Y, T, X, W, sample_weight, groups, propensity)
         self._result = estimate(self.get_params(deep=False), inputs)
         for message in self._result.warnings:
             warn(message)
@@ -170,6 +160,15 @@ class FIDDLE(EconMLMethods, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_result" in vars(self)
+
+    def _read(self, *arguments: Any) -> Inputs:
+        """Validate `fit`'s arguments, from Y to propensity."""
+        return read_inputs(
+            *arguments,
+            categories=self.categories,
+            discrete_outcome=self.discrete_outcome,
+            every_level=is_working_set(self.model_regression) and is_working_set(self.model_propensity),
+        )
 
     def _check_parameters(self) -> None:
         for name in ("per_arm", "discrete_outcome", "use_ray"):

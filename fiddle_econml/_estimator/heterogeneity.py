@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._aipw.scores import count_clusters, sandwich
+from fiddle_econml._base.matrix import column_moments
 from fiddle_econml._base.shards import Array, row_count, total, weighted_mean
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import Rows
-from fiddle_econml._factors.projection import column_moments
 from fiddle_econml._fastnn.estimators import FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design
 from fiddle_econml._stored import stored

@@ -89,6 +89,10 @@ class Diagnostics:
     imputed : dict
         The number of missing values in each covariate that had any.
     warnings : list of str
+    correction, bias_left : float or None
+        How far the correction for confounding that is spread over many covariates moved the estimate,
+        and the bias of that kind that may be left; both in standard errors. None if the fit did not
+        look for it, as with few covariates or an outcome model of your own.
     """
 
     overlap: pd.DataFrame
@@ -103,6 +107,8 @@ class Diagnostics:
     propensity_histograms: Array
     imputed: dict[str, int]
     warnings: list[str]
+    correction: float | None = None
+    bias_left: float | None = None
 
     @classmethod
     def of(cls, result: Result) -> Diagnostics:
@@ -131,6 +137,8 @@ class Diagnostics:
             propensity_histograms=overlap.histograms.copy(),
             imputed={e.inputs[j]: count for e in schema.encoders for j, count in e.missing.items()},
             warnings=list(result.warnings),
+            correction=result.thin.correction if result.thin else None,
+            bias_left=result.thin.left if result.thin else None,
         )
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -140,6 +148,16 @@ class Diagnostics:
         facts.append(
             ("Clipped rows", f"{self.n_clipped} ({self.clipped_share:.1%}), at {self.min_propensity:.3g}")
         )
+        if self.bias_left is not None:
+            moved = (
+                f"corrected by {self.correction:.1f} standard errors" if self.correction else "not corrected"
+            )
+            facts.append(
+                (
+                    "Thin confounding",
+                    f"{moved}; a bias of about {self.bias_left:.1f} standard errors may be left",
+                )
+            )
         if len(self.balance):
             before, after = self.balance.abs().max()
             facts.append(

@@ -19,6 +19,7 @@ from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import MIN_ARM_ROWS, Rows, Schema, as_column
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
 from fiddle_econml._nuisances.recipe import Nuisances
+from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
 from fiddle_econml._trust.overlap import Overlap
 
@@ -70,6 +71,7 @@ class Result:
     design: list[tuple[str, str]]  # facts for the summary
     warnings: list[str]
     kept: PerRow | None  # None if the rows stayed on a cluster
+    thin: Thin | None = None  # None if thin confounding was not looked for
 
     @property
     def per_row(self) -> PerRow:

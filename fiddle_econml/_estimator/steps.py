@@ -19,7 +19,7 @@ from fiddle_econml._data.inputs import Inputs, Rows
 from fiddle_econml._estimator.heterogeneity import fit_effects
 from fiddle_econml._estimator.result import PerRow, Result, index_digest
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, row_losses
-from fiddle_econml._trust.concerns import factor_concerns, model_concerns
+from fiddle_econml._trust.concerns import factor_concerns, model_concerns, thin_concerns
 from fiddle_econml._trust.overlap import Overlap, clip_propensity, few_events, standardised_differences
 
 
@@ -30,6 +30,8 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     predictions = fitted.predictions
     rows = replace(inputs.rows, weight=inputs.rows.weight * predictions.unspent)
     rows.spent = spent_share(fitted.cluster_parameters, rows)
+    thin = fitted.thin
+    rows.inflation = thin.inflation if thin else 1.0
     clip = _clip(parameters["min_propensity"], rows, inputs)
     propensity = clip_propensity(predictions.propensity, clip)
     if total(np.count_nonzero(propensity == 0)):
@@ -44,7 +46,8 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
     notes = inputs.notes + fitted.notes
     notes += few_events(rows, schema.arms) if schema.event is not None else []
-    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0], overlap, losses, inputs)
+    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0], losses)
+    notes += thin_concerns(thin, fitted.in_sample)
     everyone = per_row.means()
     notes += factor_concerns(fitted.models[0], inputs, everyone, clip, seed)
     return Result(
@@ -59,6 +62,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         design=_design_facts(parameters, inputs, fitted),
         warnings=notes,
         kept=per_row,
+        thin=thin,
     )
 
 

@@ -3,7 +3,7 @@
 A file is a safetensors container. Its arrays are the fit's arrays, and one more, "tree", holds JSON
 that says how they fit together. Only the classes in `_RECORDS` and `_ESTIMATORS` can be rebuilt;
 other scikit-learn objects go through skops. The tags and the fields of those classes are the format:
-changing one needs a new `FORMAT_VERSION` and a migration in `read`.
+changing one needs a new `FORMAT_VERSION`, and a default or a migration for older files.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
 
-FORMAT, FORMAT_VERSION = "fiddle-econml", 1
+FORMAT, FORMAT_VERSION = "fiddle-econml", 2
 
 _RECORDS: dict[str, Any] = {
     name: find(name)
@@ -42,12 +42,14 @@ _RECORDS: dict[str, Any] = {
         *("Network", "Nuisances", "OutcomeLearners", "OutcomeNetworks", "Overlap", "PerRow", "Predictor"),
         *("Projection", "PropensityLearner", "PropensityNetwork", "Ranks", "Refinement", "Result", "Rows"),
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
+        *("Background", "Kernel", "Thin", "View"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
     "FrozenEstimator": FrozenEstimator,
     **{name: find(name) for name in ("FASTNNRegressor", "FASTNNClassifier", "DiversifiedProjection")},
 }
+_RETIRED = {("Model", "n_weak")}  # fields of version 1 that nothing reads any more
 _PLAIN: dict[str, Any] = {
     "tuple": tuple,
     "dict": dict,
@@ -212,7 +214,7 @@ def _decode(node: Any, arrays: dict[str, Array]) -> Any:
         return _PLAIN[tag](_decode(content, arrays))
     fields = {key: _decode(item, arrays) for key, item in content.items()}
     if tag in _RECORDS:
-        return _RECORDS[tag](**fields)
+        return _RECORDS[tag](**{key: item for key, item in fields.items() if (tag, key) not in _RETIRED})
     estimator = object.__new__(_ESTIMATORS[tag])
     vars(estimator).update(fields)
     return estimator

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, column_moments, reciprocal, standardise
 from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._factors.ranks import Ranks
 from fiddle_econml._factors.refinement import Refinement
@@ -16,7 +18,10 @@ FEW_COVARIATES = 30
 """With at most this many columns there is nothing to diversify, and the network reads them all."""
 
 _GAP = 1.25  # an eigenvalue this many times the next one ends a group of factors
-_CLIFF = 5.0
+_CLIFF = 5.0  # and this many times leaves no doubt about their number
+_FLAT, _FLAT_STRETCH = 2.0, 10  # noise eigenvalues fall by less than this factor over this many
+_ABOVE_NOISE = 3.0  # the sketch widens while its last eigenvalue is this many times the noise's largest
+_EXPLAINED = 1e-4  # a column with less of its variance left holds only rounding error
 _SKETCH, _MAX_SKETCH, _OVERSAMPLE, _POWER_ITERATIONS = 24, 192, 8, 3
 
 
@@ -44,38 +49,43 @@ class Projection:
     def rank_is_clear(self) -> bool:
         return _has_cliff(self.eigenvalues, self.rank)
 
+    @property
+    def leaves_only_noise(self) -> bool:
+        """Whether the spectrum is flat after a cliff, as the factor model has it. Real spectra seldom are."""
+        rest = self.eigenvalues[self.rank :][:_FLAT_STRETCH]
+        return self.rank_is_clear and bool(rest[0] < _FLAT * rest[-1])
+
     def sources(self, columns: list[int]) -> list[int]:
         """Return the positions in the input that some columns come from."""
         inputs = np.append(np.arange(len(self.order) - len(self.ranks.columns)), self.ranks.columns)
         return np.unique(inputs[self.order[columns]]).tolist()
 
-    def split(self, X: Array, shift: Array | None = None) -> tuple[Array, Array]:
+    def split(self, X: Covariates, shift: Array | None = None) -> tuple[Array, Matrix]:
         """Return the factors and the idiosyncratic parts of new rows, in float64.
 
         `shift` is added to the standardised columns first.
         """
-        if len(self.ranks.columns):
-            X = np.hstack([X, self.ranks.of(X)])
-        Z = (X[:, self.order] - self.center) * self.inverse_scale
+        X, taken_off = self.ranks.appended(X if shift is None else as_dense(X))
+        center = self.center - taken_off[self.order]
+        Z = standardise(X, center, self.inverse_scale, columns=self.order, dtype=np.float64)
         if shift is not None:
-            Z += shift
-        factors = Z @ self.weights - self.factor_center
+            Z.values += shift
+        factors = Z.times(self.weights) - self.factor_center
         if self.rank:
-            _subtract_common_part(Z, factors, self.loadings)
-            Z *= _reciprocal(self.residual_scale)
-            self.refine(factors, Z)
+            Z.subtract(factors, self.loadings)
+            Z.scale(reciprocal(self.residual_scale))
+            if self.refinement is not None:
+                self.move(self.refinement.step(Z), factors, Z)
         return factors, Z
 
     @property
     def own_unit_loadings(self) -> Array:
-        return self.loadings * _reciprocal(self.residual_scale)
+        return self.loadings * reciprocal(self.residual_scale)
 
-    def refine(self, factors: Array, Z: Array) -> None:
+    def move(self, step: Array, factors: Array, Z: Matrix) -> None:
         """Move the refinement's step from the idiosyncratic parts to the factors, in place."""
-        if self.refinement is not None:
-            step = self.refinement.step(Z)
-            factors += step
-            _subtract_common_part(Z, step, self.own_unit_loadings)
+        factors += step
+        Z.subtract(step, self.own_unit_loadings)
 
     def error_covariance(self, X: Array) -> Array:
         """The covariance of the factors' error, if the idiosyncratic parts of rows `X` are uncorrelated."""
@@ -85,14 +95,20 @@ class Projection:
         covariance = np.linalg.pinv(loadings @ loadings.T, hermitian=True) / left_to_noise
         if self.refinement is None:
             return covariance
-        scores = self.refinement.scores(replace(self, refinement=None).split(X)[1][:, used])
+        scores = self.refinement.scores(replace(self, refinement=None).split(X)[1].dense()[:, used])
         mean, square = total([scores.sum(), np.square(scores).sum()]) / total(scores.size)
         return covariance * min(square - mean**2, 1)
 
 
 def fit_projection(
-    X: Array, rank: int | str, pretraining: Array | None, seed: int, *, as_in_paper: bool = False
-) -> tuple[Projection, Array, Array]:
+    X: Covariates,
+    rank: int | str,
+    pretraining: Array | None,
+    seed: int,
+    *,
+    as_in_paper: bool = False,
+    device: Any = None,
+) -> tuple[Projection, Array, Matrix]:
     """Fit the projection, and return it with the factors and idiosyncratic parts of `X`.
 
     By default extreme columns get rank copies, and the factors are whitened, reweighted and refined.
@@ -102,35 +118,30 @@ def fit_projection(
     n, p = row_count(X), X.shape[1]
     center, inverse_scale = column_moments(X)
     ranks = Ranks.none() if as_in_paper else Ranks.fit(X, center, inverse_scale, p > FEW_COVARIATES)
-    Z = np.empty((len(X), p + len(ranks.columns)), dtype=np.float32)
-    standardise(X, center, inverse_scale, out=Z[:, :p])
-    if len(ranks.columns):
-        ranks.of(X, out=Z[:, p:])
-        moments = column_moments(Z[:, p:])
-        standardise(Z[:, p:], *moments, out=Z[:, p:])
-        center, inverse_scale = np.append(center, moments[0]), np.append(inverse_scale, moments[1])
+    Z, center, inverse_scale = _with_rank_copies(X, ranks, center, inverse_scale)
     order = _put_in_canonical_order(Z)
+    Z.device = device
     center, inverse_scale = center[order], inverse_scale[order]
-    eigenvalues, vectors = leading_eigenpairs(Z if pretraining is None else Z[pretraining], rank, seed)
+    eigenvalues, vectors = leading_eigenpairs(Z if pretraining is None else Z.take(pretraining), rank, seed)
     if rank == "auto" and p <= FEW_COVARIATES:
         vectors = vectors[:, :0]
     elif rank == "auto" and pretraining is None and not as_in_paper:
         vectors = _reweighted(vectors, eigenvalues, inverse_scale > 0)
 
-    scores = (Z @ vectors).astype(np.float64)
+    scores = Z.times(vectors).astype(np.float64)
     mean = total(scores.sum(axis=0)) / n
     covariance = total((scores - mean).T @ (scores - mean)) / n
     root = np.linalg.cholesky(covariance + 1e-8 * np.eye(len(mean)))
     mixing = np.linalg.inv(root).T
     factors = ((scores - mean) @ mixing).astype(np.float32)
-    loadings = (total(factors.T @ Z) / n).astype(np.float32)
+    loadings = (total(Z.against(factors.T)) / n).astype(np.float32)
 
     residual_scale = (inverse_scale > 0).astype(np.float32)
     if factors.shape[1]:
         unexplained = residual_scale - np.square(loadings).sum(axis=0)
-        residual_scale = np.sqrt(np.where(unexplained > 1e-4, unexplained, 0))
-        _subtract_common_part(Z, factors, loadings)
-        Z *= _reciprocal(residual_scale)
+        residual_scale = np.sqrt(np.where(unexplained > _EXPLAINED, unexplained, 0))
+        Z.subtract(factors, loadings)
+        Z.scale(reciprocal(residual_scale))
     if as_in_paper:
         mixing = np.diag(np.sqrt(eigenvalues[: len(mean)]) / p)
         factors = ((scores - mean) @ mixing).astype(np.float32)
@@ -146,46 +157,39 @@ def fit_projection(
         residual_scale=residual_scale,
         eigenvalues=eigenvalues,
     )
-    if not as_in_paper and pretraining is None and projection.rank_is_clear:
-        projection.refinement = Refinement.fit(Z, projection.own_unit_loadings)
-        projection.refine(factors, Z)
+    refinable = not as_in_paper and pretraining is None and projection.rank_is_clear
+    if refinable and (refined := Refinement.fit(Z, projection.own_unit_loadings)):
+        projection.refinement, step = refined
+        projection.move(step, factors, Z)
     return projection, factors, Z
 
 
-def column_moments(X: Array) -> tuple[Array, Array]:
-    """Return column means and reciprocal standard deviations (zero for a constant column)."""
-    n, p = row_count(X), X.shape[1]
-    # Measuring from a real row keeps the digits of columns such as timestamps.
-    origin = workers().gather(X[0].astype(np.float64))[0]
-    sums = np.zeros((2, p))
-    for rows in row_blocks(*X.shape):
-        block = X[rows] - origin
-        sums[0] += block.sum(axis=0)
-        sums[1] += np.einsum("ij,ij->j", block, block)
-    shift, square = total(sums) / n
-    if not np.isfinite(square).all():
-        raise ValueError(
-            f"Covariate {np.isinf(square).argmax()} has values beyond 1e150. Rescale or correct it."
-        )
-    scale = np.sqrt(np.maximum(square - shift**2, 0))
-    scale[scale <= 1e-14 * np.abs(origin)] = 0
-    return origin + shift, _reciprocal(scale)
+def _with_rank_copies(
+    X: Covariates, ranks: Ranks, center: Array, inverse_scale: Array
+) -> tuple[Matrix, Array, Array]:
+    """Return the standardised columns and their rank copies, with the moments of both."""
+    p = X.shape[1]
+    if not len(ranks.columns):
+        return standardise(X, center, inverse_scale), center, inverse_scale
+    if sparse.issparse(X):
+        X, taken_off = ranks.appended(X)
+        center, inverse_scale = column_moments(X)
+        return standardise(X, center, inverse_scale), center + taken_off, inverse_scale
+    Z = np.empty((len(X), p + len(ranks.columns)), dtype=np.float32)  # filled by blocks, to spare memory
+    moments = column_moments(ranks.of(X, out=Z[:, p:]))
+    for rows in row_blocks(*Z.shape):
+        Z[rows, :p] = standardise(X[rows], center, inverse_scale).values
+        Z[rows, p:] = standardise(Z[rows, p:], *moments).values
+    return Matrix(Z), np.append(center, moments[0]), np.append(inverse_scale, moments[1])
 
 
-def standardise(X: Array, center: Array, inverse_scale: Array, out: Array | None = None) -> Array:
-    Z = np.empty(X.shape, dtype=np.float32) if out is None else out
-    for rows in row_blocks(*X.shape):
-        np.multiply(X[rows] - center, inverse_scale, out=Z[rows], casting="same_kind")
-    return Z
-
-
-def _put_in_canonical_order(Z: Array) -> Array:
+def _put_in_canonical_order(Z: Matrix) -> Array:
     """Sort the columns in place by their contents, so that the caller's order changes nothing."""
     probe = np.cos(np.square(np.arange(len(Z), dtype=float)))
-    blocks = list(row_blocks(*Z.shape))
-    order = np.argsort(np.abs(total(sum(probe[rows] @ Z[rows] for rows in blocks))), kind="stable")
-    for rows in blocks:
-        Z[rows] = np.take(Z[rows], order, axis=1)
+    order = np.argsort(
+        np.abs(total(sum(Z.take(rows).against(probe[rows]) for rows in Z.blocks()))), kind="stable"
+    )
+    Z.reorder(order)
     return order
 
 
@@ -204,23 +208,23 @@ def pretraining_rows(n_rows: int, n_pretrain: int | None, seed: int) -> Array | 
     return chosen[(chosen >= 0) & (chosen < n_rows)]
 
 
-def leading_eigenpairs(Z: Array, rank: int | str, seed: int, at_least: int = 0) -> tuple[Array, Array]:
+def leading_eigenpairs(Z: Matrix, rank: int | str, seed: int, at_least: int = 0) -> tuple[Array, Array]:
     """Return the leading spectrum of Z'Z/n, and the eigenvectors of the factors."""
     n, p = row_count(Z), Z.shape[1]
     rng = np.random.default_rng(seed)
     if not isinstance(rank, str):
-        values, vectors = _subspace_iteration(Z, max(2 * rank, rank + _OVERSAMPLE), rng)
+        values, vectors = subspace_iteration(Z, max(2 * rank, rank + _OVERSAMPLE), rng)
         return values, vectors[:, : min(rank, max(int((values > 1e-6 * values[0]).sum()), at_least))]
 
-    trace = total(sum(np.square(Z[rows]).sum(dtype=float) for rows in row_blocks(*Z.shape))) / n
+    trace = total(Z.squares(np.ones(len(Z))).sum()) / n
     noise_edge = (1 + np.sqrt(p / n)) ** 2  # Marchenko-Pastur, for unit noise
     width = _SKETCH
     while True:
-        values, vectors = _subspace_iteration(Z, width, rng)
+        values, vectors = subspace_iteration(Z, width, rng)
         exact = len(values) == min(n, p)
         trusted = values if exact else values[:-_OVERSAMPLE]
         noise = noise_edge * max(trace - trusted.sum(), 0) / p
-        if exact or width >= _MAX_SKETCH or trusted[-1] < 3 * noise:
+        if exact or width >= _MAX_SKETCH or trusted[-1] < _ABOVE_NOISE * noise:
             break
         width *= 2
     head = trusted[: max(min(n, p) // 3, 1) + 1]
@@ -228,18 +232,30 @@ def leading_eigenpairs(Z: Array, rank: int | str, seed: int, at_least: int = 0) 
     return trusted, vectors[:, : np.flatnonzero(ends_group).max(initial=at_least - 1) + 1]
 
 
-def _subspace_iteration(Z: Array, width: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def subspace_iteration(
+    Z: Matrix,
+    width: int,
+    rng: np.random.Generator,
+    iterations: int = _POWER_ITERATIONS,
+    used: Array | None = None,
+) -> tuple[Array, Array]:
+    """Return `width` leading eigenpairs of Z'Z/n, or of its `used` columns. The last few are rough."""
     n, p = row_count(Z), Z.shape[1]
     width = min(width, n, p)
     basis = rng.standard_normal((p, width), dtype=np.float32)
-    for _ in range(_POWER_ITERATIONS if width < p else 1):
+    if used is not None:
+        basis *= used[:, None]
+    for _ in range(iterations if width < p else 1):
         image = np.zeros((width, p), dtype=np.float32)
-        for rows in row_blocks(len(Z), Z.shape[1], min_rows=512):
-            image += (Z[rows] @ basis).T @ Z[rows]
+        for rows in Z.blocks(min_rows=512):
+            block = Z.take(rows)
+            image += block.against(block.times(basis).T)
+        if used is not None:
+            image *= used
         basis = linalg.qr(total(image).T.astype(np.float32), mode="economic")[0]
     moment = np.zeros((width, width))
-    for rows in row_blocks(len(Z), Z.shape[1], min_rows=512):
-        scores = (Z[rows] @ basis).astype(np.float64)
+    for rows in Z.blocks(min_rows=512):
+        scores = Z.take(rows).times(basis).astype(np.float64)
         moment += scores.T @ scores
     values, rotation = np.linalg.eigh(total(moment) / n)
     vectors = basis @ rotation[:, ::-1].astype(np.float32)
@@ -260,15 +276,6 @@ def _reweighted(vectors: Array, eigenvalues: Array, varying: Array) -> Array:
     rank = vectors.shape[1]
     if not _has_cliff(eigenvalues, rank):
         return vectors
-    unexplained = np.maximum(1 - np.square(vectors) @ eigenvalues[:rank], 1e-4)
+    unexplained = np.maximum(1 - np.square(vectors) @ eigenvalues[:rank], _EXPLAINED)
     floor = np.median(unexplained[varying]) / 3  # keeps the projection diversified
     return (vectors / np.maximum(unexplained, floor)[:, None]).astype(np.float32)
-
-
-def _subtract_common_part(Z: Array, factors: Array, loadings: Array) -> None:
-    for rows in row_blocks(*Z.shape):
-        Z[rows] -= factors[rows] @ loadings
-
-
-def _reciprocal(values: Array) -> Array:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)

@@ -11,9 +11,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
-from fiddle_econml._base.shards import Array, column_range, row_blocks, row_count, workers
+from fiddle_econml._base.matrix import Covariates, as_dense, column_range
+from fiddle_econml._base.shards import Array, row_blocks, row_count, workers
 from fiddle_econml._stored import stored
 
 _PROBE_ROWS, _KNOT_ROWS, _KNOTS = 128, 4096, 200
@@ -41,7 +43,7 @@ class Ranks:
         thinned = _thinned(X, _KNOT_ROWS)
         knots, scores = [], []
         for block in row_blocks(len(columns), _KNOT_ROWS):
-            sample = np.vstack(workers().gather(thinned[:, columns[block]])).astype(float)
+            sample = np.vstack(workers().gather(as_dense(thinned[:, columns[block]]))).astype(float)
             n = len(sample)
             positions = np.linspace(0, n - 1, min(_KNOTS, n)).round().astype(int)
             for values in np.sort(sample.T, axis=1):
@@ -50,13 +52,27 @@ class Ranks:
                 scores.append(ndtri((ranks[0] + ranks[1]) / (2 * n)))
         return cls(columns, np.array(knots), np.array(scores, dtype=np.float32))
 
-    def of(self, X: Array, out: Array | None = None) -> Array:
+    def of(self, X: Covariates, out: Array | None = None) -> Array:
         """Return the (rows, columns) normal scores."""
-        out = np.empty((len(X), len(self.columns)), dtype=np.float32) if out is None else out
-        for block in row_blocks(len(self.columns), len(X), min_rows=8):
-            parts = zip(X[:, self.columns[block]].T, self.knots[block], self.scores[block], strict=True)
+        out = np.empty((X.shape[0], len(self.columns)), dtype=np.float32) if out is None else out
+        for block in row_blocks(len(self.columns), X.shape[0], min_rows=8):
+            parts = zip(
+                as_dense(X[:, self.columns[block]]).T, self.knots[block], self.scores[block], strict=True
+            )
             out[:, block] = np.transpose([np.interp(*part) for part in parts])
         return out
+
+    def appended(self, X: Covariates) -> tuple[Covariates, Array]:
+        """Return `X` with the normal scores beside it, and what was taken off each column to keep zeros."""
+        if not len(self.columns):
+            return X, np.zeros(X.shape[1])
+        if not sparse.issparse(X):
+            return np.hstack([X, self.of(X)]), np.zeros(X.shape[1] + len(self.columns))
+        copies, at_zero = X[:, self.columns].tocsc().astype(float), self.of(np.zeros((1, X.shape[1])))[0]
+        for k, (knots, scores) in enumerate(zip(self.knots, self.scores, strict=True)):
+            entries = copies.data[copies.indptr[k] : copies.indptr[k + 1]]
+            entries[:] = np.interp(entries, knots, scores) - at_zero[k]
+        return sparse.hstack([X, copies], format="csr"), np.append(np.zeros(X.shape[1]), at_zero)
 
 
 def _thinned(X: Array, n_rows: int) -> Array:
@@ -66,9 +82,11 @@ def _thinned(X: Array, n_rows: int) -> Array:
 def _deciles(X: Array, center: Array, inverse_scale: Array) -> Array:
     """Return the (columns, 9) standardised deciles of a small sample."""
     parts, out = workers().gather(_thinned(X, _PROBE_ROWS)), np.empty((X.shape[1], 9))
-    size = sum(map(len, parts))
+    size = sum(part.shape[0] for part in parts)
     for block in row_blocks(X.shape[1], size):
-        probe = (np.vstack([part[:, block] for part in parts]) - center[block]) * inverse_scale[block]
+        probe = (np.vstack([as_dense(part[:, block]) for part in parts]) - center[block]) * inverse_scale[
+            block
+        ]
         out[block] = np.sort(probe.T, axis=1)[:, np.arange(1, 10) * size // 10]
     return out
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._stored import stored
 
@@ -28,14 +29,17 @@ class Refinement:
     center: Array
 
     @classmethod
-    def fit(cls, Z: Array, loadings: Array) -> Refinement | None:
-        """`Z` holds the idiosyncratic parts and `loadings` is in their units. None if nothing is gained."""
+    def fit(cls, Z: Matrix, loadings: Array) -> tuple[Refinement, Array] | None:
+        """Return the refinement with its step for `Z`, the idiosyncratic parts; None if nothing is gained.
+
+        `loadings` is in the units of `Z`.
+        """
         n, (rank, p) = row_count(Z), loadings.shape
         precision = loadings.astype(float) @ loadings.T
         error = np.linalg.pinv(precision, hermitian=True)
         if np.trace(error) / rank * np.sqrt(n) < _NEGLIGIBLE:
             return None
-        mine = Z[:: max(n * p // _SAMPLE_CELLS, 1), loadings.any(axis=0)]
+        mine = Z.take(slice(None, None, max(n * p // _SAMPLE_CELLS, 1))).dense()[:, loadings.any(axis=0)]
         sample = np.concatenate(workers().gather(mine.ravel())).astype(float)
         bounds = np.clip(np.quantile(sample, [_TAIL, 1 - _TAIL]), -_BOUND, _BOUND)
         clipped, powers = np.clip(sample, *bounds), np.arange(_DEGREE, 0, -1)
@@ -53,13 +57,13 @@ class Refinement:
         refinement.center = center.astype(np.float32)
         # A step larger than the error that it corrects shows that the noise depends on the factors.
         size = np.vdot(total((step - center).T @ (step - center)) / n, precision) / rank
-        return refinement if size < 1 else None
+        return (refinement, (step - center).astype(np.float32)) if size < 1 else None
 
-    def step(self, Z: Array) -> Array:
+    def step(self, Z: Matrix) -> Array:
         """Return what to add to the factors."""
-        out = np.empty((len(Z), len(self.center)), dtype=Z.dtype)
+        out = np.empty((len(Z), len(self.center)), dtype=Z.values.dtype)
         for rows in row_blocks(len(Z), 8 * Z.shape[1]):
-            out[rows] = self.scores(Z[rows]) @ self.weights
+            out[rows] = self.scores(Z.take(rows).dense()) @ self.weights
         return out - self.center
 
     def scores(self, Z: Array) -> Array:

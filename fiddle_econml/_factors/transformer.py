@@ -7,16 +7,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fiddle_econml._base.checks import as_seed, check_integer
-from fiddle_econml._base.shards import Array, row_blocks
-from fiddle_econml._factors.projection import (
-    column_moments,
-    leading_eigenpairs,
-    pretraining_rows,
-    standardise,
-)
+from fiddle_econml._base.matrix import as_rows, blocks_of, column_moments, standardise
+from fiddle_econml._base.shards import Array
+from fiddle_econml._factors.projection import leading_eigenpairs, pretraining_rows
 from fiddle_econml._stored import public
 
 
@@ -74,7 +71,7 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         check_integer("n_components", self.n_components, 1, also=("auto",))
         check_integer("n_pretrain", self.n_pretrain, 2, also=(None,))
         seed = as_seed(self.random_state)
-        values = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
+        values = self._checked(X, ensure_min_samples=2)
         n, p = values.shape
         moments: tuple[Array, Array] = (
             column_moments(values) if self.standardize else (np.zeros(p), np.ones(p))
@@ -90,6 +87,16 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     def transform(self, X: ArrayLike) -> Array:
         """Return the factor estimates, of shape (n_samples, n_components_)."""
         check_is_fitted(self)
-        values = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        values = self._checked(X, reset=False)
         weights = (self.components_ * self._inverse_scale).T / values.shape[1]
-        return np.vstack([(values[rows] - self._center) @ weights for rows in row_blocks(*values.shape)])
+        ones = np.ones(values.shape[1])
+        centred = (standardise(values[rows], self._center, ones, dtype=float) for rows in blocks_of(values))
+        return np.vstack([block.times(weights) for block in centred])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: ArrayLike, **options: Any) -> Any:
+        return as_rows(validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], **options))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fiddle_econml._base.shards import row_count
@@ -12,7 +13,7 @@ from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
 from fiddle_econml._fastnn.network import Architecture, Network
-from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
+from fiddle_econml._fastnn.training import Batch, Objective, Schedule, SparseRows, train
 
 _LAMBDA = 1.3  # times log(p) / n
 _TAU_START = 20  # tau falls linearly from this multiple of its final value
@@ -61,8 +62,10 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
         offset=np.zeros_like(targets),
         target=targets,
         weight=target.weight,
-        **({} if direct else {"wide": design.idiosyncratic}),
     )
+    if not direct:
+        wide = design.idiosyncratic
+        data.wide = SparseRows(wide) if wide.is_sparse else torch.as_tensor(wide.values).to(settings.device)
     batch_size = min(settings.batch_size or 64, n)
     schedule = Schedule(
         settings.learning_rate,

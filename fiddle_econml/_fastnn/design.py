@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array
 from fiddle_econml._factors.projection import Projection
 from fiddle_econml._stored import stored
 
-LINEAR, ABOVE, BELOW, RISE, FALL = range(5)
-"""Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0) and max(knot - v, 0)."""
+LINEAR, ABOVE, BELOW, RISE, FALL, SIGN = range(6)
+"""Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0), max(knot - v, 0), sign(v - knot)."""
 
 ALL_ARMS = -1
 
@@ -60,9 +61,12 @@ class Design:
 
     projection: Projection
     factors: Array  # (n, factors + guides)
-    idiosyncratic: Array  # (n, p)
+    idiosyncratic: Matrix  # (n, p)
     arms: Array  # (n, arms) indicators; a single column of ones without a treatment
     truncation: float
+    filled: Array = field(
+        default_factory=lambda: np.empty(0, dtype=int)
+    )  # columns that are not nearly all zero
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -100,7 +104,7 @@ class Design:
         return replace(
             self,
             factors=self.factors[rows],
-            idiosyncratic=self.idiosyncratic[rows],
+            idiosyncratic=self.idiosyncratic.take(rows),
             arms=self.arms[rows],
         )
 
@@ -111,7 +115,7 @@ class Design:
         """Return a (variables, rows) array."""
         ids = np.asarray(variables, dtype=np.intp)
         is_factor, columns = ids >= 2 * self.p, ids % self.p
-        out = np.ascontiguousarray(np.take(self.idiosyncratic, columns, axis=1).T)
+        out = np.ascontiguousarray(self.idiosyncratic.dense(columns).T)
         restored = ((ids >= self.p) | (ids < 0)) & ~is_factor
         if restored.any():
             projection, j = self.projection, columns[restored]
@@ -121,6 +125,17 @@ class Design:
             out[restored] = (out[restored] * own + loadings @ self.factors[:, : projection.rank].T) / scale
         out[is_factor] = self.factors[:, ids[is_factor] - 2 * self.p].T
         return out
+
+    def tile(self, columns: Array) -> Array:
+        """Return (rows, columns) idiosyncratic parts, for sorted `columns`. Do not write to it."""
+        return self.idiosyncratic.dense(None if len(columns) == self.p else columns)
+
+    def raw_tile(self, columns: Array) -> Array:
+        """The same for the standardised columns themselves, as a new array."""
+        projection = self.projection
+        values = self.tile(columns) * projection.residual_scale[columns]
+        values += self.factors[:, : projection.rank] @ projection.loadings[:, columns]
+        return values
 
     def truncated(self, values: Array) -> Array:
         """The paper's Tr_M, which keeps outliers from being multiplied or fed to a network."""
@@ -148,6 +163,8 @@ def apply_shape(values: Array, shape: int, knot: float | Array) -> Array:
         return values
     if shape == ABOVE:
         return values > knot
+    if shape == SIGN:
+        return np.sign(values - knot)
     if shape == BELOW:
         return values <= knot
     return np.maximum(values - knot if shape == RISE else knot - values, 0)
@@ -161,16 +178,24 @@ class Target:
     weight: Array
     clusters: Array | None
     n_classes: int = 0  # zero for regression
+    offset: Array | None = None  # (rows, tasks): a known part of each linear predictor
+
+    @property
+    def shift(self) -> Array | float:
+        """The offset of a single-output problem."""
+        return 0.0 if self.offset is None else self.offset[:, 0]
 
     def take(self, rows: slice | Array) -> Target:
         clusters = None if self.clusters is None else self.clusters[rows]
-        return Target(self.values[rows], self.weight[rows], clusters, self.n_classes)
+        offset = None if self.offset is None else self.offset[rows]
+        return Target(self.values[rows], self.weight[rows], clusters, self.n_classes, offset)
 
     def tasks(self) -> list[Target]:
         """Split into single-output problems: each class against the rest, or just this one."""
         if self.n_classes <= 2:
             return [self]
+        offsets = [None if self.offset is None else self.offset[:, [k]] for k in range(self.n_classes)]
         return [
-            Target((self.values == k).astype(np.float64), self.weight, self.clusters, 2)
-            for k in range(self.n_classes)
+            Target((self.values == k).astype(np.float64), self.weight, self.clusters, 2, offset)
+            for k, offset in enumerate(offsets)
         ]

@@ -36,9 +36,17 @@ class Ensemble:
 
 
 def fit_ensemble(
-    design: Design, target: Target, trend: list[GLM], variables: list[int], settings: Settings
+    design: Design,
+    target: Target,
+    trend: list[GLM],
+    variables: list[int],
+    settings: Settings,
+    gain_to_beat: float,
 ) -> Ensemble:
-    """Train the network on what the linear `trend` leaves unexplained."""
+    """Train the network on what the linear `trend` leaves unexplained.
+
+    `gain_to_beat` is how far the selected terms lower the trend's loss without any network.
+    """
     n, device, by_arm = row_count(design), settings.device, predictors(trend, design)
     offset, inputs = in_own_arm(by_arm, design.arms), network_inputs(design, variables, by_arm)
     noise = dispersion(offset[:, 0], target)
@@ -47,7 +55,7 @@ def fit_ensemble(
         device,
         inputs=inputs,
         arms=scale[0] * design.arms[:, :, None],
-        offset=offset,
+        offset=offset if target.offset is None else offset + target.offset,
         target=target_matrix(target),
         weight=target.weight,
     )
@@ -82,7 +90,7 @@ def fit_ensemble(
             data,
             [rows if len(rows) else np.arange(len(design)) for rows in training_rows],
             held_out,
-            _schedule(n, settings),
+            _schedule(n, settings, gain_to_beat),
             seed=settings.seed,
             label=settings.label,
             as_model=as_model,
@@ -94,9 +102,9 @@ def fit_ensemble(
     return Ensemble(model, scale * outputs.mean(axis=0, dtype=float), scale * out_of_fold)
 
 
-def _schedule(n: int, settings: Settings) -> Schedule:
+def _schedule(n: int, settings: Settings, gain_to_beat: float) -> Schedule:
     batch_size = settings.batch_size or int(np.clip(3 * np.sqrt(n), 16, 1024))
-    limit = -(-settings.max_epochs * n // batch_size) if settings.max_epochs else _MAX_STEPS
+    limit = _MAX_STEPS if settings.max_epochs is None else -(-settings.max_epochs * n // batch_size)
     return Schedule(
         settings.learning_rate,
         settings.weight_decay,
@@ -105,6 +113,7 @@ def _schedule(n: int, settings: Settings) -> Schedule:
         rounds=-(-limit // _STEPS_PER_ROUND),
         averaging=_AVERAGING,
         patience=_PATIENCE,
+        gain_to_beat=gain_to_beat,
     )
 
 

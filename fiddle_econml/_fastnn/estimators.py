@@ -51,11 +51,15 @@ _PARAMETERS = """
         Where the dense solver's clipped-L1 penalty levels off.
     truncation : float, default=5.0
         The bound M on the network's inputs, in standard deviations.
+    background : bool, default=True
+        Where `FIDDLE` fits both its nuisances with the working-set solver, let them model confounding
+        that is spread over many columns. It has no effect elsewhere.
     depth, width, learning_rate, weight_decay, n_members : optional
         None takes the solver's own: 2, 24, 0.01, 0.1 and 4 for "working_set"; 4, 400, 0.0001, 0
         and 1 for "dense".
     batch_size, max_epochs : int, optional
         None scales the batch with the data and stops early ("working_set"), or means 64 and 100.
+        With "working_set", `max_epochs=0` switches the network off.
     device : str, default="auto"
         The torch device to train on; "auto" is CUDA if present. Prediction runs on the CPU.
     random_state : int, RandomState or None, default=None
@@ -78,6 +82,8 @@ _PARAMETERS = """
 class FASTNN(BaseEstimator):
     """What the regressor and the classifier share."""
 
+    background = True  # for estimators stored before this parameter existed
+
     def __init__(
         self,
         *,
@@ -88,6 +94,7 @@ class FASTNN(BaseEstimator):
         penalty: float = 1.0,
         tau: float = 0.005,
         truncation: float = 5.0,
+        background: bool = True,
         depth: int | None = None,
         width: int | None = None,
         learning_rate: float | None = None,
@@ -106,6 +113,7 @@ class FASTNN(BaseEstimator):
         self.penalty = penalty
         self.tau = tau
         self.truncation = truncation
+        self.background = background
         self.depth = depth
         self.width = width
         self.learning_rate = learning_rate
@@ -119,7 +127,7 @@ class FASTNN(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     def _check_parameters(self) -> None:
@@ -127,8 +135,10 @@ class FASTNN(BaseEstimator):
         check_integer("n_factors", self.n_factors, 0, also=("auto",))
         check_integer("n_pretrain", self.n_pretrain, 2, also=(None,))
         check_integer("n_members", self.n_members, 1 if self.solver == "dense" else 2, also=(None,))
-        for name in ("depth", "width", "batch_size", "max_epochs"):
+        for name in ("depth", "width", "batch_size"):
             check_integer(name, getattr(self, name), 1, also=(None,))
+        check_integer("max_epochs", self.max_epochs, int(self.solver == "dense"), also=(None,))
+        check_choice("background", self.background, (False, True))
         for name in ("tau", "truncation"):
             check_number(name, getattr(self, name), 0)
         check_number("penalty", self.penalty, 0, closed=True)
@@ -150,7 +160,12 @@ class FASTNN(BaseEstimator):
             checked = validate_data(self, as_table(X, "X"), reset=reset, skip_check_array=True)
         else:
             checked = validate_data(
-                self, X, reset=reset, ensure_all_finite="allow-nan", ensure_min_samples=1 + reset
+                self,
+                X,
+                reset=reset,
+                accept_sparse="csr",
+                ensure_all_finite="allow-nan",
+                ensure_min_samples=1 + reset,
             )
         return as_table(checked, "X")
 

@@ -14,6 +14,11 @@ from fiddle_econml._stored import stored
 
 MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
 _CACHED_CELLS = 2**24
+_MIN_VARIANCE = 1e-4  # of a class indicator; it bounds Newton's step where classes nearly separate
+_MAX_LEVERAGE = 0.95
+_FARTHEST = 10.0  # a larger working residual is a surprise at an extreme logit, where the leverage is low
+_CONVERGED = 0.03  # the last step of the linear predictor; its square is the error that stays
+_SLOPE_PRECISION, _INTERCEPT_PRECISION = 0.1, 1e-3  # a standardised slope beyond 3 is rare
 
 
 @stored
@@ -43,21 +48,27 @@ class Working:
     @classmethod
     def at(cls, predictor: Array, target: Target) -> Working:
         if not target.n_classes:
-            return cls(target.weight, target.values, target.weight * (target.values - predictor))
-        fitted = expit(predictor)
-        variance, residual = np.maximum(fitted * (1 - fitted), 1e-4), target.values - fitted
+            response = target.values - target.shift
+            return cls(target.weight, response, target.weight * (response - predictor))
+        fitted = expit(predictor + target.shift)
+        variance, residual = np.maximum(fitted * (1 - fitted), _MIN_VARIANCE), target.values - fitted
         return cls(target.weight * variance, predictor + residual / variance, target.weight * residual)
+
+    def own_pull(self, leverage: float) -> Array:
+        """How far each row has drawn its own linear predictor, if all rows have this `leverage`."""
+        residual, leverage = self.score / np.maximum(self.weight, 1e-12), min(leverage, _MAX_LEVERAGE)
+        return leverage / (1 - leverage) * np.clip(residual, -_FARTHEST, _FARTHEST)
 
 
 def dispersion(predictor: Array, target: Target) -> float:
     if target.n_classes:
         return 1.0
-    return max(weighted_mean((target.values - predictor) ** 2, target.weight), MIN_DISPERSION)
+    return max(weighted_mean((target.values - target.shift - predictor) ** 2, target.weight), MIN_DISPERSION)
 
 
 def prior_precision(terms: Sequence[Term]) -> Array:
     """A wide Gaussian prior on coefficients; it settles collinear terms and separated classes."""
-    return np.array([0.1 if term.atoms else 1e-3 for term in terms])
+    return np.array([_SLOPE_PRECISION if term.atoms else _INTERCEPT_PRECISION for term in terms])
 
 
 def cross_products(matrix: Array, working: Working) -> Array:
@@ -114,9 +125,13 @@ class Solver:
             size = np.sqrt(weighted_mean(step**2, target.weight))
             # Damping keeps Newton's method from overshooting when classes nearly separate.
             predictor = predictor + step / (max(size / 2, 1) if target.n_classes else 1)
-            if size < 0.03:
+            if size < _CONVERGED:
                 break
         return GLM(self.terms, coefficients), predictor
+
+    @property
+    def prior_variances(self) -> Array:
+        return 1 / self._precision
 
     def leave_one_out(self, predictor: Array) -> Array:
         """Return each row's linear predictor had it been left out (exact for least squares)."""
@@ -124,7 +139,7 @@ class Solver:
         for rows, matrix in self._blocks():
             working = Working.at(predictor[rows], self._target.take(rows))
             spread = np.einsum("ij,ij->j", self._covariance @ matrix, matrix)
-            out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 0.05)
+            out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 1 - _MAX_LEVERAGE)
         return out
 
     def cluster_parameters(self, predictor: Array) -> float:

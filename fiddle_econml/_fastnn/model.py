@@ -32,6 +32,7 @@ class Settings:
     penalty: float
     tau: float
     truncation: float
+    background: bool
     device: torch.device
     seed: int
     label: str | None  # of the progress bar; None hides it
@@ -55,18 +56,17 @@ class Model:
     links: list[Link] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
     held_out_loss: float | None = None  # mean squared error, or log loss
-    n_weak: int = 0  # columns kept for their joint effect, though none passed selection
     cluster_parameters: float = 0.0  # the effective number fitted to differences between clusters
     complete: bool = True  # False if selection ran out of room
 
-    def predict(self, design: Design) -> Array:
+    def predict(self, design: Design, offset: Array | float = 0.0) -> Array:
         """Return (rows, arms, 1) predictions, or (rows, arms, classes) probabilities."""
         wide = design.idiosyncratic if self.network.architecture.throughput else None
         inputs = network_inputs(design, self.variables, predictors(self.trend, design))
         output = self.network_scale * self.network.predict(inputs, wide)
         if self.base:
             output += predictors(self.base, design)
-        return self.respond(output)
+        return self.respond(output + offset)
 
     def respond(self, output: Array) -> Array:
         """Apply the links to outputs, whose last axis runs over tasks."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._stored import stored
 
@@ -84,11 +85,11 @@ class Network:
     architecture: Architecture
     parameters: Array  # (members, parameters)
 
-    def predict(self, inputs: Array, wide: Array | None) -> Array:
+    def predict(self, inputs: Array, wide: Matrix | None) -> Array:
         """Return the members' mean output, as (rows, arms, outputs)."""
         return self.predict_members(inputs, wide, torch.device("cpu")).mean(axis=0, dtype=np.float64)
 
-    def predict_members(self, inputs: Array, wide: Array | None, device: torch.device) -> Array:
+    def predict_members(self, inputs: Array, wide: Matrix | None, device: torch.device) -> Array:
         """Return (members, rows, arms, outputs), in the precision of `inputs`."""
         members, architecture = len(self.parameters), self.architecture
         layers = architecture.unpack(torch.tensor(self.parameters.astype(inputs.dtype), device=device))
@@ -96,9 +97,10 @@ class Network:
         def shared(block: Array) -> Tensor:
             return torch.tensor(block, device=device).expand(members, -1, -1)
 
+        filled = wide.shape[1] if wide is not None and wide.is_sparse else 0  # cells of a row, once dense
         out = np.empty((members, len(inputs), architecture.n_arms, architecture.n_outputs), inputs.dtype)
-        for rows in row_blocks(len(inputs), 2 * members * architecture.width):
-            passed = None if wide is None else shared(wide[rows])
+        for rows in row_blocks(len(inputs), max(2 * members * architecture.width, filled)):
+            passed = None if wide is None else shared(wide.take(rows).dense())
             out[:, rows] = architecture.forward(layers, shared(inputs[rows]), passed).cpu().numpy()
         return out
 

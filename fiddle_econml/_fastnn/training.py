@@ -15,8 +15,22 @@ from torch.nn import functional
 from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
+from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
+
+_PROGRESS = 1e-3  # a smaller share of the held-out loss is not worth another round
+_HORIZON = 3  # rounds for which the last round's gain is taken to go on; gains fall off faster than that
+
+
+@dataclass
+class SparseRows:
+    """Sparse rows that stay on the host, and are filled in one mini-batch at a time."""
+
+    matrix: Matrix
+
+    def index_select(self, dim: int, rows: Tensor) -> Tensor:
+        return torch.as_tensor(self.matrix.take(rows.cpu().numpy()).dense()).to(rows.device)
 
 
 @dataclass
@@ -28,7 +42,7 @@ class Batch:
     offset: Tensor  # (..., outputs): the fit that the network adds to
     target: Tensor  # (..., outputs)
     weight: Tensor
-    wide: Tensor | None = None  # all idiosyncratic parts, when Theta is trained
+    wide: Any = None  # all idiosyncratic parts, when Theta is trained: a tensor, or `SparseRows`
 
     @classmethod
     def on(cls, device: torch.device, **arrays: Array) -> Batch:
@@ -71,6 +85,7 @@ class Schedule:
     rounds: int
     averaging: float = 0.0  # decay of the running average of the weights
     patience: int = 0  # rounds without held-out progress before stopping
+    gain_to_beat: float | None = None  # how far a simpler model lowers the starting loss
 
 
 @dataclass
@@ -163,6 +178,9 @@ def train(
     device, observer = data.inputs.device, _observer.get()
     state = (observer.resume() or _start(objective, initial, held_out, device)).to(device)
     state.parameters.requires_grad_()
+    to_beat = np.inf
+    if held_out is not None and schedule.gain_to_beat is not None:
+        to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
     batch_size = -(-schedule.batch_size // workers().size)
     steps, members = schedule.steps_per_round, len(initial)
 
@@ -171,7 +189,7 @@ def train(
 
     bar = tqdm(total=schedule.rounds * steps, desc=label, unit="step", disable=label is None)
     with bar, torch.enable_grad():
-        while not state.finished:
+        while schedule.rounds and not state.finished:
             done = len(state.history)
             rng = np.random.default_rng([seed, workers().rank, done])
             drawn = np.stack([_draw(rows, steps, batch_size, rng) for rows in training_rows], axis=1)
@@ -186,7 +204,9 @@ def train(
                 )
             state.history.append({"step": (done + 1) * steps, "training_loss": float(mean_loss)})
             _keep_best(state, objective, held_out)
-            state.finished = done + 1 >= schedule.rounds or _stalled(state.history, schedule.patience)
+            state.finished = done + 1 >= schedule.rounds or _stalled(
+                state.history, schedule.patience, to_beat
+            )
             bar.update(steps)
             observer.after_round(state, lambda: as_model(network()))
         bar.total = bar.n
@@ -242,8 +262,11 @@ def _keep_best(state: State, objective: Objective, held_out: Batch | None) -> No
     state.history[-1]["held_out_loss"] = float(loss.mean())
 
 
-def _stalled(history: list[dict[str, float]], patience: int) -> bool:
-    if not patience or len(history) <= patience:
+def _stalled(history: list[dict[str, float]], patience: int, to_beat: float) -> bool:
+    """Stop without progress, or when the present pace will not catch up with a simpler model."""
+    if not patience or len(history) < 2:
         return False
     losses = [entry["held_out_loss"] for entry in history]
-    return min(losses[-patience:]) > (1 - 1e-3) * min(losses[:-patience])
+    if min(losses) - _HORIZON * max(losses[-2] - losses[-1], 0) > (1 - _PROGRESS) * to_beat:
+        return True
+    return len(losses) > patience and min(losses[-patience:]) > (1 - _PROGRESS) * min(losses[:-patience])

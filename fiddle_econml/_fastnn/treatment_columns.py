@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._base.checks import nearest
+from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._base.shards import Array, row_count, total
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.table import Table, as_numbers, column_names, has_names
@@ -67,8 +68,8 @@ def _position(table: Table, column: Any) -> int:
 
 
 def _indicators(table: Table, positions: list[int]) -> Array:
-    if isinstance(table, np.ndarray):
-        return table[:, positions].astype(float)
+    if not isinstance(table, pd.DataFrame):
+        return as_dense(table[:, positions]).astype(float)
     columns = [as_numbers(table.iloc[:, j], f"Column {table.columns[j]!r}") for j in positions]
     return np.array(columns).reshape(len(positions), len(table)).T
 

@@ -9,23 +9,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, cluster_sums, total, weighted_mean, workers
+from fiddle_econml._base.shards import Array, cluster_sums, row_count, total, weighted_mean, workers
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.calibration import fit_link
 from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
 from fiddle_econml._fastnn.ensemble import fit_ensemble
-from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, Solver, Working
+from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, Solver, Working, dispersion
 from fiddle_econml._fastnn.model import Model, Settings, in_own_arm, predictors
 from fiddle_econml._fastnn.selection.greedy import fixed_terms, information_rows, select, weak_columns
 from fiddle_econml._fastnn.selection.screening import Screen, linear_scores
+from fiddle_econml._fastnn.selection.shapes import curved_columns, interacting_pairs
 
 _SELECTION_ROWS = 40_000  # coefficients and networks use all rows
 _MAX_INPUTS, _MAX_LINEAR = 64, 200
+_ROWS_PER_COLUMN = 10  # at which a free slope for each costs about 5% of the interval's width
+_UNSHRUNK = 0.25  # free slopes for each row, beyond which their noise outweighs the bias of shrinking
+_OPTIMISM = 10.0  # by how much of the noise a selected term flatters the fit: about its price
+_LEAST_NOISE = 0.01  # of an arm, over the pooled noise, so that no arm takes all the weight
 _SECOND_PRICE = 1.5  # once the network is in, a term must add clearly more than it to stay
+
+
+@dataclass
+class Refit:
+    """The last linear fit of a single-output model, for one that goes on from it."""
+
+    target: Target  # with each arm weighted by its precision
+    glm: GLM
+    prior_variances: Array  # of its coefficients
+    network: Array  # (rows, arms): what the network adds
+
+
+def every_column(design: Design, task: Target) -> list[Term]:
+    """A slope for each column, if the rows can afford them all."""
+    affordable = design.p <= min(information_rows(task) / _ROWS_PER_COLUMN, _MAX_LINEAR)
+    return [linear_term(design.raw(j)) for j in range(design.p) if affordable]
 
 
 class WorkingSet:
@@ -42,6 +63,7 @@ class WorkingSet:
         ]
         self.shared: list[int] = []  # variables that another model found
         self.weak: list[int] = []  # columns that enter linearly only
+        self.refit: Refit | None = None  # left by `fit`
 
     @property
     def terms(self) -> list[Term]:
@@ -51,6 +73,27 @@ class WorkingSet:
         """The fit of just the selected terms, for each task."""
         return [selection.fit for selection in self._selections]
 
+    def look_again(self) -> None:
+        """Screen the residuals for any shape in a column and for any pair, and select among what is found."""
+        sample, penalty = self._screen.design, self.settings.penalty
+        for k, task in enumerate(self.target.take(self._rows).tasks()):
+            terms, score = self._selections[k].terms, self._score(self._selections[k].fit, task)
+            curves = [
+                term for j in curved_columns(sample, score) for term in self._screen.hinges(sample.raw(j))
+            ]
+            pairs = interacting_pairs(sample, score)
+            if pairs or (curves and len(curves) < information_rows(task) / _ROWS_PER_COLUMN):
+                start = list(dict.fromkeys(terms + curves))
+                self._selections[k] = select(self._screen, task, penalty, self._hints, start, nominees=pairs)
+
+    def select_beside(self, offset: Array, start: list[list[Term]]) -> None:
+        """Select again from `start`, for what a known `offset` leaves."""
+        self.target = replace(self.target, offset=offset)
+        self._selections = [
+            select(self._screen, task, self.settings.penalty, self._hints, terms, again=True)
+            for task, terms in zip(self.target.take(self._rows).tasks(), start, strict=True)
+        ]
+
     def guide_by(self, design: Design) -> None:
         """Carry on with a design whose guides are better versions of the same predictions."""
         self.design = design
@@ -59,15 +102,17 @@ class WorkingSet:
     def weak_columns(self) -> list[int]:
         found: list[int] = []
         sample = self._screen.design
-        own = in_own_arm(predictors(self.selected_fit(), sample), sample.arms)
-        for task, predictor in zip(self.target.take(self._rows).tasks(), own.T, strict=True):
-            score = Working.at(predictor, task).score
+        for task, glm in zip(self.target.take(self._rows).tasks(), self.selected_fit(), strict=True):
+            score = self._score(glm, task)
             z2 = linear_scores(sample, score) / _design_effect(score, task)
-            found += weak_columns(z2, int(min(information_rows(task) / 20, _MAX_LINEAR)))
+            found += weak_columns(z2, int(min(information_rows(task) / (2 * _ROWS_PER_COLUMN), _MAX_LINEAR)))
         return found
 
-    def fit(self) -> tuple[Model, Array]:
-        """Return the model and its predictions for the training rows."""
+    def fit(self, leverage: float = 0.0) -> tuple[Model, Array]:
+        """Return the model and its predictions for the training rows.
+
+        `leverage` is how far the target's offset follows each row's own value, on average.
+        """
         design, target, rows = self.design, self.target, self._rows
         variables = design.factor_variables + self._variables()[:_MAX_INPUTS]
         trend = self._trend(target)
@@ -76,7 +121,7 @@ class WorkingSet:
                 self.target, design, in_own_arm(predictors(trend, design), design.arms)
             )
             trend = self._trend(target)
-        ensemble = fit_ensemble(design, target, trend, variables, self.settings)
+        ensemble = fit_ensemble(design, target, trend, variables, self.settings, self._gain(target, trend))
         if design.n_arms > 1 and not target.n_classes:
             unseen = in_own_arm(predictors(trend, design), design.arms) + ensemble.out_of_fold
             target = _by_arm_precision(self.target, design, unseen)
@@ -92,12 +137,15 @@ class WorkingSet:
                 self._hints,
                 start=self._selections[k].terms,
                 rivals=unseen[rows, None] * design.arms[rows],
+                again=True,
             )
             shares[:, k] = np.clip(selection.rival_weights, 0, 1)
             share = design.arms @ shares[:, k]
             glm, predictor, solver = self._fit_terms(task, selection.terms, share * own[:, k])
             base.append(glm)
             held_out[:, k] = solver.leave_one_out(predictor) + share * (unseen - own[:, k])
+            held_out[:, k] += task.shift - Working.at(predictor, task).own_pull(leverage)
+            self.refit = Refit(task, glm, solver.prior_variances, shares[:, k] * ensemble.fitted[:, :, k])
             between = solver.cluster_parameters(predictor) - design.n_arms
             del solver
 
@@ -108,12 +156,30 @@ class WorkingSet:
             base=base,
             links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
             columns=[j for j in columns if design.projection.inverse_scale[j]],
-            n_weak=len(set(self.weak) - set(design.columns_of(self._variables()))),
             cluster_parameters=max(between, 0.0),
             complete=all(selection.complete for selection in self._selections),
         )
-        model.held_out_loss = _mean_loss(model.respond(held_out), self.target)
-        return model, model.respond(predictors(base, design) + shares * ensemble.fitted)
+        offset = 0.0 if target.offset is None else target.offset[:, None]
+        model.held_out_loss = held_out_loss(model.respond(held_out), self.target)
+        return model, model.respond(predictors(base, design) + shares * ensemble.fitted + offset)
+
+    def _score(self, glm: GLM, task: Target) -> Array:
+        sample = self._screen.design
+        return Working.at(np.einsum("ia,ia->i", glm.predict(sample), sample.arms), task).score
+
+    def _gain(self, target: Target, trend: list[GLM]) -> float:
+        """How far the selected terms lower the trend's loss on new rows, by Akaike's reckoning."""
+        design, gain = self._screen.design, 0.0
+        for task, glm, selection in zip(
+            target.take(self._rows).tasks(), trend, self._selections, strict=True
+        ):
+            curved = [term for term in selection.terms if not term.is_linear]
+            linear = np.einsum("ia,ia->i", glm.predict(design), design.arms)
+            full = Solver(design, task, selection.fit.terms).fit(linear)[1]
+            unit = 0.5 if task.n_classes else dispersion(full, task)
+            optimism = _OPTIMISM * len(curved) * unit / row_count(design)
+            gain += max(_loss(linear, task) - _loss(full, task) - optimism, 0)
+        return gain
 
     def _trend(self, target: Target) -> list[GLM]:
         return [
@@ -135,8 +201,7 @@ class WorkingSet:
         design, rows = self.design, information_rows(task)
         inputs = [linear_term(j) for j in design.columns_of(self._variables())]
         others = [linear_term(j) for j in self.weak if with_weak]
-        if design.p <= min(rows / 10, _MAX_LINEAR):
-            others += [linear_term(design.raw(j)) for j in range(design.p)]
+        others += every_column(design, task)
         by_arm = []
         if design.n_arms > 1:
             main = [linear_term(v) for v in design.factor_variables] + inputs
@@ -144,7 +209,7 @@ class WorkingSet:
             by_arm = [Term(term.atoms, arm) for arm in range(design.n_arms) for term in main]
         free = fixed_terms(design) + terms
         # Shrinking a confounder's slope in a regression would leave part of its bias behind.
-        if task.n_classes or len(set(inputs + others)) > rows / 4:
+        if task.n_classes or len(set(inputs + others)) > _UNSHRUNK * rows:
             solver = Solver(design, task, free, [inputs, others, by_arm], offset)
         else:
             solver = Solver(design, task, free + inputs + others, [by_arm], offset)
@@ -157,15 +222,22 @@ class WorkingSet:
 
 def _by_arm_precision(target: Target, design: Design, fitted: Array) -> Target:
     """Weight arms by their residual precision, so that a hard arm does not blur an easy one."""
-    squares = (target.values - fitted[:, 0]) ** 2
+    squares = (target.values - target.shift - fitted[:, 0]) ** 2
     pooled = max(weighted_mean(squares, target.weight), MIN_DISPERSION)
     sums, sizes = total([(target.weight * squares) @ design.arms, target.weight @ design.arms])
-    variance = np.maximum((sums + pooled) / (sizes + 1), pooled / 100)
+    variance = np.maximum((sums + pooled) / (sizes + 1), pooled * _LEAST_NOISE)
     weight = target.weight / (design.arms @ variance)
     return replace(target, weight=weight * total(target.weight.sum()) / total(weight.sum()))
 
 
-def _mean_loss(predicted: Array, target: Target) -> float:
+def _loss(predictor: Array, task: Target) -> float:
+    """The loss that the network is trained on."""
+    output = predictor + task.shift
+    losses = np.logaddexp(0, output) - task.values * output if task.n_classes else (task.values - output) ** 2
+    return float(weighted_mean(losses, task.weight))
+
+
+def held_out_loss(predicted: Array, target: Target) -> float:
     if target.n_classes:
         losses = -np.log(predicted[np.arange(len(predicted)), target.values.astype(int)])
     else:

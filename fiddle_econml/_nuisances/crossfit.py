@@ -16,8 +16,11 @@ from fiddle_econml._data.inputs import Inputs, Rows, check_arm_sizes
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Predictions, Recipe
+from fiddle_econml._nuisances.thin import Thin
 
 Split = tuple[Array, Array]
+
+_OVERFIT = 0.8  # of the held-out loss; residuals this much too small narrow the interval by a tenth
 
 
 @dataclass
@@ -28,6 +31,20 @@ class Fitted:
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cluster_parameters: float = 0.0  # that FAST-NNs fitted to the rows that they predict
+    in_sample: bool = False
+
+    @property
+    def thin(self) -> Thin | None:
+        """The mean over folds and repeats. The correction acts only on the rows that it was fitted to."""
+        parts = [models.thin for models in self.models if models.thin]
+        if not parts:
+            return None
+        correction, left, inflation = np.mean(
+            [[p.correction, p.left, p.inflation] for p in parts], axis=0
+        ).tolist()
+        if not self.in_sample:
+            return Thin(False, 0.0, max(correction, left))
+        return Thin(any(part.corrected for part in parts), correction, left, inflation)
 
 
 def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitted:
@@ -63,6 +80,7 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
     fitted = Fitted([models for models, _ in results], mean, tasks[0][0].discrete_outcome)
     recipe, split = tasks[0]
     if split is None:
+        fitted.in_sample = True
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         networks = [
             network for models in fitted.models for role in ROLES for network in models.networks(role)
@@ -164,7 +182,7 @@ def _compare(fitted: Fitted, role: str, losses: Array, rows: Rows, train: Array,
     fitted.held_out_loss[role] = unseen
     noise = losses[test].std() / np.sqrt(len(test))
     negligible = 1e-12 * (rows.y.var() if role == "outcome" else 1)
-    if seen < 0.8 * unseen - negligible and unseen - seen > 2 * noise:
+    if seen < _OVERFIT * unseen - negligible and unseen - seen > 2 * noise:
         name = "model_regression" if role == "outcome" else "model_propensity"
         fitted.notes.append(
             f"{name} overfits: its loss is {seen:.3g} on its training rows and {unseen:.3g} on held-out "

@@ -11,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from fiddle_econml._base.matrix import beside
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Rows
 from fiddle_econml._stored import stored
@@ -36,7 +37,7 @@ class OutcomeLearners:
             raise ValueError(_LEFT_OUT.format("outcome"))
         if len(self.estimators) > 1:
             return np.column_stack([_mean(estimator, X) for estimator in self.estimators])
-        tables = (_with_arms(X, np.full(len(X), arm), self.n_arms) for arm in range(self.n_arms))
+        tables = (_with_arms(X, np.full(X.shape[0], arm), self.n_arms) for arm in range(self.n_arms))
         return np.column_stack([_mean(self.estimators[0], table) for table in tables])
 
 
@@ -59,7 +60,7 @@ class PropensityLearner:
 
 
 def _with_arms(X: Array, t: Array, n_arms: int) -> Array:
-    return np.hstack([X, np.eye(n_arms)[t, 1:]])
+    return beside([X, np.eye(n_arms)[t, 1:]])
 
 
 def _mean(estimator: Any, X: Array) -> Array:
@@ -67,7 +68,7 @@ def _mean(estimator: Any, X: Array) -> Array:
         return np.asarray(estimator.predict_proba(X), dtype=float) @ np.asarray(
             estimator.classes_, dtype=float
         )
-    return np.asarray(estimator.predict(X), dtype=float).reshape(len(X))
+    return np.asarray(estimator.predict(X), dtype=float).reshape(X.shape[0])
 
 
 def _fit(model: Any, X: Array, y: Array, weight: Array) -> Any:

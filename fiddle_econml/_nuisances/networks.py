@@ -13,6 +13,7 @@ from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
 from fiddle_econml._nuisances.joint import fit_jointly, guides
+from fiddle_econml._nuisances.thin import Thin, look_for_thin, may_be_thin
 from fiddle_econml._stored import stored
 
 
@@ -41,10 +42,14 @@ class PropensityNetwork:
 class NetworkFitter:
     """Fits either nuisance, or both. Each method also returns the training rows' predictions."""
 
-    def __init__(self, X: Array, rows: Rows, n_arms: int, outcome_classes: int) -> None:
+    def __init__(
+        self, X: Array, rows: Rows, n_arms: int, outcome_classes: int, categories: list[Array]
+    ) -> None:
         self._X, self._rows, self._n_arms, self._classes = X, rows, n_arms, outcome_classes
+        self._categories = categories
+        self.thin: Thin | None = None
         self._designs: dict[tuple[object, ...], Design] = {}
-        self.unspent = np.ones(len(X), dtype=bool)  # false for pretraining rows
+        self.unspent = np.ones(X.shape[0], dtype=bool)  # false for pretraining rows
 
     def outcome(self, model: FASTNN, per_arm: bool) -> tuple[OutcomeNetworks, Array]:
         settings, rows = model._settings("outcome"), self._rows
@@ -67,16 +72,31 @@ class NetworkFitter:
     ) -> tuple[tuple[OutcomeNetworks, Array], tuple[PropensityNetwork, Array]]:
         settings = regression._settings("outcome"), propensity._settings("propensity")
         if per_arm or _key(settings[0]) != _key(settings[1]) or settings[0].solver == "dense":
-            return self.outcome(regression, per_arm), self.propensity(propensity)
+            fits = self.outcome(regression, per_arm), self.propensity(propensity)
+            self.look_for_thin(regression, fits[0][0])
+            return fits
         design, rows = self._design(settings[0], with_arms=True), self._rows
         outcome, units = make_target(rows.y, self._weight, rows.clusters, self._classes)
         treatment, _ = make_target(rows.t, self._weight, rows.clusters, self._n_arms)
-        (mu, mu_fitted), (pi, pi_fitted) = fit_jointly(design, outcome, treatment, settings)
-        predictor = Predictor(design.projection, mu, *units)
+        mu, pi, self.thin = fit_jointly(self._X, self._categories, design, outcome, treatment, settings)
+        predictor = Predictor(design.projection, mu.model, *units, mu.background)
+        chances = Predictor(design.projection, pi.model, 0.0, 1.0, pi.background)
         return (
-            (OutcomeNetworks([predictor]), predictor.in_own_units(mu_fitted[:, :, -1])),
-            (PropensityNetwork([Predictor(design.projection, pi, 0.0, 1.0)], units), pi_fitted[:, 0]),
+            (OutcomeNetworks([predictor]), predictor.in_own_units(mu.fitted[:, :, -1])),
+            (PropensityNetwork([chances], None if pi.background else units), pi.fitted[:, 0]),
         )
+
+    def look_for_thin(self, model: FASTNN, outcome: OutcomeNetworks) -> None:
+        """Nuisances that were fitted apart get no correction, but the same measure of what they leave."""
+        settings, rows = model._settings("outcome"), self._rows
+        design = self._design(settings, with_arms=True)
+        target = make_target(rows.y, self._weight, rows.clusters, self._classes)[0]
+        if settings.solver != "dense" and may_be_thin(design, target):
+            treatment = make_target(rows.t, self._weight, rows.clusters, self._n_arms)[0]
+            terms = [term for predictor in outcome.predictors for term in predictor.model.base[0].terms]
+            self.thin = Thin(
+                False, 0.0, look_for_thin(design, target, treatment, terms, None, settings.seed).bias
+            )
 
     @property
     def _weight(self) -> Array:

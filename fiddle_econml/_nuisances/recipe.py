@@ -15,6 +15,7 @@ from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNReg
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork
+from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
 
 ROLES = ("outcome", "propensity")
@@ -32,12 +33,13 @@ class Predictions:
 class Nuisances:
     outcome: OutcomeNetworks | OutcomeLearners
     propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
+    thin: Thin | None = None  # None if it was not looked for
 
     def predict(self, X: Array, known: Array | None) -> Predictions:
         outcomes = self.outcome.predict(X)
         propensity = known if self.propensity is None else self.propensity.predict(X, outcomes)
         assert propensity is not None
-        return Predictions(outcomes, propensity, np.ones(len(X), dtype=bool))
+        return Predictions(outcomes, propensity, np.ones(X.shape[0], dtype=bool))
 
     def networks(self, role: str) -> list[Predictor]:
         """The FAST-NNs that play a role; none if another learner does."""
@@ -87,12 +89,12 @@ class Recipe:
     def fit(self, inputs: Inputs) -> tuple[Nuisances, Predictions]:
         """Return the fitted models, and their predictions for the rows that they were fitted on."""
         X, rows, n_arms = inputs.covariates, inputs.rows, len(inputs.schema.arms)
-        networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome)
+        networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome, inputs.schema.large_categories)
         mu: OutcomeNetworks | OutcomeLearners
         pi: PropensityNetwork | PropensityLearner | None
         if isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN):
             (mu, outcomes), (pi, propensity) = networks.both(self.regression, self.propensity, self.per_arm)
-            return Nuisances(mu, pi), Predictions(outcomes, propensity, networks.unspent)
+            return Nuisances(mu, pi, networks.thin), Predictions(outcomes, propensity, networks.unspent)
 
         if isinstance(self.regression, FASTNN):
             mu, outcomes = networks.outcome(self.regression, self.per_arm)
@@ -106,7 +108,15 @@ class Recipe:
         else:
             pi = PropensityLearner.fit(self.propensity, X, rows)
             propensity = pi.predict(X)
-        return Nuisances(mu, pi), Predictions(outcomes, propensity, networks.unspent)
+        if isinstance(mu, OutcomeNetworks) and pi is not None:
+            networks.look_for_thin(self.regression, mu)
+        return Nuisances(mu, pi, networks.thin), Predictions(outcomes, propensity, networks.unspent)
+
+
+def is_working_set(model: Any) -> bool:
+    return (
+        model == "auto" if isinstance(model, str) else isinstance(model, FASTNN) and model.solver != "dense"
+    )
 
 
 def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> Any:

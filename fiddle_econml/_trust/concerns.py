@@ -2,41 +2,42 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from fiddle_econml._aipw.inference import contrast
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances
+from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._trust.factor_error import factor_bias
-from fiddle_econml._trust.overlap import Overlap
 
-_MANY_WEAK = 25
 _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
+_THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough, and errs on the high side
+_DETERMINED = 1e-3  # of a constant's loss: no measured outcome is so free of noise
 
 
-def model_concerns(
-    nuisances: Nuisances, overlap: Overlap, losses: dict[str, tuple[str, float, float]], inputs: Inputs
-) -> list[str]:
+def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:
+    if thin is None or thin.left <= _THIN_IN_ERRORS:
+        return []
+    if thin.corrected:
+        cause = (
+            "Confounding is spread over many covariates. Correcting for it moved the estimate by "
+            f"{thin.correction:.1f} standard errors, and a"
+        )
+    else:
+        cause = "Confounding may be spread over many covariates, each too weak to tell from noise. A"
+    remedy = "Check it with datasets.simulate_on, and" if in_sample else "Only cv=1 corrects for this. Also"
+    return [
+        f"{cause} bias of about {thin.left:.1f} standard errors may be left, which the interval does not "
+        f"show. {remedy} see sensitivity_interval."
+    ]
+
+
+def model_concerns(nuisances: Nuisances, losses: dict[str, tuple[str, float, float]]) -> list[str]:
     notes = []
     models = [network.model for role in ROLES for network in nuisances.networks(role)]
-    p, n = inputs.covariates.shape[1], 2 * int(overlap.sizes.min())
-    # A column just under the selection threshold in both models biases by 2 log(p) / sqrt(n) errors.
-    if models and p > n / 10 and 2 * np.log(p) > 0.75 * np.sqrt(n):
-        notes.append(
-            f"With {n // 2} rows in the smallest arm and {p} covariates, only strong confounders can be "
-            "told from noise. Weaker ones may bias the estimate by more than the interval shows."
-        )
-    weak = max((model.n_weak for model in models), default=0)
-    if weak >= _MANY_WEAK and p > min(n / 10, 200):
-        notes.append(
-            f"Many covariates each matter a little. {weak} of them were adjusted for linearly, but "
-            "weaker ones may leave some bias that the interval does not show."
-        )
     if not all(model.complete for model in models):
         notes.append("More covariates matter than these rows can support, so the estimate may be biased.")
-    if "outcome" in losses and losses["outcome"][1] < 1e-3 * losses["outcome"][2]:
+    if "outcome" in losses and losses["outcome"][1] < _DETERMINED * losses["outcome"][2]:
         notes.append(
             "The covariates determine the outcome almost exactly. Check that none of them was "
             "measured after the treatment, or derived from the outcome."

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._base.shards import Array, weighted_mean
 from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
 
@@ -24,11 +25,13 @@ def factor_bias(
     if not projection.rank_is_clear or any(p.projection is not projection for p in outcome.predictors):
         return None
     rng = np.random.default_rng(seed)
-    used = np.flatnonzero(weight) if weight.any() else np.arange(len(X))  # a worker's rows may weigh nothing
+    used = (
+        np.flatnonzero(weight) if weight.any() else np.arange(len(weight))
+    )  # a worker's rows may weigh nothing
     # With many columns the error is small, and matters only if rows are many too.
     size = min(max(_SAMPLE_CELLS // X.shape[1], len(used) // 100, _MIN_ROWS), _MAX_ROWS, len(used))
     rows = rng.choice(used, size, replace=False)
-    sample = X[rows]
+    sample = as_dense(X[rows])
     covariance = projection.error_covariance(sample)
     error = rng.multivariate_normal(np.zeros(projection.rank), covariance, size, check_valid="ignore")
     selected = [j for p in (*outcome.predictors, *propensity.predictors) for j in p.model.columns]

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._aipw.scores import count_clusters
-from fiddle_econml._base.shards import Array, column_range, row_blocks, total, workers
+from fiddle_econml._base.matrix import Covariates, Matrix, blocks_of, column_range, first_row
+from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.inputs import Rows
 from fiddle_econml._stored import stored
 
 _BINS = 200
-_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS, _CLIPPED_SHARE = 30, 10, 20, 0.01
+_FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS = 30, 10, 20  # below these, the normal approximation is poor
+_CLIPPED_SHARE = 0.01  # of rows; fewer cannot move the average much
+_EFFECTIVE_SHARE = 0.1  # of an arm's rows; below it a few weights dominate the variance
 
 
 @stored
@@ -52,7 +55,7 @@ class Overlap:
                 "the interval leaves out. Consider the ATT, or a narrower population."
             )
         for arm, size, effective in zip(arms, self.sizes, self.effective_sizes, strict=True):
-            if effective < max(_FEW_ROWS, 0.1 * size):
+            if effective < max(_FEW_ROWS, _EFFECTIVE_SHARE * size):
                 notes.append(
                     f"After weighting, the {size} rows of arm {arm!r} are worth only {effective:.0f}, "
                     "so the interval may be too narrow."
@@ -82,7 +85,7 @@ def clip_propensity(propensity: Array, clip: float) -> Array:
     return np.clip(propensity, clip, 1 - clip)
 
 
-def standardised_differences(X: Array, rows: Rows, propensity: Array) -> Array:
+def standardised_differences(X: Covariates, rows: Rows, propensity: Array) -> Array:
     """Return (before and after weighting, arms - 1, columns) differences from the control.
 
     Both are in units of the two arms' pooled unweighted standard deviation.
@@ -90,12 +93,12 @@ def standardised_differences(X: Array, rows: Rows, propensity: Array) -> Array:
     plain, inverse = _weights(rows, propensity)
     weights, n_arms = np.hstack([plain, inverse]), plain.shape[1]
     weights /= total(weights.sum(axis=0))
-    origin = workers().gather(X[0].astype(np.float64))[0]
+    origin = first_row(X)
     means, squares = np.zeros((2 * n_arms, X.shape[1])), np.zeros((n_arms, X.shape[1]))
-    for block in row_blocks(len(X), X.shape[1], min_rows=16):
-        values = X[block] - origin
-        means += weights[block].T @ values
-        squares += weights[block, :n_arms].T @ np.square(values, out=values)
+    for part in blocks_of(X, min_rows=16):
+        block = Matrix.of(X[part], lambda x, j: x - origin[j], dtype=float)
+        means += block.against(weights[part].T)
+        squares += block.squares(weights[part, :n_arms].T)
     means = total(means).reshape(2, n_arms, -1)
     variance = np.maximum(total(squares) - means[0] ** 2, 0)
     difference = means[:, 1:] - means[:, :1]

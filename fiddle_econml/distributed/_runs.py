@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyarrow import fs
+from scipy.sparse import issparse
 
 from fiddle_econml import __version__
 from fiddle_econml._base.ray_runtime import host_count
@@ -101,6 +102,8 @@ def digest(value: Any) -> str:
         hasher.update(f"{value.dtype} {value.shape}".encode())
         for rows in row_blocks(len(value), value[:1].size):
             hasher.update(value[rows].tobytes())
+    elif issparse(value):
+        hasher.update(digest([value.shape, value.data, value.indices, value.indptr]).encode())
     elif isinstance(value, dict):
         hasher.update(repr(sorted((repr(key), digest(item)) for key, item in value.items())).encode())
     elif isinstance(value, list | tuple | np.ndarray):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.dataset
 import ray
+from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import nearest
 from fiddle_econml._data.inputs import Rows, check_aligned
@@ -47,7 +48,7 @@ class ArraySource:
             if isinstance(table, pd.DataFrame):
                 part = table.iloc[rank::count].reset_index(drop=True)
                 return part if name in ("X", "W") or part.shape[1] != 1 else part.iloc[:, 0]
-            part = np.ascontiguousarray(table[rank::count])
+            part = table[rank::count] if issparse(table) else np.ascontiguousarray(table[rank::count])
             return part if name in ("X", "W") or part.shape[1] != 1 else part[:, 0]
 
         return [[ray.put({name: share(name, rank) for name in self._tables})] for rank in range(count)]
@@ -63,7 +64,7 @@ class ArraySource:
         arrays = {
             name: join([vars(part.rows)[name] for part in parts]) for name in ("y", "t", "weight", "clusters")
         }
-        rows = Rows(**arrays, spent=parts[0].rows.spent)
+        rows = Rows(**arrays, spent=parts[0].rows.spent, inflation=parts[0].rows.inflation)
         outcomes, propensity = (
             join([part.outcomes for part in parts]),
             join([part.propensity for part in parts]),

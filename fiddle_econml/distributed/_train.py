@@ -63,7 +63,6 @@ def train(
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchConfig, TorchTrainer
 
-    from fiddle_econml._data.inputs import read_inputs
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
     from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
 
@@ -86,7 +85,7 @@ def train(
 
     if is_fiddle and data is None:  # so that bad input fails now, not after the workers have started
         given = (arguments.get(key) for key in ("Y", "T", "X", "W", "sample_weight", "groups", "propensity"))
-        read_inputs(*given, categories=model.categories, discrete_outcome=model.discrete_outcome)
+        model._read(*given)
 
     with session(address):
         require_resources(num_workers, gpus=int(use_gpu))

@@ -76,7 +76,7 @@ def tune(
     verbose : bool, default=True
         Show a progress bar.
     """
-    from fiddle_econml._data.inputs import check_arm_sizes, read_inputs
+    from fiddle_econml._data.inputs import check_arm_sizes
     from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml._fastnn.estimators import FASTNN
     from fiddle_econml._nuisances.crossfit import stratified_splits
@@ -87,17 +87,7 @@ def tune(
     check_number("gpus_per_trial", gpus_per_trial, 0, closed=True)
     tuned = FIDDLE() if estimator is None else clone(estimator)
     clone(tuned).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers
-    inputs = read_inputs(
-        Y,
-        T,
-        X,
-        W,
-        sample_weight,
-        groups,
-        propensity,
-        categories=tuned.categories,
-        discrete_outcome=tuned.discrete_outcome,
-    )
+    inputs = tuned._read(Y, T, X, W, sample_weight, groups, propensity)
     seed = 0 if tuned.random_state is None else as_seed(tuned.random_state)
     recipe = Recipe.resolve(tuned.get_params(deep=False), inputs, seed)
     bases = {

@@ -55,7 +55,7 @@ def test_a_knot_from_another_model_has_neighbours():
 
 def test_too_few_rows_for_so_many_columns_is_reported():
     study = datasets.make_scenario("dense", n=300, p=5000)
-    with pytest.warns(FiddleWarning, match="only strong confounders"):
+    with pytest.warns(FiddleWarning, match="too weak to tell from noise|spread over many"):
         FIDDLE().fit(study.Y, study.T, W=study.X)
 
 

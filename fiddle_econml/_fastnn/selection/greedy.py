@@ -26,11 +26,14 @@ from fiddle_econml._fastnn.design import (
     variables_of,
 )
 from fiddle_econml._fastnn.glm import GLM, Solver, Working, cross_products, dispersion, prior_precision
-from fiddle_econml._fastnn.selection.screening import Screen
+from fiddle_econml._fastnn.selection.screening import Screen, left_out_variances
 
 _MAX_ROUNDS, _MAX_ROUNDS_AGAIN = 12, 3
 _MAX_TERMS, _MAX_PARENTS, _MAX_POOL, _MAX_DEGREE = 250, 48, 100, 3
-_MANY_WEAK, _MAX_CUBED = 4, 12
+_MANY_WEAK, _MAX_CUBED, _MAX_NUDGED = 4, 12, 4
+_ROWS_PER_TERM = 5  # with fewer, the residuals understate the noise too much to judge a further term
+_INFLATED = 1.5  # a sandwich variance this many times the model's is worth a second look
+_WORTH_A_MOVE = 0.1  # a smaller surplus of z^2 over the price is a tie, and moves could cycle
 _STUDENT = 16  # with G clusters, z-scores have Student's tails: thresholds rise by about 1 + 16 / G
 _MARGIN = 2.0  # added to every price, as in Akaike's criterion
 
@@ -56,26 +59,29 @@ def select(
     hints: Sequence[Term] = (),
     start: Sequence[Term] = (),
     rivals: Array | None = None,
+    nominees: Sequence[Term] = (),
+    again: bool = False,
 ) -> Selection:
     """Choose terms for one output.
 
     `hints` were chosen by another model, so they cost little. `rivals` are predictions that are
-    always in the model, so that terms count only for what they add to them.
+    always in the model, so that terms count only for what they add to them. `nominees` are tried at
+    their full price. A selection that is run `again` gets fewer rounds.
     """
     design = screen.design if rivals is None else screen.design.guided_by(rivals)
     fixed, chosen = fixed_terms(design), list(start)
-    budget = int(min(_MAX_TERMS, max(information_rows(target) / 5, 2)))
+    budget = int(min(_MAX_TERMS, max(information_rows(target) / _ROWS_PER_TERM, 2)))
     inflation: dict[Term, float] = {}
     fit, predictor = Solver(design, target, fixed + chosen).fit()
-    for _ in range(_MAX_ROUNDS if rivals is None else _MAX_ROUNDS_AGAIN):
+    for _ in range(_MAX_ROUNDS_AGAIN if again else _MAX_ROUNDS):
         working = Working.at(predictor, target)
         known = dict.fromkeys(fixed + chosen)
-        terms = list(known | dict.fromkeys(_nominate(screen, chosen, hints, working.score)))
+        terms = list(known | dict.fromkeys([*nominees, *_nominate(screen, chosen, hints, working.score)]))
         matrix = design.evaluate(terms)
         noise = dispersion(predictor, target)
         gram = total(cross_products(matrix, working))
         gram[:-1, :-1] += noise * np.diag(prior_precision(terms))
-        ratios = _variance_ratios(matrix, gram, len(known), working, target.clusters) / noise
+        ratios = _variance_ratios(matrix, gram, len(known), working, target.clusters, noise)
         inflation.update(zip(terms[len(known) :], np.maximum(ratios, 1), strict=True))
 
         prices = _Prices(screen.design, terms, chosen, hints)
@@ -93,6 +99,18 @@ def select(
             break
     rival_weights = fit.coefficients[len(fixed_terms(screen.design)) : len(fixed)]
     return Selection(chosen, fit, len(chosen) < budget, rival_weights)
+
+
+def prune(
+    design: Design, terms: list[Term], estimates: Array, covariance: Array, penalty: float
+) -> list[int]:
+    """Return the positions of the fixed terms, which come first, and of the others that earn their price."""
+    n_fixed, precision = len(fixed_terms(design)), np.linalg.inv(covariance)
+    joined = np.hstack([np.eye(len(terms)), estimates[:, None]])
+    prices = _Prices(design, terms, terms[n_fixed:], ())
+    prices.scale *= penalty
+    order = _Stepwise(joined.T @ precision @ joined, None).run(n_fixed, len(terms), len(terms), prices)
+    return [*range(n_fixed), *order]
 
 
 def information_rows(target: Target) -> float:
@@ -147,6 +165,8 @@ def _nominate(screen: Screen, chosen: list[Term], hints: Sequence[Term], score: 
     found += screen.cubes(arms, score, list(dict.fromkeys(in_use + active))[:_MAX_CUBED])
     for term in chosen[:20]:
         found += screen.neighbours(term)
+    for term in chosen[:_MAX_NUDGED]:
+        found += screen.nudged(term)
     # A term found in one arm may belong in all, and the other way round.
     if design.n_arms > 1:
         found += [Term(term.atoms) for term in chosen]
@@ -155,7 +175,7 @@ def _nominate(screen: Screen, chosen: list[Term], hints: Sequence[Term], score: 
 
 
 def _variance_ratios(
-    matrix: Array, gram: Array, n_known: int, working: Working, clusters: Array | None
+    matrix: Array, gram: Array, n_known: int, working: Working, clusters: Array | None, noise: float
 ) -> Array:
     """Compare the sandwich variance of each candidate's score with the model-based one.
 
@@ -166,19 +186,26 @@ def _variance_ratios(
     regression = np.linalg.solve(gram[known, known], gram[known, new])
     nominal = np.diag(gram)[new] - np.einsum("ij,ij->j", gram[known, new], regression)
     fresh = matrix[new]
-    sandwich = np.zeros(len(fresh))
+    sandwich, score = np.zeros(len(fresh)), working.score.astype(np.float32)
+    residualised = regression.T.astype(np.float32)
     scores = np.empty_like(fresh) if clusters is not None else None
     for rows in row_blocks(matrix.shape[1], len(matrix), min_rows=1024):
-        block = fresh[:, rows] - regression.T.astype(np.float32) @ matrix[known, rows]
-        block *= working.score[rows].astype(np.float32)
+        block = (fresh[:, rows] - residualised @ matrix[known, rows]) * score[rows]
         sandwich += np.einsum("ij,ij->i", block, block)
         if scores is not None:
             scores[:, rows] = block
-    sandwich = total(sandwich)
+    sandwich, design_effect = total(sandwich), np.ones(len(fresh))
     if scores is not None and clusters is not None:
         sums = cluster_sums(scores.T, clusters)
-        sandwich = np.maximum(sandwich, np.square(sums).sum(axis=0) * (1 + _STUDENT / len(sums)))
-    return sandwich / np.maximum(nominal, 1e-12)
+        design_effect = np.maximum(
+            np.square(sums).sum(axis=0) * (1 + _STUDENT / len(sums)) / (sandwich + 1e-30), 1
+        )
+    # These residuals still hold the candidate's own effect, which matters if it is large and on few rows.
+    doubtful = np.flatnonzero(sandwich > _INFLATED * noise * nominal)
+    if len(doubtful):
+        own = fresh[doubtful] - residualised[doubtful] @ matrix[known]
+        sandwich[doubtful] = np.minimum(sandwich[doubtful], left_out_variances(own, score, working.weight))
+    return design_effect * sandwich / np.maximum(noise * nominal, 1e-18)
 
 
 class _Prices:
@@ -235,9 +262,9 @@ class _Stepwise:
             add = np.where(self.inside, 0, surplus) * (self.inside.sum() - n_fixed < budget)
             # A column can stand in for several factor terms at once; let those go first.
             familiar = add * (new_columns == 0)
-            add = familiar if familiar.max() > max(0.2 * add.max(), 0.1) else add
-            move = drop if drop.max() > 0.1 else add
-            if move.max() <= 0.1:
+            add = familiar if familiar.max() > max(0.2 * add.max(), _WORTH_A_MOVE) else add
+            move = drop if drop.max() > _WORTH_A_MOVE else add
+            if move.max() <= _WORTH_A_MOVE:
                 break
             self.gain += move.max()
             self._sweep(int(move.argmax()))

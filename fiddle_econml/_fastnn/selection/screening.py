@@ -15,6 +15,7 @@ from fiddle_econml._fastnn.design import (
     FALL,
     LINEAR,
     RISE,
+    SIGN,
     Atom,
     Design,
     Term,
@@ -24,16 +25,36 @@ from fiddle_econml._fastnn.design import (
 
 _BINS = 32
 _KNOT_SAMPLE = 4096
+_NUDGES = (-0.04, -0.02, -0.008, 0.008, 0.02, 0.04)  # in standard deviations; a central bin is 0.08 wide
+_LEAST_Z2 = {"product": 3.0, "cube": 4.0, "step": 5.0, "step by parent": 9.0}
+"""About half of each kind's price in selection: a term far below it is not worth an exact test."""
 
 
 def column_products(design: Design, probes: Array) -> Array:
     """Return the (probes, p) inner products with the idiosyncratic parts."""
-    return total(probes.astype(np.float32, copy=False) @ design.idiosyncratic)
+    return total(design.idiosyncratic.against(probes.astype(np.float32, copy=False)))
 
 
 def linear_scores(design: Design, score: Array) -> Array:
     """Return each column's squared z-score against a model's residuals."""
     return column_products(design, score[None])[0] ** 2 / (total(score @ score) + 1e-30)
+
+
+def left_out_variances(terms: Array, score: Array, weight: Array) -> Array:
+    """The sandwich variance of each (terms, rows) term's sum with `score`, were each row's residual taken
+    from a fit of that term to the other rows.
+
+    A term that rests on one or two rows gets a large variance. One that fits a few dozen rows well does not.
+    """
+    score, weight = score.astype(np.float32), weight.astype(np.float32)
+    sums, squares = total([terms @ score, np.square(terms) @ weight]).astype(np.float32)
+    variances, inverse = np.zeros(len(terms)), 1 / np.maximum(squares, 1e-12)[:, None]
+    for rows in row_blocks(terms.shape[1], 4 * len(terms), min_rows=256):
+        block = terms[:, rows]
+        pull = block * weight[rows] * inverse
+        left_out = block * (score[rows] - pull * sums[:, None]) / np.maximum(1 - pull * block, 1e-3)
+        variances += np.einsum("ij,ij->i", left_out, left_out)
+    return total(variances)
 
 
 def strongest(z2: Array, count: int, threshold: float) -> list[tuple[int, ...]]:
@@ -59,8 +80,8 @@ class Screen:
     def __init__(self, design: Design) -> None:
         self.design, self._n = design, row_count(design)
         self._binned: dict[int, _Binned] = {}
-        moments = np.zeros((2, design.p))
-        for rows in row_blocks(len(design), design.p):
+        moments = np.zeros((2, len(design.filled)))
+        for rows in row_blocks(len(design), len(design.filled)):
             square = self._squares(rows)
             moments += square.sum(axis=0), np.einsum("ij,ij->j", square, square)
         self._square_mean, fourth = total(moments) / self._n
@@ -87,15 +108,15 @@ class Screen:
             raw = (z * projection.residual_scale + common)[1:] ** 2
             found += [parents[k + 1].times(Atom(design.raw(j))) for k, j in strongest(raw, 8, threshold)]
         curvature = total(
-            sum(probes[0, rows] @ self._squares(rows) for rows in row_blocks(len(design), design.p))
+            sum(probes[0, rows] @ self._squares(rows) for rows in row_blocks(len(design), len(design.filled)))
         )
         squares = strongest(curvature**2 / self._square_variance, 8, threshold)
-        return found + [linear_term(j).times(Atom(j)) for (j,) in squares]
+        return found + [linear_term(j).times(Atom(int(j))) for j in design.filled[[k for (k,) in squares]]]
 
     def products(self, parents: Sequence[Term], probes: Array, pool: Sequence[int]) -> list[Term]:
         """Nominate products of the parents with the variables in `pool`."""
         z = total(probes @ self.design.truncated(self.design.values(pool)).T)
-        return [parents[k].times(Atom(pool[v])) for k, v in strongest(z**2, 60, 3.0)]
+        return [parents[k].times(Atom(pool[v])) for k, v in strongest(z**2, 60, _LEAST_Z2["product"])]
 
     def cubes(self, arms: Sequence[Term], score: Array, pool: Sequence[int]) -> list[Term]:
         """Nominate products of three variables, which need not show in any product of two."""
@@ -107,7 +128,7 @@ class Screen:
         z2 = sums**2 / (variance + 1e-6) * (second[:, None] <= np.arange(len(pool)))
         return [
             Term(tuple(sorted(Atom(pool[v]) for v in (first[k], second[k], third))), arms[a].arm)
-            for a, k, third in strongest(z2, 15, 4.0)
+            for a, k, third in strongest(z2, 15, _LEAST_Z2["cube"])
         ]
 
     def thresholds(self, parents: Sequence[Term], probes: Array, pool: Sequence[int]) -> list[Term]:
@@ -130,9 +151,9 @@ class Screen:
                 best[v] = by_shape.argmax(axis=1) + np.array([[0], [by_shape.shape[1]]])
         found = []
         alone = sum(not parent.atoms for parent in parents)  # intercepts come first
-        for v, shape, k in strongest(z2[:, :, :alone], 20, 5.0):
+        for v, shape, k in strongest(z2[:, :, :alone], 20, _LEAST_Z2["step"]):
             found.append(parents[k].times(binned[v].atoms[best[v, shape, k]]))
-        for v, shape, k in strongest(z2[:, :, alone:], 12, 9.0):
+        for v, shape, k in strongest(z2[:, :, alone:], 12, _LEAST_Z2["step by parent"]):
             atom, parent = binned[v].atoms[best[v, shape, k + alone]], parents[k + alone]
             mirror = atom._replace(shape=BELOW if atom.shape == ABOVE else FALL)
             found += [parent.times(atom), parent.times(mirror), Term((atom,), parent.arm)]
@@ -151,8 +172,24 @@ class Screen:
                 found += [rest.times(atom._replace(knot=knot)) for knot in near]
         return found
 
+    def nudged(self, term: Term) -> list[Term]:
+        """Return the term with one step moved by less than a bin, since a step's error is in its place."""
+        return [
+            Term(term.atoms[:position] + term.atoms[position + 1 :], term.arm).times(
+                atom._replace(knot=atom.knot + move)
+            )
+            for position, atom in enumerate(term.atoms)
+            if atom.shape in (ABOVE, BELOW, SIGN)
+            for move in _NUDGES
+        ]
+
+    def hinges(self, variable: int) -> list[Term]:
+        """Return terms that together can follow any smooth curve in one variable."""
+        self._bin([variable] * (variable not in self._binned))
+        return [linear_term(variable), *(Term((a,)) for a in self._binned[variable].atoms if a.shape == RISE)]
+
     def _squares(self, rows: slice) -> Array:
-        square = np.square(self.design.idiosyncratic[rows])
+        square = np.square(self.design.take(rows).tile(self.design.filled))
         return np.minimum(square, self.design.truncation**2, out=square)
 
     def _bin(self, variables: list[int]) -> None:

@@ -1,0 +1,73 @@
+"""Whether the residuals still follow the covariates, in ways too thin for selection to find.
+
+For a family of features with kernel K, r'Kr is large if the outcome's residuals r follow it, and r'Kv
+if the treatment's residuals v follow it too. Flipping the signs of r at random gives both their null
+distributions, whatever the noise. If the family acts like q independent columns, r'Kv q / sqrt(n)
+estimates the bias that it causes, in standard errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fiddle_econml._base.shards import Array, code_count, total, workers
+from fiddle_econml._fastnn.glm import Working, cross_products
+
+_FLIPS, _PROBE_CELLS = 31, 2**23
+_OUTCOME_Z, _JOINT_Z = 2.5, 3.0  # a false alarm costs only time and some precision
+_CHANCE_Z = 2.0  # so much of a joint z-score is put down to chance
+_UNSEEN = 0.5  # of the bias that would raise a joint z-score by one: it may always be there
+
+
+@dataclass
+class Evidence:
+    found: bool
+    bias: float  # that may be there if nothing is done, in standard errors
+
+
+def weigh_evidence(
+    against: Callable[[Array], Array],
+    families: Array,
+    terms: Array,
+    outcome: Working,
+    treatment: Array,
+    clusters: Array | None,
+    seed: int,
+) -> Evidence:
+    """`against` maps (probes, rows) to (probes, features) sums. `outcome` is the fit of the (terms, rows)
+    `terms`, and `treatment` holds (arms, rows) scores. Signs are flipped by cluster, if there are clusters.
+    """
+    score, weight = outcome.score.astype(np.float32), outcome.weight.astype(np.float32)
+    rng = np.random.default_rng([seed, workers().rank * (clusters is None)])
+    units = len(score) if clusters is None else code_count(clusters)
+    inverse = np.linalg.pinv(total(cross_products(terms, outcome))[:-1, :-1], rcond=1e-8, hermitian=True)
+
+    def unit_sums(probes: Array) -> Array:
+        return total(against(probes)) / np.sqrt(total(np.einsum("ij,ij->i", probes, probes)) + 1e-30)[:, None]
+
+    real, flipped = unit_sums(np.vstack([score, treatment.astype(np.float32)])), []
+    n = total(np.count_nonzero(weight))
+    for batch in np.array_split(range(_FLIPS), min(int(_FLIPS * n // _PROBE_CELLS) + 1, _FLIPS)):
+        signs = 2 * rng.integers(2, size=(len(batch), units), dtype=np.int8) - 1
+        probes = (signs if clusters is None else signs[:, clusters]) * score
+        probes -= (total(probes @ terms.T) @ inverse).astype(np.float32) @ terms * weight
+        flipped.append(unit_sums(probes))
+    own = np.vstack([real[:1], *flipped])
+
+    squares = np.square(own) @ families.T
+    roots = np.cbrt(squares)  # near normal, by Wilson and Hilferty
+    outcome_z = (roots[0] - roots[1:].mean(axis=0)) / (roots[1:].std(axis=0, ddof=1) + 1e-12)
+    products = np.abs(np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1))
+    joint_z = products[0] / (np.sqrt(np.square(products[1:]).mean(axis=0)) + 1e-30)
+    level, n = squares[1:].mean(axis=0) + 1e-30, n if clusters is None else units
+    columns = np.minimum(
+        2 * level**2 / (squares[1:].var(axis=0, ddof=1) + 1e-60), np.count_nonzero(families, axis=1)
+    )
+    seen = products[0] / level * columns / np.sqrt(n) * (1 - _CHANCE_Z / np.maximum(joint_z, _CHANCE_Z))
+    return Evidence(
+        bool((outcome_z > _OUTCOME_Z).any() or (joint_z > _JOINT_Z).any()),
+        float(max(seen.sum(axis=1).max(), _UNSEEN * np.sqrt(columns.max(initial=0) / n))),
+    )

@@ -1,0 +1,149 @@
+"""The correction for thin confounding, and what it costs.
+
+Let the outcome and the treatment have backgrounds h and g. Fitting h by ridge regression shrinks it, and
+what is shrunk away follows the treatment, so it is bias. But if h and g are correlated random effects,
+E[h | T] is a multiple of K v, where K is h's kernel and v the treatment model's residuals. That function
+of the covariates enters the outcome model with a nearly free coefficient, and takes the bias up. It is
+fitted in sample on purpose.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from fiddle_econml._base.shards import Array, total, weighted_mean
+from fiddle_econml._fastnn.background.mixed import Mixed
+from fiddle_econml._fastnn.background.ridge import Ridge, fit_at
+from fiddle_econml._fastnn.background.views import Background
+from fiddle_econml._fastnn.design import ALL_ARMS, Design
+from fiddle_econml._fastnn.glm import GLM, Working
+from fiddle_econml._fastnn.working_set import Refit
+from fiddle_econml._nuisances.backgrounds import outcome_kernel
+from fiddle_econml._nuisances.thin import Thin
+
+_FINE, _ROUGH = 2e-3, 0.01  # the solver's tolerance for the estimate, and for its variance
+_COMMON = 1.0  # the prior standard deviation of the correlation of h and g
+_BY_FAMILY, _BY_SLAB, _BY_ARM = 0.15, 0.3, 0.15  # and of its differences
+_UNSEEN = 0.5  # the same for as much of a family as its size is uncertain by
+_LEAST_RATIO = 0.1  # of g's variance to h's, below which g cannot be measured
+_LEFT_IF_LINEAR, _LEFT_IF_CURVED = 0.2, 0.7
+"""The share of the correction that may be left. Where curved features carry it, others are likely to be missing."""
+
+
+class Corrected:
+    """The final outcome model: the working set's terms and network, the background, and the correction."""
+
+    def __init__(
+        self, outcome: Mixed, treatments: list[tuple[Mixed, Array]], design: Design, refit: Refit
+    ) -> None:
+        """`treatments` holds each arm's model, with its features' sums with its scores."""
+        self._design, self._outcome, terms = design, outcome, refit.glm.terms
+        self._directions, self._by_arm = _corrections(
+            outcome, treatments, weighted_mean(design.arms, refit.target.weight)
+        )
+        self._values = outcome.ridge.times(self._directions)
+        own = np.hstack([design.evaluate(terms).T, self._values * (design.arms @ self._by_arm.T)])
+
+        self._target = replace(
+            refit.target, offset=np.einsum("ia,ia->i", refit.network, design.arms)[:, None]
+        )
+        start = np.einsum("ia,ia->i", refit.glm.predict(design), design.arms) + outcome.random_part
+        self._ridge = ridge = Ridge(outcome.ridge.features, own, Working.at(start, self._target).weight)
+        random = outcome.variances[outcome.ridge.n_own :]
+        self._variances = np.concatenate(
+            [refit.prior_variances / outcome.noise, np.ones(len(self._by_arm)), random]
+        )
+        solution, predictor = fit_at(ridge, self._target, start, self._variances, _FINE, outcome.coefficients)
+        self._coefficients, self._working = solution.coefficients[:, 0], Working.at(predictor, self._target)
+
+        self.glm = GLM(terms, self._coefficients[: len(terms)])
+        self._shift = self._coefficients[len(terms) : ridge.n_own, None] * self._by_arm
+        common = predictor - ridge.own @ self._coefficients[: ridge.n_own]
+        self.output = self.glm.predict(design) + refit.network + common[:, None] + self._values @ self._shift
+        """The linear predictors, as (rows, arms)."""
+
+    @property
+    def background(self) -> Background:
+        by_arm = self._coefficients[self._ridge.n_own :, None] + self._directions @ self._shift
+        return self._ridge.features.background(by_arm[:, :, None])
+
+    @property
+    def left_out(self) -> Array:
+        """Each row's linear predictor had it been left out, taking all rows to have the mean leverage."""
+        leverage = (self._outcome.spent + len(self.glm.terms)) / total(np.count_nonzero(self._working.weight))
+        return np.einsum("ia,ia->i", self.output, self._design.arms) - self._working.own_pull(leverage)
+
+    def assess(self, propensity: Array, weight: Array) -> Thin:
+        """Compare the variance of each arm's AIPW effect, under the mixed model, with what its scores show.
+
+        The estimate is linear in the outcomes: the model's own contrast, plus inverse-probability weights
+        times residuals. The first has a posterior variance, and the second a sampling variance. The scores
+        miss much of the first, since the background has fitted part of the noise.
+        """
+        design, ridge, working = self._design, self._ridge, self._working
+        fitted = expit(self.output) if self._target.n_classes else self.output
+        share = weight / total(weight.sum())
+        slopes = share[:, None] * (fitted * (1 - fitted) if self._target.n_classes else np.ones(fitted.shape))
+        contrasts, inverse = self._contrasts(slopes), design.arms / propensity
+        on_residuals = (inverse[:, 1:] - inverse[:, :1]) * np.einsum("ia,ia->i", slopes, design.arms)[:, None]
+
+        k, precision = contrasts.shape[1], np.maximum(working.weight, 1e-12)[:, None]
+        responses, pull = (
+            np.hstack([0 * on_residuals, on_residuals / precision]),
+            np.hstack([contrasts, 0 * contrasts]),
+        )
+        solution = ridge.solve(responses, self._variances, _ROUGH, pull=pull)
+        needed = np.einsum("ij,ij->j", contrasts, solution.coefficients[: ridge.n_narrow, :k])
+        needed += total((responses[:, k:] * solution.scores[:, k:]).sum(axis=0))
+        nominal = np.square(on_residuals) / precision
+        squares = np.square(working.score) / precision[:, 0]
+        ratio = (
+            self._outcome.noise
+            * needed
+            / (
+                weighted_mean(squares / np.maximum(weight, 1e-12), weight > 0) * total(nominal.sum(axis=0))
+                + 1e-30
+            )
+        )
+        shown = total(squares @ nominal)
+        effects = fitted[:, 1:] - fitted[:, :1]
+        varying = total(np.square(share) @ np.square(effects - weighted_mean(effects, weight)))
+        variance = np.maximum(ratio, 1) * shown + varying + 1e-30
+
+        without = self._variances.copy()
+        without[len(self.glm.terms) : ridge.n_own] = 0
+        plain = ridge.solve(working.response[:, None], without, 2 * _ROUGH, start=self._coefficients[:, None])
+        moved = (self._coefficients - plain.coefficients[:, 0])[: ridge.n_narrow] @ contrasts
+        correction, curved = float(np.max(np.abs(moved) / np.sqrt(variance))), self._outcome.curved_share
+        left = correction * (_LEFT_IF_LINEAR * (1 - curved) + _LEFT_IF_CURVED * curved)
+        return Thin(True, correction, left, float(np.mean(variance / (shown + varying + 1e-30))))
+
+    def _contrasts(self, slopes: Array) -> Array:
+        """How each arm's mean prediction, less the control's, moves with the narrow coefficients."""
+        design, terms = self._design, self.glm.terms
+        arm = np.array([term.arm for term in terms])[:, None]
+        columns = design.evaluate(terms, in_own_arm=False), self._values.T, self._ridge.features.narrow.T
+        means = total(np.vstack([part @ slopes.astype(np.float32) for part in columns]))
+        means[: self._ridge.n_own] *= np.vstack(
+            [(arm == ALL_ARMS) | (arm == np.arange(design.n_arms)), self._by_arm]
+        )
+        return means[:, 1:] - means[:, :1]
+
+
+def _corrections(outcome: Mixed, treatments: list[tuple[Mixed, Array]], shares: Array) -> tuple[Array, Array]:
+    """Return each correction's coefficients on the features, and its factor in each arm.
+
+    They are scaled so that each has a prior variance of one: K v itself, its part in each family, and its
+    difference in each arm.
+    """
+    doubts = np.hypot(_BY_FAMILY * outcome.sizes, _UNSEEN * outcome.errors)
+    parts = np.vstack([doubts[:, None] * outcome.families, _BY_SLAB * outcome.slab])
+    directions, by_arm, kernel = [], [], outcome_kernel(outcome)
+    for mixed, sums in treatments:
+        sums = sums * np.sqrt(max(mixed.sizes[0] + mixed.errors[0], _LEAST_RATIO))
+        directions += [_COMMON * kernel * sums, *(parts * sums), *[_BY_ARM * kernel * sums] * len(shares)]
+        by_arm += [np.ones(len(shares))] * (1 + len(parts)) + list(np.eye(len(shares)) - shares)
+    return np.array(directions).T, np.array(by_arm)

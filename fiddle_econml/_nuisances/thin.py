@@ -1,0 +1,71 @@
+"""Confounding that is spread too thinly to select: whether there is any, and what a fit says of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml._aipw.scores import assigned_by_cluster
+from fiddle_econml._base.shards import row_count
+from fiddle_econml._data.inputs import Rows
+from fiddle_econml._factors.projection import FEW_COVARIATES
+from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
+from fiddle_econml._fastnn.background.features import Features
+from fiddle_econml._fastnn.design import Design, Target, Term
+from fiddle_econml._fastnn.glm import Solver, Working
+from fiddle_econml._fastnn.selection.greedy import fixed_terms
+from fiddle_econml._fastnn.working_set import every_column
+from fiddle_econml._stored import stored
+
+_WHOLE_CLUSTERS = 0.9  # of the treatment's variance between clusters: the rows then say no more than they do
+_ROWS_PER_COLUMN = 2000  # with more, an effect too weak to select is too weak to matter
+
+
+@stored
+@dataclass
+class Thin:
+    """Sizes are in standard errors of the estimate, for the arm where they are largest."""
+
+    corrected: bool
+    correction: float  # how far the correction moved the estimate
+    left: float  # the bias that may remain
+    inflation: float = 1.0  # of the scores' variance
+
+
+def may_be_thin(design: Design, outcome: Target) -> bool:
+    """With few columns, each has a slope of its own and the network reads them all."""
+    if design.p <= FEW_COVARIATES or row_count(design) > _ROWS_PER_COLUMN * design.p:
+        return False
+    return not (design.projection.leaves_only_noise and every_column(design, outcome))
+
+
+def is_by_cluster(treatment: Target) -> bool:
+    rows = Rows(treatment.values, treatment.values.astype(int), treatment.weight, treatment.clusters)
+    return assigned_by_cluster(rows) > _WHOLE_CLUSTERS
+
+
+def look_for_thin(
+    design: Design,
+    outcome: Target,
+    treatment: Target,
+    chosen: Sequence[Term],
+    features: Features | None,
+    seed: int,
+) -> Evidence:
+    """Look at what the `chosen` terms leave. Without `features`, only the idiosyncratic parts are read."""
+    terms = list(dict.fromkeys([*fixed_terms(design), *chosen, *every_column(design, outcome)]))
+    working = Working.at(Solver(design, outcome, terms).fit()[1], outcome)
+    pooled = replace(design, arms=np.ones((len(design), 1), dtype=np.float32))
+    shared = list(dict.fromkeys(Term(term.atoms) for term in terms))
+    arms = [Working.at(Solver(pooled, task, shared).fit()[1], task).score for task in treatment.tasks()]
+    return weigh_evidence(
+        (features or design.idiosyncratic).against,
+        np.ones((1, design.p)) if features is None else features.families,
+        design.evaluate(terms),
+        working,
+        np.array(arms),
+        outcome.clusters if is_by_cluster(treatment) else None,
+        seed,
+    )

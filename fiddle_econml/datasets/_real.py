@@ -1,0 +1,166 @@
+"""A simulated treatment and outcome on the caller's own covariates."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
+from fiddle_econml._base.checks import check_choice
+from fiddle_econml._base.matrix import (
+    Covariates,
+    Matrix,
+    as_dense,
+    column_moments,
+    column_range,
+    column_sums,
+    nonzero_counts,
+)
+from fiddle_econml._base.shards import Array
+from fiddle_econml._data.table import Encoder, as_table
+from fiddle_econml.datasets._study import Study, Truth, draw_study
+
+_COMPONENTS, _MIN_ROWS, _MIN_COLUMNS = 30, 50, 5
+_VARIED = 0.1  # a column confounds by itself only if this share of rows differ from its median
+
+
+class _Kinds:
+    """Each kind of confounder, as a function of the covariates."""
+
+    def __init__(self, X: Covariates, rng: np.random.Generator) -> None:
+        self.X, self.rng = X, rng
+        self.center, self.inverse_scale = column_moments(X)
+        self.Z = self._working_scale()
+
+    def components(self) -> Array:
+        F = _bounded(self.scores)
+        k = np.arange(1, min(20, F.shape[1]) + 1)
+        a, b, c = F[:, self.rng.choice(min(8, F.shape[1]), 3, replace=False)].T
+        signs = self.rng.choice([-1, 1], len(k))
+        return F[:, : len(k)] @ (signs / np.sqrt(k)) + 0.7 * np.tanh(a) * b + 0.7 * np.abs(c)
+
+    def groups(self) -> Array:
+        from sklearn.cluster import KMeans
+
+        means = KMeans(10, n_init=1, random_state=self.rng.integers(2**31)).fit(self.scores)
+        distance = cdist(self.scores, means.cluster_centers_, "sqeuclidean")
+        width = max(np.median(distance.min(axis=1)) / 4, 1e-9)
+        return softmax(-distance / width, axis=1) @ self.rng.permutation(np.linspace(-1, 1, 10))
+
+    def diffuse(self) -> Array:
+        return _bounded(self.Z.times(self.rng.normal(size=self.Z.shape[1])))
+
+    def sparse(self) -> Array:
+        v = self._columns(5)[:, np.arange(5) % min(5, len(self.varied))].T
+        return v[0] + np.tanh(2 * v[1]) + 0.7 * v[2] * v[3] + (v[4] > 0)
+
+    def dozens(self) -> Array:
+        v = self._columns(50)
+        return _bounded(v @ self.rng.normal(size=v.shape[1]))
+
+    def bent(self) -> Array:
+        shapes = (np.abs, lambda v: np.tanh(2 * v), lambda v: np.maximum(v, 0), lambda v: v > 0)
+        v = np.column_stack([shapes[j % 4](column) for j, column in enumerate(self._columns(40).T)])
+        return _bounded(_bounded(v) @ self.rng.choice([-1, 1], v.shape[1]))
+
+    def network(self) -> Array:
+        v = self._columns(200)
+        hidden = np.maximum(_bounded(v @ self.rng.normal(size=(v.shape[1], 8))), 0)
+        return _bounded(hidden @ self.rng.normal(size=8))
+
+    def late(self) -> Array:
+        F = _bounded(self.scores[:, self.scores.shape[1] // 2 :])
+        return F @ self.rng.choice([-1, 1], F.shape[1])
+
+    def size(self) -> Array:
+        chosen = self.rng.random(self.Z.shape[1]) < 0.5
+        chosen[self.rng.choice(self.varied)] = True
+        spread = Matrix.of(self.X, lambda x, j: np.abs(x - self.center[j]) * self.inverse_scale[j])
+        return _bounded(np.log1p(spread.times(chosen.astype(np.float32)).astype(float)))
+
+    @cached_property
+    def scores(self) -> Array:
+        """The leading principal component scores of Z."""
+        width = min(2 * _COMPONENTS, *self.Z.shape)
+        basis = np.random.default_rng(0).normal(size=(self.Z.shape[1], width))
+        for _ in range(6):
+            basis = linalg.qr(self.Z.against(self.Z.times(basis).T).T, mode="economic")[0]
+        left, singular, _ = np.linalg.svd(self.Z.times(basis), full_matrices=False)
+        return (left * singular)[:, :_COMPONENTS]
+
+    @cached_property
+    def varied(self) -> Array:
+        median = np.median(as_dense(self.X[:: max(self.X.shape[0] // 200, 1)]), axis=0)
+        share = column_sums(self.X, lambda x, j: (x != median[j]).astype(float))[0] / self.X.shape[0]
+        if np.count_nonzero(share > _VARIED) >= _MIN_COLUMNS:
+            return np.flatnonzero(share > _VARIED)
+        return np.argsort(-share, kind="stable")[: 10 * _MIN_COLUMNS][: np.count_nonzero(share)]
+
+    def _columns(self, count: int) -> Array:
+        chosen = self.rng.choice(self.varied, min(count, len(self.varied)), replace=False)
+        return _bounded(as_dense(self.X[:, chosen]).astype(float))
+
+    def _working_scale(self) -> Matrix:
+        """Indicators as they are, other counts by their logarithms, and all else standardised."""
+        X, (low, high) = self.X, column_range(self.X)
+        whole = not column_sums(X, lambda x, j: (x != np.round(x)).astype(float)).any()
+        if whole and low.min() >= 0 and nonzero_counts(X).mean() < X.shape[0] / 3:
+            indicators = np.mean(high <= 1) > 0.9
+            Z = Matrix.of(X, lambda x, j: x if indicators else np.log1p(x, dtype=float), dtype=np.float64)
+        else:
+            center, scale = self.center, self.inverse_scale
+            Z = Matrix.of(X, lambda x, j: np.clip((x - center[j]) * scale[j], -5, 5), dtype=np.float64)
+        ones = np.ones((len(Z), 1))
+        Z.subtract(ones, Z.against(ones.T) / len(Z))
+        return Z
+
+
+CONFOUNDINGS = ("components", "groups", "diffuse", "sparse", "dozens", "bent", "network", "late", "size")
+
+
+def simulate_on(X: Any, confounding: str = "groups", random_state: int | None = 0) -> Study:
+    """Simulate a confounded treatment and an outcome on real covariates, with a known effect.
+
+    The confounder c is a function of `X` with unit variance, so adjusting for `X` identifies the effect.
+    The propensity is 0.1 + 0.8 logistic(1.2 c), the effect is 1 + 0.3 c, and the outcome without
+    treatment is c, plus half of a second "sparse" confounder, plus standard normal noise.
+
+    Parameters
+    ----------
+    X : array-like, DataFrame or sparse matrix
+        As `FIDDLE.fit` takes for `W`. The study holds this very object.
+    confounding : str, default="groups"
+        One of `CONFOUNDINGS`; docs/real-covariates.md describes them.
+    random_state : int or None, default=0
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).poisson(0.3, (500, 80))
+    >>> round(simulate_on(X, "diffuse").ate, 6)
+    1.0
+    """
+    check_choice("confounding", confounding, CONFOUNDINGS)
+    values = Encoder.fit(as_table(X, "X"), "X")[1]
+    varying = np.count_nonzero(column_moments(values)[1]) if values.shape[0] else 0
+    if values.shape[0] < _MIN_ROWS or varying < _MIN_COLUMNS:
+        raise ValueError(
+            f"X needs at least {_MIN_ROWS} rows and {_MIN_COLUMNS} columns that vary; "
+            f"it has {values.shape[0]} and {varying}."
+        )
+    rng = np.random.default_rng(random_state)
+    kinds = _Kinds(values, rng)
+    c, other = _standard(getattr(kinds, confounding)()), _standard(kinds.sparse())
+    effect = 1 + 0.3 * c
+    return draw_study(Truth(X, 1.2 * c, c + 0.5 * other, effect, float(effect.mean()), noise=1.0), rng)
+
+
+def _standard(values: Array) -> Array:
+    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-9)
+
+
+def _bounded(values: Array) -> Array:
+    return np.clip(_standard(values), -3, 3)

@@ -1,0 +1,65 @@
+"""A simulated study, and how one is drawn from its truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from fiddle_econml._base.shards import Array
+
+
+@dataclass(frozen=True)
+class Study:
+    """One simulated data set.
+
+    Attributes
+    ----------
+    Y, T : ndarray of shape (n,)
+        Outcome and 0/1 treatment.
+    X : ndarray of shape (n, p)
+        Covariates. From `simulate_on`, the table that was given.
+    propensity, mu0, mu1 : ndarray of shape (n,)
+        The true chance of treatment, and the true mean outcomes without and with it.
+    ate : float
+        The true average treatment effect.
+    """
+
+    Y: Array
+    T: Array
+    X: Array
+    propensity: Array
+    mu0: Array
+    mu1: Array
+    ate: float
+
+    def oracle_scores(self) -> Array:
+        """Return the AIPW scores under the true nuisances; their mean is the oracle estimate."""
+        from fiddle_econml._aipw.scores import arm_scores
+
+        propensity = np.column_stack([1 - self.propensity, self.propensity])
+        scores, _ = arm_scores(self.Y, self.T, np.column_stack([self.mu0, self.mu1]), propensity)
+        return scores[:, 1] - scores[:, 0]
+
+
+@dataclass(frozen=True)
+class Truth:
+    X: Array
+    index: Array
+    mu0: Array
+    effect: Array
+    ate: float
+    noise: float
+    floor: float = 0.1  # the propensity is floor + span * logistic(index)
+    span: float = 0.8
+
+
+def draw_study(truth: Truth, rng: np.random.Generator) -> Study:
+    propensity = truth.floor + truth.span * expit(truth.index)
+    T = (rng.random(len(propensity)) < propensity).astype(int)
+    Y = truth.mu0 + T * truth.effect + truth.noise * rng.standard_normal(len(T))
+    return Study(Y, T, truth.X, propensity, truth.mu0, truth.mu0 + truth.effect, truth.ate)
+
+
+Study.__module__ = "fiddle_econml.datasets"  # the name in pickles
