@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,25 @@ import pandas as pd
 
 from fiddle_econml import datasets
 
-FILES = {"images": "cifar10_5000.npz", "ihdp": "ihdp_100.npz", "acic": "acic2016/x.csv"}
+MATRICES = {
+    "speech": (1560, 617),
+    "words": (1993, 4862),
+    "genotypes": (1814, 10346),
+    "embeddings": (1410, 1024),
+    "cells": (3774, 5000),
+    "returns": (1257, 452),
+    "codes": (4000, 725),
+    "survey": (4000, 135),
+}
+WIDE = {f"{name}-{kind}": f"wide/{name}.npz" for name in MATRICES for kind in datasets.CONFOUNDINGS}
+FILES = {
+    "images": "cifar10_5000.npz",
+    "ihdp": "ihdp_100.npz",
+    "acic": "acic2016/x.csv",
+    "acic2019_2": "acic2019.npz",
+    "acic2019_4": "acic2019.npz",
+    **WIDE,
+}
 
 
 @dataclass(frozen=True, order=True)
@@ -42,6 +60,7 @@ class Draw:
     truth: float
     target: str = "ate"
     study: datasets.Study | None = None  # if the true nuisances are known
+    discrete_outcome: bool = False
 
     @property
     def numeric(self) -> Any:
@@ -59,6 +78,15 @@ def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Pat
     path = folder / FILES[scenario]
     if scenario == "images":
         return _simulated(datasets.make_images(np.load(path)["images"], n=n, random_state=seed))
+    if scenario in WIDE:
+        name, kind = scenario.split("-")
+        return _simulated(datasets.simulate_on(matrix(name, folder), kind, seed))
+    if scenario.startswith("acic2019"):
+        file, k = np.load(path), scenario[-1]
+        chosen, Y, T = (file[f"{part}_{k}"][replication] for part in ("rows", "y", "t"))
+        truths = (file[f"{part}_{k}"][chosen] for part in ("e", "mu0", "mu1"))
+        study = datasets.Study(Y, T, file["X"][chosen].astype(float), *truths, float(file[f"ate_{k}"]))  # type: ignore[call-arg]
+        return replace(_simulated(study), discrete_outcome=True)
     if scenario == "ihdp":
         file = np.load(path)
         return Draw(
@@ -69,6 +97,11 @@ def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Pat
     return Draw(
         np.where(rows["z"], rows["y1"], rows["y0"]), rows["z"].to_numpy(), pd.read_csv(path), effect, "att"
     )
+
+
+@lru_cache(maxsize=1)
+def matrix(name: str, folder: Path) -> Any:
+    return np.load(folder / "wide" / f"{name}.npz")["X"].astype(float)
 
 
 def _simulated(study: datasets.Study) -> Draw:

@@ -15,6 +15,7 @@ Estimate = tuple[float, float | None]
 
 
 def _fit(estimator: Any, draw: Draw) -> Estimate:
+    estimator.set_params(discrete_outcome=draw.discrete_outcome)
     effect = estimator.fit(draw.Y, draw.T, W=draw.X).average_effect(draw.target)
     return effect.value, effect.stderr
 
@@ -25,6 +26,23 @@ def _mean(scores: Any) -> Estimate:
 
 def fiddle(draw: Draw, seed: int) -> Estimate:
     return _fit(fiddle_econml.FIDDLE(), draw)
+
+
+def _with_networks(draw: Draw, **settings: Any) -> Estimate:
+    regressor, classifier = (
+        fiddle_econml.FASTNNRegressor(**settings),
+        fiddle_econml.FASTNNClassifier(**settings),
+    )
+    outcome = classifier if draw.discrete_outcome else regressor
+    return _fit(fiddle_econml.FIDDLE(model_regression=outcome, model_propensity=classifier), draw)
+
+
+def fiddle_no_network(draw: Draw, seed: int) -> Estimate:
+    return _with_networks(draw, max_epochs=0)
+
+
+def fiddle_no_background(draw: Draw, seed: int) -> Estimate:
+    return _with_networks(draw, background=False)
 
 
 def fiddle_paper(draw: Draw, seed: int) -> Estimate:
@@ -154,6 +172,6 @@ METHODS: dict[str, Callable[[Draw, int], Estimate]] = {
     method.__name__: method
     for method in (
         *(oracle_aipw, fiddle, fiddle_paper, vanilla_nn, ganite, dr, dml, cf, factor_cf, oracle_ipw),
-        *(doubleml_lasso, doubleml_lightgbm, econml_default),
+        *(doubleml_lasso, doubleml_lightgbm, econml_default, fiddle_no_network, fiddle_no_background),
     )
 }

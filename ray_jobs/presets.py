@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import product
 
-from ray_jobs.cells import Cell
+from fiddle_econml.datasets import CONFOUNDINGS
+from ray_jobs.cells import MATRICES, Cell
 
 QUICK = ("oracle_aipw", "fiddle", "oracle_ipw")
 SLOW = ("fiddle_paper", "vanilla_nn", "ganite", "dr", "dml", "cf", "factor_cf")
@@ -32,15 +33,17 @@ def grid(
 def _accuracy() -> list[Cell]:
     # scenario, n, p, and the draws for FIDDLE, DoubleML with lasso, with LightGBM, and EconML
     rows = [
-        ("paper", 5000, 1000, 200, 3, 3, 1),
-        ("paper", 5000, 10000, 30, 1, 1, 1),
+        ("paper", 5000, 1000, 100, 3, 3, 1),
+        ("paper", 5000, 10000, 15, 1, 1, 1),
         ("paper", 1000, 1000, 100, 5, 3, 1),
-        ("curved", 5000, 1000, 100, 3, 3, 1),
-        ("no_factor", 5000, 1000, 100, 3, 3, 1),
+        ("curved", 5000, 1000, 50, 3, 3, 1),
+        ("no_factor", 5000, 1000, 50, 3, 3, 1),
         ("dense", 5000, 1000, 100, 3, 3, 1),
-        ("images", 5000, 3072, 30, 3, 1, 1),
+        ("images", 5000, 3072, 15, 3, 1, 1),
         ("ihdp", 747, 25, 100, 100, 100, 10),
         ("acic", 4802, 58, 5, 5, 5, 2),
+        ("acic2019_2", 1500, 178, 30, 0, 0, 0),
+        ("acic2019_4", 2000, 178, 30, 0, 0, 0),
     ]
     methods = ("fiddle", "doubleml_lasso", "doubleml_lightgbm", "econml_default")
     return [
@@ -51,9 +54,26 @@ def _accuracy() -> list[Cell]:
     ]
 
 
+def _on_real(kinds: Sequence[str], draws: dict[str, int]) -> list[Cell]:
+    return [
+        cell
+        for name, (n, p) in MATRICES.items()
+        for method, count in draws.items()
+        for cell in grid([f"{name}-{kind}" for kind in kinds], [n], [p], [method], count)
+    ]
+
+
+_BESIDE_THE_DEFAULT = {
+    "fiddle_no_network": 1,
+    "fiddle_no_background": 1,
+    "doubleml_lasso": 1,
+    "doubleml_lightgbm": 1,
+}
 PRESETS = {
+    "wide": _on_real(CONFOUNDINGS[:4], {"fiddle": 10, **_BESIDE_THE_DEFAULT}),
+    "wide-more": _on_real(CONFOUNDINGS[4:], {"fiddle": 3, "fiddle_no_background": 1}),
     "accuracy": _accuracy(),
-    "stress": grid(STRESS, [5000], [1000], ["fiddle"], 30)
+    "stress": grid(STRESS, [5000], [1000], ["fiddle"], 10)
     + grid(["paper", "dense"], [300], [5000], ["fiddle"], 30),
     "dimension": grid(["paper"], [5000], DIMENSIONS, QUICK + SLOW, 100),
     "dimension-smoke": grid(["paper"], [200], [10, 100], (*QUICK, "dr", "factor_cf"), 2),
@@ -68,10 +88,12 @@ PRESETS = {
     "cifar": grid(["images"], [5000], [3072], QUICK + SLOW, 100),
     "cifar-smoke": grid(["images"], [500], [3072], (*QUICK, "factor_cf"), 2),
     "reproduction": [
-        *grid(["paper"], [5000], DIMENSIONS, QUICK, 100),
-        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 30),
+        *grid(["paper"], [5000], DIMENSIONS, QUICK[::2], 100),
+        *grid(["paper"], [5000], DIMENSIONS, ["fiddle"], 20),
+        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 10),
         *grid(["paper"], [5000], [100, 1000], SLOW, 3),
-        *grid(["images"], [5000], [3072], QUICK, 30),
+        *grid(["images"], [5000], [3072], QUICK[::2], 30),
+        *grid(["images"], [5000], [3072], ["fiddle"], 10),
         *grid(["images"], [5000], [3072], SLOW, 3),
     ],
 }

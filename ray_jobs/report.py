@@ -9,8 +9,10 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ray_jobs.cells import WIDE
 from ray_jobs.methods import METHODS
 from ray_jobs.store import Store
+from ray_jobs.wide import tables
 
 _KEYS = ["scenario", "n", "p", "method"]
 _MEASURES = ["rmse", "bias", "mae", "distance", "coverage", "oracle_rmse"]
@@ -46,6 +48,10 @@ def write_report(store: Store) -> str:
         f"{planned - len(cells)} have not run. Monte Carlo errors are in brackets.",
         shown.to_markdown(index=False, disable_numparse=True),
     ]
+    on_real = cells[cells["scenario"].isin(WIDE) & (cells["status"] == "ok")]
+    if (on_real["method"] == "fiddle").any():
+        for title, table in tables(on_real).items():
+            parts += [f"{title}:", table.reset_index().to_markdown(index=False, floatfmt=".2f")]
     if len(failed):
         causes = failed.groupby([*_KEYS, "error"]).size().rename("cells").reset_index()
         parts += ["Failed cells, which the figures above leave out:", causes.to_markdown(index=False)]

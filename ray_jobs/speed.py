@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from fiddle_econml import datasets
@@ -96,3 +97,27 @@ def memory() -> pd.DataFrame:
                 (f"{n} x {p}", in_new_process(_extra_memory, Path(folder)), 2.5 * 4 * n * p / 1e6 + 300)
             )
     return pd.DataFrame(rows, columns=["covariates", "peak extra MB", "allowed MB"])
+
+
+def _fit_sparse(path: Path) -> tuple[float, ...]:
+    W, Y, T = sparse.load_npz(path / "W.npz"), np.load(path / "Y.npy"), np.load(path / "T.npy")
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        started = time.perf_counter()
+        estimate, stderr = METHODS["fiddle"](Draw(Y, T, W, 1), 0)
+    return time.perf_counter() - started, peak_megabytes(), estimate, stderr or 0
+
+
+def sparse_table() -> pd.DataFrame:
+    """Counts of 50,000 words, by Zipf's law, in 100,000 documents that each mix three of 200 topics."""
+    rng, n, p = np.random.default_rng(_SEED), 100_000, 50_000
+    rows = np.repeat(np.arange(n), 112)
+    topic = rng.integers(200, size=(n, 3))[rows, rng.integers(3, size=len(rows))]
+    word = ((p ** rng.random(len(rows))).astype(int) + 997 * topic * (rng.random(len(rows)) < 0.7)) % p
+    W = sparse.csr_array((np.ones(len(rows)), (rows, word)), shape=(n, p))
+    study = datasets.simulate_on(W, "diffuse", _SEED)
+    with tempfile.TemporaryDirectory() as folder:
+        sparse.save_npz(Path(folder) / "W", W, compressed=False)
+        for name in "YT":
+            np.save(Path(folder) / name, getattr(study, name))
+        row = (W.nnz, *in_new_process(_fit_sparse, Path(folder)), study.oracle_scores().mean())
+    return pd.DataFrame([row], columns=["entries", "seconds", "peak MB", "estimate", "stderr", "oracle"])

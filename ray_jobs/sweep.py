@@ -32,14 +32,17 @@ def run_cell(cell: Cell, seed: int, data: Path | None) -> dict[str, Any]:
         estimate, stderr = METHODS[cell.method](sample, cell.seed(seed))
     if not math.isfinite(estimate + (stderr or 0)):
         raise ArithmeticError(f"The method returned {estimate} with standard error {stderr}.")
+    seconds = time.perf_counter() - started
+    oracle, oracle_stderr = (None, None) if sample.study is None else METHODS["oracle_aipw"](sample, 0)
     return record | {
         "status": "ok",
         "estimate": estimate,
         "stderr": stderr,
         "truth": float(sample.truth),
-        "oracle": None if sample.study is None else float(sample.study.oracle_scores().mean()),
+        "oracle": oracle,
+        "oracle_stderr": oracle_stderr,
         "warnings": [str(w.message) for w in caught if w.category is FiddleWarning],
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
     }
 
 

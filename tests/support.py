@@ -1,9 +1,12 @@
 """Small studies with known answers, and ways to run the product in a new process."""
 
+import copy
 import os
 import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,6 +16,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fiddle_econml import FIDDLE
+from fiddle_econml._base.shards import Workers, spread_over
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -66,3 +70,49 @@ def code_blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     )
+
+
+def topics(n=1200, p=900, seed=0):
+    """Word counts of documents that mix 60 topics of fading weight, so that the spectrum has no cliff."""
+    rng = np.random.default_rng(seed)
+    words = rng.dirichlet(np.full(p, 0.1), 60) * rng.lognormal(size=p)
+    mixtures = rng.dirichlet(3 / np.arange(5, 65), n)
+    return rng.poisson(40 * rng.lognormal(0, 0.3, (n, 1)) * mixtures @ words).astype(float)
+
+
+def from_oracle(estimator, study):
+    """The estimate's distance from the oracle's, in the oracle's standard errors."""
+    scores = study.oracle_scores()
+    return (estimator.ate() - scores.mean()) / scores.std() * np.sqrt(len(scores))
+
+
+class Threads(Workers):
+    """Workers that are threads of this process, for testing sharded code without Ray."""
+
+    def __init__(self, rank, slots, barrier):
+        self.rank, self.size, self._slots, self._barrier = rank, len(slots), slots, barrier
+
+    def gather(self, item):
+        self._slots[self.rank] = copy.deepcopy(item)
+        self._barrier.wait(60)
+        items = copy.deepcopy(self._slots)
+        self._barrier.wait(60)
+        return items
+
+    def total(self, values):
+        return np.sum(self.gather(values), axis=0)
+
+    def average_gradient(self, gradient):
+        gradient.copy_(sum(self.gather(gradient)) / self.size)
+
+
+def on_threads(function, size=2):
+    """Run `function(rank)` on each of several workers."""
+    slots, barrier = [None] * size, threading.Barrier(size)
+
+    def work(rank):
+        with spread_over(Threads(rank, slots, barrier)):
+            return function(rank)
+
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(work, range(size)))

@@ -3,11 +3,13 @@ import os
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 from fiddle_econml import FIDDLE, datasets
-from tests.support import python
+from tests.support import python, topics
 
 
 def test_import_and_help_load_nothing_heavy():
@@ -59,3 +61,17 @@ def test_image_scenario_uses_the_sample_mean_effect():
     study = datasets.make_images(images, n=200)
     assert study.X.shape == (200, 48)
     assert study.ate == pytest.approx((study.mu1 - study.mu0).mean())
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, lambda X: pd.DataFrame(X).assign(kind="a")])
+def test_a_study_on_given_covariates_matches_its_truth(form):
+    X = form(topics(3000, 60))
+    study, again = (datasets.simulate_on(X, "components", random_state=3) for _ in range(2))
+    scores = study.oracle_scores()
+    assert study.X is X
+    np.testing.assert_array_equal(study.Y, again.Y)
+    assert scores.mean() == pytest.approx(study.ate, abs=4 * scores.std() / np.sqrt(3000))
+    with pytest.raises(ValueError, match="confounding must be one of"):
+        datasets.simulate_on(X, "dense")
+    with pytest.raises(ValueError, match="at least 50 rows"):
+        datasets.simulate_on(X[:20])

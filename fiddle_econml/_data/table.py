@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -67,7 +68,7 @@ def as_table(data: Any, role: str) -> Table:
 
 def column_names(table: Table, prefix: str) -> list[str]:
     if has_names(table):
-        return [str(name) for name in table.columns]  # type: ignore[union-attr]
+        return [str(name) for name in table.columns]
     return [f"{prefix}{j}" for j in range(table.shape[1])]
 
 
@@ -139,7 +140,7 @@ class Encoder:
             if lacking:
                 raise ValueError(f"{self.role} lacks columns that it had at fit: {listing(lacking)}.")
             if list(position) != self.inputs:
-                table = table.iloc[:, [position[name] for name in self.inputs]]  # type: ignore[union-attr]
+                table = table.iloc[:, [position[name] for name in self.inputs]]
         if table.shape[1] != len(self.inputs):
             raise ValueError(f"{self.role} has {table.shape[1]} columns, but had {len(self.inputs)} at fit.")
         values, unseen = self._expand(table)
@@ -200,8 +201,6 @@ class Encoder:
         if issparse(table):
             raise ValueError(f"{self.role} had categories at fit, so it cannot be a sparse matrix here.")
         frame = pd.DataFrame(table)
-        if not self.levels and all(map(_is_sparse_number, frame.dtypes)):
-            return as_rows(frame.sparse.to_coo()), []
         plain = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(dtype) and j not in self.levels]
         if len(plain) == frame.shape[1]:
             return frame.to_numpy(dtype=np.result_type(np.float32, *set(frame.dtypes))), []
@@ -229,8 +228,11 @@ class Encoder:
             if (level == -1).any():
                 unseen.append((j, level == -1))
         if stays_sparse:
-            places = [first[numeric], *(first[j] + np.arange(len(kept)) for j, kept in self.levels.items())]
-            return as_rows(beside([numbers, *blocks])[:, np.argsort(np.concatenate(places))]), unseen
+            positions = [
+                first[numeric],
+                *(first[j] + np.arange(len(kept)) for j, kept in self.levels.items()),
+            ]
+            return as_rows(beside([numbers, *blocks])[:, np.argsort(np.concatenate(positions))]), unseen
         values[:, first[numeric]] = numbers
         return values, unseen
 
@@ -242,13 +244,7 @@ class Encoder:
         sums[suspect] = 0
         for rows in blocks_of(values) if len(suspect) else ():
             block = values[rows][:, suspect]
-            kinds = (np.isinf, np.isnan, lambda x: np.where(np.isfinite(x), x, 0))
-            infinite, gaps, finite = (
-                Matrix.of(block, lambda x, j, kind=kind: 1.0 * kind(x), dtype=float).against(
-                    np.ones(block.shape[0])
-                )  # type: ignore[misc]
-                for kind in kinds
-            )
+            infinite, gaps, finite = (_sums_of(block, kind) for kind in (np.isinf, np.isnan, _finite))
             if infinite.any():
                 names = dict.fromkeys(self.inputs[j] for j in self.sources[suspect[infinite > 0]])
                 raise ValueError(
@@ -300,12 +296,16 @@ def as_numbers(column: pd.Series, subject: str) -> Array:
         ) from None
 
 
+def _sums_of(block: Covariates, function: Callable[[Array], Array]) -> Array:
+    return Matrix.of(block, lambda x, j: 1.0 * function(x), dtype=float).against(np.ones(block.shape[0]))
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
+
+
 def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-
-
-def _is_sparse_number(dtype: Any) -> bool:
-    return isinstance(dtype, pd.SparseDtype) and dtype.subtype.kind in "biuf" and dtype.fill_value == 0
 
 
 def _inferred(column: pd.Series) -> str:
@@ -330,7 +330,7 @@ def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:
     for j, dtype in enumerate(table.dtypes if isinstance(table, pd.DataFrame) else ()):
         if types.is_numeric_dtype(dtype) or dtype.kind in "mM":
             continue
-        column, declared = table.iloc[:, j], isinstance(dtype, pd.CategoricalDtype)  # type: ignore[union-attr]
+        column, declared = table.iloc[:, j], isinstance(dtype, pd.CategoricalDtype)
         if declared or _inferred(column) not in _NUMBERS | _DATES:
             codes, labels = _labels(column)
             counts: Counter[str] = Counter()

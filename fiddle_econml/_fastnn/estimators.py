@@ -212,7 +212,8 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
     --------
     >>> from fiddle_econml import datasets
     >>> study = datasets.make_scenario("no_factor", n=1000, p=200)
-    >>> FASTNNRegressor(random_state=0).fit(study.X, study.mu0).selected_features_
+    >>> y = study.Y - study.T * (study.mu1 - study.mu0)  # the outcome without treatment
+    >>> FASTNNRegressor(random_state=0).fit(study.X, y).selected_features_
     ['x0', 'x3', 'x6', 'x9']
     """
 

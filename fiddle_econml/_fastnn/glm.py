@@ -107,7 +107,7 @@ class Solver:
         self._matrix = design.evaluate(self.terms) if small else None
         self._offset = np.zeros(len(design)) if offset is None else offset
         self._precision = np.where(self._group < 0, prior_precision(self.terms), 100.0)
-        self._covariance = np.empty(0)
+        self.covariance = np.empty(0)
 
     def fit(self, start: Array | None = None, inflation: float = 1.0) -> tuple[GLM, Array]:
         """Return the fit and its linear predictor. `inflation` discounts dependent rows."""
@@ -138,7 +138,7 @@ class Solver:
         out = predictor.copy()
         for rows, matrix in self._blocks():
             working = Working.at(predictor[rows], self._target.take(rows))
-            spread = np.einsum("ij,ij->j", self._covariance @ matrix, matrix)
+            spread = np.einsum("ij,ij->j", self.covariance @ matrix, matrix)
             out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 1 - _MAX_LEVERAGE)
         return out
 
@@ -152,9 +152,9 @@ class Solver:
         for rows, matrix in self._blocks():
             weighted = matrix * weight[rows]
             np.add.at(sums, clusters[rows], weighted.T)
-            leverage += np.vdot(self._covariance @ matrix, weighted)
+            leverage += np.vdot(self.covariance @ matrix, weighted)
         sums, sizes = total(sums), total(np.bincount(clusters, weight, count))
-        between = np.vdot(sums @ self._covariance, sums / np.maximum(sizes, 1e-12)[:, None])
+        between = np.vdot(sums @ self.covariance, sums / np.maximum(sizes, 1e-12)[:, None])
         chance = np.count_nonzero(sizes) / total(np.count_nonzero(weight))
         return float((between - chance * total(leverage)) / max(1 - chance, 0.05))
 
@@ -171,9 +171,9 @@ class Solver:
         groups = [self._group == g for g in np.unique(self._group[self._group >= 0])]
         for _ in range(8 if groups else 2):
             ridge = noise * inflation * self._precision + 1e-10 * np.diag(moment)
-            self._covariance = np.linalg.inv(moment + np.diag(ridge))
-            coefficients = self._covariance @ right
-            determined = 1 - ridge * np.diag(self._covariance)
+            self.covariance = np.linalg.inv(moment + np.diag(ridge))
+            coefficients = self.covariance @ right
+            determined = 1 - ridge * np.diag(self.covariance)
             for members in groups:  # MacKay's fixed point
                 size = np.square(coefficients[members]).sum() + 1e-12
                 self._precision[members] = np.clip(determined[members].sum() / size, 1, 1e6)

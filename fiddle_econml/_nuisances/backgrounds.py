@@ -13,11 +13,11 @@ from fiddle_econml._fastnn.background.ridge import Ridge, fit_at
 from fiddle_econml._fastnn.design import Design, Target, Term
 from fiddle_econml._fastnn.glm import Solver, Working, prior_precision
 from fiddle_econml._fastnn.selection.greedy import fixed_terms, prune
+from fiddle_econml._nuisances.thin import PRICE_BESIDE_BACKGROUND
 
 _OUTCOME_STEPS, _TREATMENT_STEPS = 5, 2
 _FIRST_SIZE = 0.8  # of all the outcome's families together, in units of the noise
 _FIRST_RATIO = 0.5  # of an arm's background, as a logit, to the outcome's
-_PRICE = 2.5  # a term that was selected without the background must pass its price this many times beside it
 _FLOOR = 0.5  # standard errors of a family's size: one that seems empty may hold a little
 _TOLERANCE = 0.01
 
@@ -33,7 +33,13 @@ def fit_outcome(
         if step:
             estimates, covariance = mixed.coefficients[inside], mixed.own_covariance[np.ix_(inside, inside)]
             inside = inside[
-                prune(design, [terms[i] for i in inside], estimates, covariance, _PRICE * penalty)
+                prune(
+                    design,
+                    [terms[i] for i in inside],
+                    estimates,
+                    covariance,
+                    PRICE_BESIDE_BACKGROUND * penalty,
+                )
             ]
             mixed.own_variances *= np.isin(np.arange(len(terms)), inside)
         mixed.step(with_slab=step > 0)
@@ -46,7 +52,7 @@ def outcome_kernel(outcome: Mixed) -> Array:
 
 
 def fit_treatment(outcome: Mixed, design: Design, task: Target, chosen: Sequence[Term], seed: int) -> Mixed:
-    """Fit one arm's background. The treatment says too little to shape a kernel, so it takes the outcome's."""
+    """Fit one arm's background, with the outcome's kernel: a treatment says too little to shape one."""
     terms = list(dict.fromkeys([*fixed_terms(design), *chosen]))
     mixed = _start(
         outcome.ridge.features, design, task, terms, outcome_kernel(outcome)[None], _FIRST_RATIO, seed
@@ -57,7 +63,7 @@ def fit_treatment(outcome: Mixed, design: Design, task: Target, chosen: Sequence
 
 
 def settle(mixed: Mixed, design: Design, chosen: Sequence[Term]) -> tuple[Array, Array]:
-    """Refit an arm's model with `chosen` terms. Return the features' coefficients, and their sums with its scores."""
+    """Refit an arm with `chosen` terms; return the features' coefficients and sums with the scores."""
     terms, ridge = list(dict.fromkeys([*fixed_terms(design), *chosen])), mixed.ridge
     variances = np.append(1 / prior_precision(terms), mixed.variances[ridge.n_own :])
     ridge = Ridge(ridge.features, design.evaluate(terms).T, Working.at(mixed.predictor, mixed.target).weight)

@@ -30,7 +30,7 @@ _BY_FAMILY, _BY_SLAB, _BY_ARM = 0.15, 0.3, 0.15  # and of its differences
 _UNSEEN = 0.5  # the same for as much of a family as its size is uncertain by
 _LEAST_RATIO = 0.1  # of g's variance to h's, below which g cannot be measured
 _LEFT_IF_LINEAR, _LEFT_IF_CURVED = 0.2, 0.7
-"""The share of the correction that may be left. Where curved features carry it, others are likely to be missing."""
+"""The share of the correction that may be left. Where curved features carry it, others may be missing."""
 
 
 class Corrected:

@@ -15,7 +15,7 @@ from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target, Term, variables_of
 from fiddle_econml._fastnn.model import Model, Settings, predictors
-from fiddle_econml._fastnn.working_set import WorkingSet, held_out_loss
+from fiddle_econml._fastnn.working_set import WorkingSet, every_column, held_out_loss
 from fiddle_econml._nuisances.backgrounds import fit_outcome, fit_treatment, settle
 from fiddle_econml._nuisances.correction import Corrected
 from fiddle_econml._nuisances.thin import Thin, is_by_cluster, look_for_thin, may_be_thin
@@ -56,7 +56,9 @@ def fit_jointly(
     if categories or not design.projection.leaves_only_noise:
         features = Features(compact(X), design, categories, seed)
     evidence = look_for_thin(design, outcome, treatment, regression.terms, features, seed)
-    if evidence.found and settings[0].background and settings[1].background and not is_by_cluster(treatment):
+    # Where every column has its own slope, a background of the outcome alone leaves no bias.
+    found = evidence.in_both or (evidence.in_outcome and not every_column(design, outcome))
+    if found and settings[0].background and settings[1].background and not is_by_cluster(treatment):
         features = features or Features(compact(X), design, categories, seed)
         return _with_background(features, regression, pooled, treatment, settings[1])
     del features
@@ -110,7 +112,8 @@ def _with_background(
     model, _ = regression.fit()
     assert regression.refit is not None
     final = Corrected(h, list(zip(g, sums, strict=True)), design, regression.refit)
-    model = replace(model, base=[final.glm], links=[Link()] * len(model.links))
+    columns = sorted({*model.columns, *h.standing_out})
+    model = replace(model, base=[final.glm], links=[Link()] * len(model.links), columns=columns)
     model.held_out_loss = held_out_loss(model.respond(final.left_out[:, None]), outcome)
     clip = default_clip(treatment.values.astype(int), treatment.weight, design.n_arms)
     thin = final.assess(np.clip(pi.fitted[:, 0], clip, 1 - clip), treatment.weight)

@@ -14,11 +14,13 @@ from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.design import Design, Target, Term
-from fiddle_econml._fastnn.glm import Solver, Working
-from fiddle_econml._fastnn.selection.greedy import fixed_terms
+from fiddle_econml._fastnn.glm import Solver, Working, dispersion
+from fiddle_econml._fastnn.selection.greedy import fixed_terms, prune
 from fiddle_econml._fastnn.working_set import every_column
 from fiddle_econml._stored import stored
 
+PRICE_BESIDE_BACKGROUND = 2.5
+"""A term that was selected without the background must pass its price this many times to stay beside it."""
 _WHOLE_CLUSTERS = 0.9  # of the treatment's variance between clusters: the rows then say no more than they do
 _ROWS_PER_COLUMN = 2000  # with more, an effect too weak to select is too weak to matter
 
@@ -55,7 +57,15 @@ def look_for_thin(
     seed: int,
 ) -> Evidence:
     """Look at what the `chosen` terms leave. Without `features`, only the idiosyncratic parts are read."""
-    terms = list(dict.fromkeys([*fixed_terms(design), *chosen, *every_column(design, outcome)]))
+    terms = list(dict.fromkeys([*fixed_terms(design), *chosen]))
+    if features is not None:  # terms that barely passed may stand in for a background, and would hide it
+        solver = Solver(design, outcome, terms)
+        glm, predictor = solver.fit()
+        covariance = solver.covariance * dispersion(predictor, outcome)
+        terms = [
+            terms[i] for i in prune(design, terms, glm.coefficients, covariance, PRICE_BESIDE_BACKGROUND)
+        ]
+    terms = list(dict.fromkeys(terms + every_column(design, outcome)))
     working = Working.at(Solver(design, outcome, terms).fit()[1], outcome)
     pooled = replace(design, arms=np.ones((len(design), 1), dtype=np.float32))
     shared = list(dict.fromkeys(Term(term.atoms) for term in terms))

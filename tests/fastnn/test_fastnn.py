@@ -14,7 +14,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from fiddle_econml import FASTNNClassifier, FASTNNRegressor, datasets
 from fiddle_econml._fastnn import training
 
-_WEIGHTS = {"check_sample_weight_equivalence_on_dense_data": "repeating rows changes the mini-batches"}
+_WEIGHTS = {
+    f"check_sample_weight_equivalence_on_{form}_data": "repeating rows changes the mini-batches"
+    for form in ("dense", "sparse")
+}
 
 
 @parametrize_with_checks(

@@ -24,7 +24,8 @@ _UNSEEN = 0.5  # of the bias that would raise a joint z-score by one: it may alw
 
 @dataclass
 class Evidence:
-    found: bool
+    in_outcome: bool
+    in_both: bool
     bias: float  # that may be there if nothing is done, in standard errors
 
 
@@ -58,16 +59,27 @@ def weigh_evidence(
     own = np.vstack([real[:1], *flipped])
 
     squares = np.square(own) @ families.T
-    roots = np.cbrt(squares)  # near normal, by Wilson and Hilferty
-    outcome_z = (roots[0] - roots[1:].mean(axis=0)) / (roots[1:].std(axis=0, ddof=1) + 1e-12)
-    products = np.abs(np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1))
-    joint_z = products[0] / (np.sqrt(np.square(products[1:]).mean(axis=0)) + 1e-30)
+    products = np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1)
+    joint_z = np.abs(_z_scores(products)[0])
     level, n = squares[1:].mean(axis=0) + 1e-30, n if clusters is None else units
     columns = np.minimum(
         2 * level**2 / (squares[1:].var(axis=0, ddof=1) + 1e-60), np.count_nonzero(families, axis=1)
     )
-    seen = products[0] / level * columns / np.sqrt(n) * (1 - _CHANCE_Z / np.maximum(joint_z, _CHANCE_Z))
-    return Evidence(
-        bool((outcome_z > _OUTCOME_Z).any() or (joint_z > _JOINT_Z).any()),
-        float(max(seen.sum(axis=1).max(), _UNSEEN * np.sqrt(columns.max(initial=0) / n))),
+    seen = (
+        np.abs(products[0]) / level * columns / np.sqrt(n) * (1 - _CHANCE_Z / np.maximum(joint_z, _CHANCE_Z))
     )
+    return Evidence(
+        in_outcome=bool(_alone_and_pooled(np.cbrt(squares)).max() > _OUTCOME_Z),  # cube roots are near normal
+        in_both=bool(np.abs(_alone_and_pooled(products)).max() > _JOINT_Z),
+        bias=float(max(seen.sum(axis=1).max(), _UNSEEN * np.sqrt(columns.max(initial=0) / n))),
+    )
+
+
+def _z_scores(statistics: Array) -> Array:
+    """The first row is the real one, and the others are its null distribution."""
+    return (statistics - statistics[1:].mean(axis=0)) / (statistics[1:].std(axis=0, ddof=1) + 1e-12)
+
+
+def _alone_and_pooled(statistics: Array) -> Array:
+    z = _z_scores(statistics)
+    return np.concatenate([z, _z_scores(z.sum(axis=-1, keepdims=True))], axis=-1)[0]

@@ -19,6 +19,7 @@ from fiddle_econml._fastnn.design import Design
 _LEADING, _COMPONENTS, _OVERSAMPLE = 24, 64, 8
 _COLUMNS_PER_COMPONENT, _ROWS_PER_COMPONENT = 4, 10
 _ITERATIONS = 4  # with fewer, the components' effects leak into the rest and pass for thin ones
+_ROUNDING = 1e-4  # of a view's variance; a family with less is its rounding error
 _NARROW_CELLS = 2**24  # for each view; a long table takes fewer components
 
 
@@ -38,10 +39,10 @@ class _Split:
         mean = (total(view.against(ones.T)) / n).astype(np.float32)
         view, others = view.less(ones, mean), ~np.any([np.zeros(view.shape[1], dtype=bool), *levels], axis=0)
         limits = np.count_nonzero(others) // _COLUMNS_PER_COMPONENT, n // _ROWS_PER_COMPONENT
-        count = min(_COMPONENTS, *limits, max(_NARROW_CELLS // n, 8))
+        count = int(np.min([_COMPONENTS, *limits, max(_NARROW_CELLS // n, 8)]))
         vectors = np.zeros((len(others), count), dtype=np.float32)
         if count:
-            width = min(count + _OVERSAMPLE, np.count_nonzero(others))
+            width = min(count + _OVERSAMPLE, int(others.sum()))
             vectors[:] = subspace_iteration(view, width, rng, _ITERATIONS, used=others)[1][:, :count]
         scores = view.times(vectors)
         return cls(mean[0], vectors, scores, view.less(scores, vectors.T), [others, *levels])
@@ -59,6 +60,7 @@ class Features:
         rng, self._views = np.random.default_rng(seed), choose_views(X, design)
         views = [design.idiosyncratic, *(view.of(X, design) for view in self._views)]
         inputs = [design.projection.order, *(view.columns for view in self._views)]
+        self._columns = [np.argsort(design.projection.order)[columns] for columns in inputs]
         splits = [
             _Split.of(view, [np.isin(columns, category) for category in categories], rng)
             for view, columns in zip(views, inputs, strict=True)
@@ -83,26 +85,31 @@ class Features:
         for band, span, is_straight in zip(self._bands, self.spans, straight, strict=True):
             self.curved[band] = self.curved[span] = not is_straight
 
-        placed: list[tuple[slice, Array]] = []
+        families = []
         for k, (split, band, span) in enumerate(zip(splits, self._bands, self.spans, strict=True)):
             leading = np.arange(split.scores.shape[1]) < _LEADING
             scale = (
                 1.0 if k else np.square(design.projection.residual_scale)
             )  # as if of the columns themselves
-            placed += [
+            whole = self.variances[band].sum() + self.variances[span].sum()
+            for place, weights in [
                 (band, leading),
                 (band, ~leading),
-                *((span, scale * members) for members in split.levels),
-            ]
-        families = np.zeros((len(placed), len(self.variances)))
-        for family, (span, weights) in zip(families, placed, strict=True):
-            family[span] = weights
-        sizes = families @ self.variances
-        self.families = families[sizes > 1e-6] / sizes[sizes > 1e-6, None]
+                *((span, scale * m) for m in split.levels),
+            ]:
+                if (size := weights @ self.variances[place]) > _ROUNDING * whole + 1e-12:
+                    families.append(np.zeros(len(self.variances)))
+                    families[-1][place] = weights / size
+        self.families = np.reshape(families, (-1, len(self.variances)))
 
     def against(self, probes: Array) -> Array:
         """Return this worker's (probes, features) sums."""
         return np.hstack([probes @ self.narrow, *(view.against(probes) for view in self.wide)])
+
+    def columns_of(self, chosen: Array) -> list[int]:
+        """Return the design's columns behind a mask of features."""
+        parts = [columns[chosen[span]] for columns, span in zip(self._columns, self.spans, strict=False)]
+        return np.unique(np.concatenate(parts)).tolist()
 
     def background(self, coefficients: Array) -> Background:
         """Fold (features, arms, tasks) coefficients back onto the views."""

@@ -59,6 +59,11 @@ class Mixed:
         return np.append(self.own_variances / self.noise, self.sizes @ self.families + self.slab)
 
     @property
+    def standing_out(self) -> list[int]:
+        """The columns whose own variance lets them keep most of their effect."""
+        return self.ridge.features.columns_of(self.slab * self.ridge.squares > 1)
+
+    @property
     def random_part(self) -> Array:
         n_own = self.ridge.n_own
         return self.predictor - self.ridge.own @ self.coefficients[:n_own]
@@ -108,7 +113,7 @@ class Mixed:
         return rng.standard_normal((len(weight), _SIMULATED), dtype=np.float32) * scale[:, None]
 
     def _measure(self, simulated: Array, variances: Array, expected: Array) -> None:
-        """Find the random effects' degrees of freedom, and how far they widen the own coefficients' errors."""
+        """Find the random effects' degrees of freedom, and how far they widen the terms' errors."""
         n_own = self.ridge.n_own
         spent = variances[n_own:] * expected
         self.spent = float(spent.sum())
@@ -143,7 +148,7 @@ class Mixed:
         base = self.sizes @ self.families
         for span in self.ridge.features.spans:
             squares, prior = self.ridge.squares[span], variances[span]
-            used = squares > 1e-4 * squares.max(initial=0)
+            used = (squares > 1e-4 * squares.max(initial=0)) & self.families[:, span].any(axis=0)
             if not used.any():
                 continue
             share = 1.0  # of a column's sum of squares that the other columns leave

@@ -104,7 +104,7 @@ class Ridge:
         narrow, residuals, narrow_sums = absorb(values, 0.0 if pull is None else pull)
         sums = self._wide_against(weight * residuals)
         size = total(_dots(residuals, weight * residuals)) + _dots(x, x)  # of the objective
-        direction, previous = np.zeros_like(x), np.float32(1)
+        direction, previous = np.zeros_like(x), np.ones(1, dtype=np.float32)
         for _ in range(_MAX_STEPS):
             gradient = root * sums - x
             error = _dots(gradient, preconditioner * gradient)

@@ -25,6 +25,7 @@ from fiddle_econml._fastnn.design import (
 
 _BINS = 32
 _KNOT_SAMPLE = 4096
+_LEAST_SUPPORT = 8  # rows that a term effectively rests on; fewer can agree by chance
 _NUDGES = (-0.04, -0.02, -0.008, 0.008, 0.02, 0.04)  # in standard deviations; a central bin is 0.08 wide
 _LEAST_Z2 = {"product": 3.0, "cube": 4.0, "step": 5.0, "step by parent": 9.0}
 """About half of each kind's price in selection: a term far below it is not worth an exact test."""
@@ -44,17 +45,18 @@ def left_out_variances(terms: Array, score: Array, weight: Array) -> Array:
     """The sandwich variance of each (terms, rows) term's sum with `score`, were each row's residual taken
     from a fit of that term to the other rows.
 
-    A term that rests on one or two rows gets a large variance. One that fits a few dozen rows well does not.
+    A term that fits a few dozen rows well gets a small variance. One on a handful gets an infinite one.
     """
     score, weight = score.astype(np.float32), weight.astype(np.float32)
     sums, squares = total([terms @ score, np.square(terms) @ weight]).astype(np.float32)
+    support = squares**2 / (total(np.square(np.square(terms)) @ np.square(weight)) + 1e-30)
     variances, inverse = np.zeros(len(terms)), 1 / np.maximum(squares, 1e-12)[:, None]
     for rows in row_blocks(terms.shape[1], 4 * len(terms), min_rows=256):
         block = terms[:, rows]
         pull = block * weight[rows] * inverse
         left_out = block * (score[rows] - pull * sums[:, None]) / np.maximum(1 - pull * block, 1e-3)
         variances += np.einsum("ij,ij->i", left_out, left_out)
-    return total(variances)
+    return np.where(support >= _LEAST_SUPPORT, total(variances), np.inf)
 
 
 def strongest(z2: Array, count: int, threshold: float) -> list[tuple[int, ...]]:
@@ -133,6 +135,8 @@ class Screen:
 
     def thresholds(self, parents: Sequence[Term], probes: Array, pool: Sequence[int]) -> list[Term]:
         """Nominate steps and hinges in the variables in `pool`, alone or times a parent."""
+        if not pool:
+            return []
         self._bin([v for v in pool if v not in self._binned])
         binned = [self._binned[v] for v in pool]
         rows, width = len(self.design), len(pool)

@@ -1,0 +1,37 @@
+"""Confounders that leave no linear or quadratic trace."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
+from tests.support import from_oracle
+
+SHAPES = {
+    "seasons": lambda X: np.cos(2 * np.pi * X[:, 0] / 365),
+    "signs": lambda X: 0.7 * np.sign(X[:, 1]) * np.sign(X[:, 2]),
+    "wave": lambda X: np.sin(5 * X[:, 3]),
+    "product": lambda X: 0.7 * X[:, 4] * X[:, 5],
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_shapes_are_found(shape):
+    rng = np.random.default_rng(10)
+    X = rng.normal(size=(4000, 300))
+    X[:, 0] = rng.integers(3 * 365, size=4000)
+    c = SHAPES[shape](X)
+    propensity = 0.1 + 0.8 * expit(1.5 * c)
+    T = rng.binomial(1, propensity)
+    study = datasets.Study(c + T + rng.normal(0, 0.7, 4000), T, X, propensity, c, c + 1, 1)
+    assert abs(from_oracle(FIDDLE().fit(study.Y, T, W=X), study)) < 1
+
+
+def test_training_stops_when_the_terms_have_it_all_and_can_be_switched_off():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 40))
+    y = X[:, 0] + rng.normal(size=2000)
+    assert len(FASTNNRegressor(random_state=0).fit(X, y).history_) == 2
+    without = FASTNNRegressor(max_epochs=0, random_state=0).fit(X, y)
+    assert without.history_ == []
+    assert without.score(X, X[:, 0]) > 0.95

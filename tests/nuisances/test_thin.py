@@ -1,0 +1,132 @@
+"""Confounding that is spread over many columns, on tables whose spectra have no cliff."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, softmax
+
+from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, FiddleWarning, datasets, load
+from tests.support import from_oracle, on_threads, pair, topics
+
+COUNTS = topics()
+DIFFUSE = datasets.simulate_on(COUNTS, "diffuse")
+
+
+def fit(study, estimator=None, **options):
+    return (estimator or FIDDLE()).fit(study.Y, study.T, W=study.X, **options)
+
+
+@pytest.fixture(scope="module")
+def corrected():
+    return fit(DIFFUSE)
+
+
+@pytest.mark.parametrize("kind", datasets.CONFOUNDINGS)
+def test_each_kind_is_removed(kind):
+    study = datasets.simulate_on(COUNTS, kind, random_state=1)
+    scores, estimator = study.oracle_scores(), fit(study)
+    stderr = scores.std() / np.sqrt(len(scores))
+    assert study.Y[study.T == 1].mean() - study.Y[study.T == 0].mean() > study.ate + 8 * stderr
+    # Part of a random network on 200 columns cannot be learnt from so few rows; see docs/benchmarks.md.
+    assert abs(from_oracle(estimator, study)) < (4 if kind == "network" else 2.5)
+    assert 0.9 * stderr < pair(estimator)[1] < 1.8 * stderr
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model_regression": FASTNNRegressor(background=False)},
+        {"model_propensity": FASTNNClassifier(background=False)},
+        {"per_arm": True},
+        {"cv": 2},
+    ],
+)
+def test_without_the_correction_the_bias_stays_and_is_reported(options, corrected):
+    with pytest.warns(FiddleWarning, match="spread over many covariates"):
+        plain = fit(DIFFUSE, FIDDLE(**options))
+    assert abs(from_oracle(corrected, DIFFUSE)) < 2 < 3 < from_oracle(plain, DIFFUSE)
+    assert plain.diagnostics().correction == 0
+    assert plain.diagnostics().bias_left > max(corrected.diagnostics().bias_left, 1)
+
+
+def test_the_estimate_is_aipw_with_a_wider_interval(corrected):
+    mu, pi = corrected.outcomes_, corrected.propensity_
+    scores = datasets.Study(DIFFUSE.Y, DIFFUSE.T, None, pi[:, 1], *mu.T, np.nan).oracle_scores()
+    assert corrected.ate() == pytest.approx(scores.mean())
+    assert pair(corrected)[1] > 1.2 * scores.std() / np.sqrt(len(scores))
+    assert corrected.sensitivity_interval(c_y=0, c_t=0) == pytest.approx(corrected.ate_interval())
+    assert f"corrected by {corrected.diagnostics().correction:.1f} standard" in str(corrected.summary())
+    assert corrected.diagnostics().correction > 1
+
+
+def test_the_models_predict_and_are_stored_whole(corrected, tmp_path):
+    corrected.save(tmp_path / "model")
+    for copy in (corrected, load(tmp_path / "model"), pickle.loads(pickle.dumps(corrected))):
+        nuisances = copy.predict_nuisances(W=COUNTS)
+        np.testing.assert_allclose(nuisances, (corrected.outcomes_, corrected.propensity_), atol=2e-3)
+        assert str(copy.summary()) == str(corrected.summary())
+        assert pair(copy, COUNTS[:, 0] < 1) == pair(corrected, COUNTS[:, 0] < 1)
+
+
+def test_units_and_column_order_do_not_matter(corrected):
+    moved = FIDDLE().fit(1e4 * DIFFUSE.Y - 7, DIFFUSE.T, W=COUNTS[:, ::-1])
+    value, stderr = pair(corrected)
+    assert np.divide(pair(moved), 1e4) == pytest.approx((value, stderr), abs=stderr / 10)
+
+
+def test_two_workers_agree_with_each_other_and_with_one(corrected):
+    first, second = on_threads(lambda k: pair(FIDDLE().fit(DIFFUSE.Y[k::2], DIFFUSE.T[k::2], W=COUNTS[k::2])))
+    assert first == second
+    assert first == pytest.approx(pair(corrected), abs=pair(corrected)[1] / 2)
+
+
+def test_three_arms_with_a_binary_outcome_weights_and_clusters():
+    rng, c = np.random.default_rng(0), (DIFFUSE.mu1 - DIFFUSE.mu0 - 1) / 0.3
+    T = (rng.random((len(c), 1)) > softmax(np.outer(c, [-0.7, 0, 0.7]), axis=1).cumsum(axis=1)).sum(axis=1)
+    risks, weight = expit(1.5 * c[:, None] + [-0.5, 0, 0.5]), rng.uniform(0.5, 2, len(c))
+    Y = rng.random(len(c)) < risks[np.arange(len(c)), T]
+    estimator = FIDDLE(discrete_outcome=True).fit(
+        Y, T, W=COUNTS, sample_weight=weight, groups=np.arange(len(c)) // 4
+    )
+    truth, (low, high) = np.mean(risks[:, 2] - risks[:, 0]), estimator.ate_interval(T1=2)
+    assert low < truth < high < Y[T == 2].mean() - Y[T == 0].mean()
+    np.testing.assert_allclose(
+        estimator.predict_nuisances(W=COUNTS), (estimator.outcomes_, estimator.propensity_), atol=2e-3
+    )
+
+
+def test_noise_gets_no_correction_and_no_warning():
+    rng = np.random.default_rng(0)
+    checks = (
+        FIDDLE().fit(rng.normal(size=len(COUNTS)), rng.integers(2, size=len(COUNTS)), W=COUNTS).diagnostics()
+    )
+    assert (checks.correction, checks.warnings) == (0, [])
+
+
+def stores(levels, size, extra=0):
+    rng = np.random.default_rng(0)
+    g = rng.integers(levels, size=levels * size)
+    a, W = rng.normal(size=levels)[g], pd.DataFrame(rng.normal(size=(len(g), 1 + extra))).add_prefix("x")
+    T = rng.binomial(1, expit(a))
+    return T + a + W.x0.to_numpy() + rng.normal(size=len(g)), T, W, g
+
+
+@pytest.mark.parametrize(("levels", "size", "extra"), [(250, 12, 0), (40, 75, 200), (2600, 3, 5)])
+def test_a_category_that_equals_the_groups_is_adjusted_for(levels, size, extra):
+    Y, T, W, g = stores(levels, size, extra)
+    W = W.assign(store=pd.Series(g, dtype="category").mask(W.index < 3))
+    estimator = FIDDLE().fit(Y, T, W=W, groups=g)
+    assert estimator.ate() == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(estimator.predict_nuisances(W=W)[0], estimator.outcomes_, atol=2e-3)
+
+
+def test_group_numbers_read_as_a_quantity_are_pointed_out():
+    Y, T, W, g = stores(30, 20)
+    with pytest.warns(FiddleWarning, match="'store' has one number for each of the groups"):
+        FIDDLE().fit(Y, T, W=W.assign(store=100 + g), groups=g)
+    assert (
+        FIDDLE().fit(Y, T, W=W.assign(size=g % 7, income=np.sqrt(g + 0.5)), groups=g).diagnostics().warnings
+        == []
+    )
