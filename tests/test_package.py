@@ -39,7 +39,7 @@ def test_fit_leaves_the_process_and_the_data_as_they_were():
     torch.set_num_threads(2)
     try:
         before = state()
-        FIDDLE(random_state=None).fit(study.Y, study.T, W=study.X)
+        FIDDLE(random_state=1).fit(study.Y, study.T, W=study.X)
         assert state() == before
     finally:
         torch.set_num_threads(threads)

@@ -40,11 +40,13 @@ def check_number(
 
 
 def as_seed(random_state: Any) -> int:
-    """Turn `random_state` into an integer. None draws fresh entropy, not NumPy's global state."""
+    """Turn `random_state` into an integer. As in scikit-learn, None draws from NumPy's global state."""
+    if random_state is None:
+        return int(np.random.randint(2**31))  # noqa: NPY002
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
     check_integer("random_state", random_state, 0, also=(None,))
     return int(random_state) % 2**32
 

@@ -60,7 +60,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     if not keep.all():
         arguments = {k: v[keep] if hasattr(v, "iloc") else v for k, v in arguments.items()}
 
-    arguments["T"] = _ordered_arms(_as_labels(arguments["T"]), options.control, notes)
+    arguments["T"] = _ordered_arms(_as_labels(arguments["T"]), options.control, notes).cat.as_ordered()
     arguments["Y"], discrete = _outcome(arguments["Y"], options.event, notes)
     treated = None if options.treated is None else _find(options.treated, arguments["T"], "--treated")
     return Study(arguments, discrete, treated, int((~keep).sum()))

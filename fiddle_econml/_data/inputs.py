@@ -13,7 +13,8 @@ from scipy.sparse import issparse
 from fiddle_econml._base.checks import listing
 from fiddle_econml._base.matrix import Covariates, as_dense, beside, nonzero_counts
 from fiddle_econml._base.shards import Array, cluster_sums, code_count, row_count, total, workers
-from fiddle_econml._data.table import Encoder, Table, as_numbers, as_table
+from fiddle_econml._base.warning import warn
+from fiddle_econml._data.table import Encoder, Table, as_numbers, as_table, without_arrow
 from fiddle_econml._stored import stored
 
 MIN_ARM_ROWS = 5
@@ -69,9 +70,13 @@ class Schema:
             start + c for start, e in zip(starts, self.encoders, strict=False) for c in e.large_categories
         ]
 
+    @property
+    def feature_sources(self) -> list[str]:
+        return [e.inputs[j] for e in self.encoders for j in e.sources]
+
     def source_names(self, features: list[int] | None) -> list[str]:
         """Name the user's columns behind some encoded features, or behind all of them."""
-        names = [e.inputs[j] for e in self.encoders for j in e.sources]
+        names = self.feature_sources
         return list(dict.fromkeys(names if features is None else (names[k] for k in features)))
 
     def arm(self, label: Any, name: str, default: int) -> int:
@@ -82,11 +87,19 @@ class Schema:
                 return code
         raise ValueError(f"{name}={label!r} is not a treatment arm. The arms are {listing(self.arms, 20)}.")
 
-    def pair(self, T0: Any, T1: Any) -> tuple[int, int]:
-        """Code two labels. By default they are the control and the arm after it."""
-        t1 = self.arm(T1, "T1", 1)
-        t0 = self.arm(T0, "T0", int(t1 == 0 and len(self.arms) == 2))
-        return t0, (0 if T1 is None and t0 == 1 and len(self.arms) == 2 else t1)
+    def pair(self, T0: Any, T1: Any, default: tuple[int, int] = (0, 1)) -> tuple[int, int]:
+        """Code two labels. Of two arms, one that is left out is the other."""
+        t0, t1 = self.arm(T0, "T0", default[0]), self.arm(T1, "T1", default[1])
+        if t0 == t1 and len(self.arms) == 2:
+            return (1 - t1 if T0 is None else t0), (1 - t0 if T1 is None else t1)
+        return t0, t1
+
+    def named(self, X: Any, W: Any) -> Named | None:
+        """The covariates as they were given, if they have names."""
+        given = [(e, data) for e, data in ((self.modifiers, X), (self.controls, W)) if e is not None]
+        if not given or not all(encoder.named for encoder, _ in given):
+            return None
+        return Named([(encoder, as_table(data, encoder.role)) for encoder, data in given])
 
     def encode(self, X: Any, W: Any) -> Array:
         """Encode the covariates of new rows."""
@@ -103,6 +116,22 @@ class Schema:
 
 
 @dataclass
+class Named:
+    """The caller's own columns, for learners that pick them by name. Nothing is copied until one does."""
+
+    tables: list[tuple[Encoder, Table]]
+    rows: Array | None = None
+
+    def take(self, index: Array) -> Named:
+        return Named(self.tables, index if self.rows is None else self.rows[index])
+
+    def frame(self) -> pd.DataFrame:
+        parts = [pd.DataFrame(e.in_order(table)).set_axis(e.inputs, axis=1) for e, table in self.tables]
+        frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+        return frame if self.rows is None else frame.iloc[self.rows].reset_index(drop=True)
+
+
+@dataclass
 class Inputs:
     schema: Schema
     rows: Rows
@@ -111,6 +140,7 @@ class Inputs:
     weighted: bool
     index: pd.Index | None
     notes: list[str]
+    named: Named | None = None
 
     @property
     def modifiers(self) -> Array | None:
@@ -119,7 +149,13 @@ class Inputs:
 
     def take(self, index: Array) -> Inputs:
         known = None if self.propensity is None else self.propensity[index]
-        return replace(self, rows=self.rows.take(index), covariates=self.covariates[index], propensity=known)
+        return replace(
+            self,
+            rows=self.rows.take(index),
+            covariates=self.covariates[index],
+            propensity=known,
+            named=self.named and self.named.take(index),
+        )
 
 
 def read_inputs(
@@ -145,6 +181,8 @@ def read_inputs(
     index = check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=by_row)
     if not len(outcome):
         raise ValueError("Y and T have no rows.")
+    if np.ndim(Y) == 2:
+        warn("Y has shape (n, 1), but results have no axis for the outcome, as EconML's would. Pass a 1-D Y.")
     y, event = _read_outcome(outcome, discrete_outcome)
     t, arms = _read_treatment(treatment, categories)
     rows = Rows(y, t, read_weights(sample_weight, len(y)), _read_groups(groups))
@@ -165,11 +203,20 @@ def read_inputs(
     schema = Schema(names[0], names[1], arms, event, modifiers, controls)
     covariates = side_by_side([values for _, values in fitted.values()], len(y))
     notes = [note for encoder in schema.encoders for note in encoder.notes]
-    if isinstance(categories, str) and not isinstance(treatment.dtype, pd.CategoricalDtype):
+    if isinstance(categories, str) and not _has_own_order(treatment):
         notes += _doubt_control(arms)
     if rows.clusters is not None:
         notes += _groups_as_quantities(covariates, rows.clusters, schema)
-    return Inputs(schema, rows, covariates, known, sample_weight is not None, index, notes)
+    return Inputs(
+        schema,
+        rows,
+        covariates,
+        known,
+        sample_weight is not None,
+        index,
+        notes,
+        schema.named(tables.get("X"), tables.get("W")),
+    )
 
 
 def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:
@@ -180,15 +227,16 @@ def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:
 
 
 def as_column(data: Any, role: str) -> pd.Series:
-    if isinstance(data, pd.Series):
-        return data
-    if isinstance(data, pd.api.extensions.ExtensionArray):
-        return pd.Series(data)
+    if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return without_arrow(pd.Series(data))
     if data is None or np.isscalar(data):
         raise ValueError(f"{role} must hold one value for each row; got {data!r}.")
     table = pd.DataFrame(as_dense(as_table(data, role)))
     if table.shape[1] != 1:
-        raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.")
+        remedy = " Give each row its arm's label: for indicators of every arm, argmax(axis=1)." * (
+            role[0] == "T"
+        )
+        raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.{remedy}")
     return table.iloc[:, 0]
 
 
@@ -259,7 +307,7 @@ def _refuse_gaps(column: pd.Series, role: str) -> None:
         raise ValueError(
             f"{_subject(column, role)} is missing (NaN) in {missing} rows. Drop those rows or fill them in."
         )
-    infinite = int(total(column.isin([np.inf, -np.inf]).sum()))
+    infinite = int(total(column.isin([np.inf, -np.inf]).sum() if column.dtype.kind in "fO" else 0))
     if infinite:
         raise ValueError(
             f"{_subject(column, role)} is infinite in {infinite} rows. Drop or correct those rows."
@@ -337,6 +385,13 @@ def _read_treatment(column: pd.Series, categories: Any) -> tuple[Array, list[Any
         )
     arms = [arms[arms.index(label)] for label in listed]
     return _codes(column, arms), arms
+
+
+def _has_own_order(column: pd.Series) -> bool:
+    """`astype("category")` merely sorts the labels."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return bool(column.cat.ordered or not column.cat.categories.is_monotonic_increasing)
 
 
 def _doubt_control(arms: list[Any]) -> list[str]:

@@ -37,9 +37,9 @@ def as_table(data: Any, role: str) -> Table:
             raise ValueError(f"{role} is complex. Complex data not supported; use real numbers.")
         return as_rows(data if data.ndim == 2 else data.reshape(-1, 1))
     if hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = _from_arrow(data.to_pandas())
     if isinstance(data, pd.Series):
-        return data.to_frame()
+        data = data.to_frame()
     if isinstance(data, pd.DataFrame | dict):
         frame = pd.DataFrame(data) if isinstance(data, dict) else data
         repeated = frame.columns[frame.columns.duplicated()].unique()
@@ -50,6 +50,8 @@ def as_table(data: Any, role: str) -> Table:
                 names.append(f"{name}.{seen[name]}" if seen[name] else str(name))
                 seen[name] += 1
             frame = frame.set_axis(names, axis=1)
+        if any(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes):
+            frame = pd.concat([without_arrow(frame.iloc[:, j]) for j in range(frame.shape[1])], axis=1)
         return frame
     if np.ma.is_masked(data):
         data = data.astype(float).filled(np.nan)
@@ -64,6 +66,23 @@ def as_table(data: Any, role: str) -> Table:
     if array.dtype.kind not in "biuf":
         return pd.DataFrame(np.asarray(data, dtype=object)).infer_objects()
     return array[:, None] if array.ndim == 1 else array
+
+
+def without_arrow(column: pd.Series) -> pd.Series:
+    """Give an Arrow-backed column the ordinary type that means the same."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    return _from_arrow(column.array.__arrow_array__().to_pandas()).set_axis(column.index).rename(column.name)
+
+
+def _from_arrow(data: Any) -> Any:
+    """Arrow lists the levels of an unordered category as they first appear, which means nothing."""
+    if isinstance(data, pd.DataFrame):
+        for j in np.flatnonzero([isinstance(dtype, pd.CategoricalDtype) for dtype in data.dtypes]):
+            data.isetitem(int(j), _from_arrow(data.iloc[:, j]))
+    elif isinstance(getattr(data, "dtype", None), pd.CategoricalDtype) and not data.cat.ordered:
+        return data.cat.reorder_categories(data.cat.categories.sort_values())
+    return data
 
 
 def column_names(table: Table, prefix: str) -> list[str]:
@@ -133,7 +152,8 @@ class Encoder:
         plain = self.sources[: len(self.means)]
         return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= _OWN_VARIANCE]
 
-    def transform(self, table: Table) -> Array:
+    def in_order(self, table: Table) -> Table:
+        """Return the columns that were fitted, by name if both have names."""
         if self.named and has_names(table):
             position = {name: j for j, name in enumerate(column_names(table, ""))}
             lacking = [name for name in self.inputs if name not in position]
@@ -143,7 +163,10 @@ class Encoder:
                 table = table.iloc[:, [position[name] for name in self.inputs]]
         if table.shape[1] != len(self.inputs):
             raise ValueError(f"{self.role} has {table.shape[1]} columns, but had {len(self.inputs)} at fit.")
-        values, unseen = self._expand(table)
+        return table
+
+    def transform(self, table: Table) -> Covariates:
+        values, unseen = self._expand(self.in_order(table))
         absent = np.unique(self.sources[np.flatnonzero(self._sums(values)[1])])
         new = [self.inputs[j] for j in absent if j not in self.missing]
         if new:

@@ -13,8 +13,11 @@ from pandas.util import hash_pandas_object
 from fiddle_econml._aipw.scores import arm_scores
 from fiddle_econml._base.checks import nearest
 from fiddle_econml._base.shards import Array
+from fiddle_econml._base.warning import warn
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._stored import stored
+
+_KEY_COLUMNS = 40
 
 
 def by_label(value: Any, data: pd.DataFrame) -> Any:
@@ -24,8 +27,47 @@ def by_label(value: Any, data: pd.DataFrame) -> Any:
     return pd.DataFrame(np.asarray(value), index=data.index)
 
 
-def for_rows(name: str, value: Any, data: pd.DataFrame) -> Any:
-    """Look up a column name, or labelled values, for the rows of `data`."""
+@stored
+@dataclass
+class Origin:
+    """Recognises the first data's rows. Most refuters keep their labels, but one only their contents."""
+
+    columns: list[str]
+    labels: pd.Index
+    keys: Array
+
+    @classmethod
+    def of(cls, data: pd.DataFrame, columns: list[str]) -> Origin:
+        return cls(columns[:_KEY_COLUMNS], data.index, _keys(data[columns[:_KEY_COLUMNS]]))
+
+    def labels_of(self, data: pd.DataFrame) -> pd.Index:
+        """Return each row's first label: its present one, unless its contents are those of another row."""
+        if (
+            data.index.equals(self.labels)
+            or not self.labels.is_unique
+            or not set(self.columns) <= set(data.columns)
+        ):
+            return data.index
+        keys, by_label = _keys(data[self.columns]), self.labels.get_indexer(data.index)
+        distinct, first = np.unique(self.keys, return_index=True)
+        found = pd.Index(distinct).get_indexer(keys)
+        if (found < 0).any():  # the values were changed, so the labels are all that there is
+            return data.index
+        return self.labels[np.where((by_label >= 0) & (self.keys[by_label] == keys), by_label, first[found])]
+
+
+def _keys(frame: pd.DataFrame) -> Array:
+    """Hash rows whatever their columns' exact types, which a refuter may have changed."""
+    columns = (column.astype(object).infer_objects() for _, column in frame.items())
+    plain = [
+        column.astype(float if pd.api.types.is_numeric_dtype(column) else str).to_numpy()
+        for column in columns
+    ]
+    return hash_pandas_object(pd.DataFrame(dict(enumerate(plain))), index=False).to_numpy()
+
+
+def for_rows(name: str, value: Any, data: pd.DataFrame, labels: pd.Index) -> Any:
+    """Look up a column name, or labelled values, for the rows of `data`, which first had `labels`."""
     names = [value] if isinstance(value, str) else value
     if isinstance(names, list) and all(isinstance(item, str) for item in names):
         for column in names:
@@ -34,13 +76,15 @@ def for_rows(name: str, value: Any, data: pd.DataFrame) -> Any:
                     f"{name}={column!r} is not a column of the data.{nearest(column, data.columns)}"
                 )
         return data[value]
-    if not isinstance(value, pd.Series | pd.DataFrame) or value.index.equals(data.index):
+    if not isinstance(value, pd.Series | pd.DataFrame):
         return value
-    if not value.index.is_unique or not data.index.isin(value.index).all():
+    if value.index.equals(labels):
+        return value.set_axis(data.index)
+    if not value.index.is_unique or not labels.isin(value.index).all():
         raise ValueError(
             f"{name} cannot be matched to the data by its index. Pass it as the name of a column."
         )
-    return value.loc[data.index]
+    return value.loc[labels].set_axis(data.index)
 
 
 @stored
@@ -74,7 +118,7 @@ class FittedRows:
 
 
 def subgroup_means(
-    fiddle: FIDDLE, data: pd.DataFrame, names: list[str], quantiles: int, arms: dict[str, Any]
+    fiddle: FIDDLE, data: pd.DataFrame, names: list[str], quantiles: int, arms: dict[str, Any], scale: str
 ) -> pd.Series:
     """Average the AIPW scores within cells; numeric columns with many values are cut at quantiles."""
     if not names:
@@ -90,8 +134,25 @@ def subgroup_means(
                 CausalEstimator.TEMP_CAT_COLUMN_PREFIX + str(name)
             )
         keys.append(column)
-    parts = pd.DataFrame(
-        {"sum": kept.rows.weight * (scores[:, t1] - scores[:, t0]), "weight": kept.rows.weight}
-    )
-    cells = parts.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")
-    return cells["sum"] / cells["weight"]
+    rows = kept.rows
+    parts = {"weight": 1, "control": scores[:, t0], "treated": scores[:, t1]}
+    for arm in (t0, t1):
+        parts |= {
+            f"events {arm}": (rows.t == arm) & (rows.y != 0),
+            f"others {arm}": (rows.t == arm) & (rows.y != 1),
+        }
+    sums = pd.DataFrame({name: rows.weight * values for name, values in parts.items()})
+    cells = sums.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")
+    means = cells[["control", "treated"]].div(cells["weight"], axis=0)
+    if scale == "difference":
+        return means["treated"] - means["control"]
+    if scale == "odds_ratio":
+        means = means / (1 - means)
+    counts = cells.filter(regex="events" if scale == "ratio" else "events|others")
+    usable = (counts > 0).all(axis=1) & (means > 0).all(axis=1)
+    if not usable.all():
+        warn(
+            f"{(~usable).sum()} of {len(usable)} cells have too few events for a ratio, and are NaN. Use "
+            "fewer cells."
+        )
+    return (means["treated"] / means["control"]).where(usable)

@@ -1,16 +1,21 @@
-"""EconML's methods and result types for a fitted result. EconML's private base is imported here only."""
+"""EconML's methods and result types for a fitted result. EconML's private parts are used here only."""
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from econml._cate_estimator import LinearCateEstimator
+from econml._shap import _shap_explain_cme
 from econml.inference import NormalInferenceResults, PopulationSummaryResults
 from sklearn.exceptions import NotFittedError
 
 from fiddle_econml._aipw.inference import interval, pvalue
 from fiddle_econml._base.shards import Array
+from fiddle_econml._base.warning import warn
+from fiddle_econml._data.inputs import as_column
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
 from fiddle_econml._estimator.result import Result
@@ -22,6 +27,11 @@ class _MeanResults(PopulationSummaryResults):
     """EconML's result for a mean, with Student's t in place of the normal when there are clusters."""
 
     dof = np.inf
+    center: Any = None  # the AIPW estimate, where the rows are those that were fitted
+
+    @property
+    def mean_point(self) -> Any:
+        return super().mean_point if self.center is None else self.center
 
     def conf_int_mean(self, *, alpha: float | None = None) -> tuple[Any, Any]:
         return interval(self.mean_point, self.stderr_mean, self.dof, self.alpha if alpha is None else alpha)
@@ -48,11 +58,22 @@ class _PointResults(NormalInferenceResults):
         summary.dof = self.dof
         return summary
 
+    def _expand_outputs(self, n_rows: int) -> _PointResults:
+        expanded = copy.copy(self)
+        expanded.pred, expanded.pred_stderr = (
+            np.repeat(a, n_rows, axis=0) for a in (self.pred, self.pred_stderr)
+        )
+        return expanded
+
 
 class EconMLMethods(LinearCateEstimator):
-    """In every method, `T0` and `T1` are arm labels, by default the control and the next arm."""
+    """In every method, `T0` and `T1` are arm labels, once or for each row.
+
+    As in EconML they default to the control and the next arm, each whatever the other is.
+    """
 
     _result: Result
+    _pair = (0, 1)  # the default arms; a DoWhy estimate sets its own on a copy
 
     @property
     def _fitted(self) -> Result:
@@ -62,8 +83,8 @@ class EconMLMethods(LinearCateEstimator):
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
         """Return the effect at each row of `X`; without `X`, the ATE as an array of one."""
-        effects = self._effects(self._encode(X))
-        return (effects * self._contrasts(T0, T1)).sum(axis=1)
+        encoded = self._encode(X)
+        return (self._effects(encoded) * self._contrasts(T0, T1, encoded)).sum(axis=1)
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
@@ -73,11 +94,19 @@ class EconMLMethods(LinearCateEstimator):
 
     def effect_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> NormalInferenceResults:
         """Return EconML's inference results for `effect`."""
-        return self._inference_for(self._encode(X), self._contrasts(T0, T1), pointwise=True)
+        encoded = self._encode(X)
+        return self._inference_for(encoded, self._contrasts(T0, T1, encoded), pointwise=True)
 
     def ate(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> float:
-        """Return the AIPW average treatment effect; with other rows as `X`, their mean effect."""
-        return float((self._effects(self._population(X)) * self._contrasts(T0, T1)).sum(axis=1).mean())
+        """Return the AIPW average treatment effect; with other rows as `X`, the mean of `effect` at them.
+
+        As in EconML, `ate(X[T == 1])` averages a linear predictor over the treated, and so is not the ATT.
+        For that, and for subgroups, use `average_effect`.
+        """
+        encoded = self._encode(X)
+        contrasts = self._contrasts(T0, T1, encoded)
+        rows = None if self._is_everyone(encoded, contrasts) else encoded
+        return float((self._effects(rows) * contrasts).sum(axis=1).mean())
 
     def ate_interval(
         self, X: Any = None, *, T0: Any = None, T1: Any = None, alpha: float = 0.05
@@ -88,11 +117,13 @@ class EconMLMethods(LinearCateEstimator):
 
     def ate_inference(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> PopulationSummaryResults:
         """Return EconML's inference results for `ate`."""
-        return self._inference_for(self._population(X), self._contrasts(T0, T1)).population_summary()
+        encoded = self._encode(X)
+        contrasts = self._contrasts(T0, T1, encoded)
+        return self._summary(encoded, contrasts, lambda rows: self._inference_for(rows, contrasts))
 
     def const_marginal_effect(self, X: Any = None) -> Array:
         """Return every arm's effect against the control, as (rows, arms - 1)."""
-        return self._effects(self._encode(X))
+        return self._effects(self._encode(X)) @ self._all_contrasts.T
 
     def const_marginal_effect_interval(self, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
         """Return intervals for `const_marginal_effect`."""
@@ -104,7 +135,9 @@ class EconMLMethods(LinearCateEstimator):
 
     def const_marginal_ate(self, X: Any = None) -> Array:
         """Return every arm's ATE against the control."""
-        return self._effects(self._population(X)).mean(axis=0)
+        encoded = self._encode(X)
+        rows = None if self._is_everyone(encoded, self._all_contrasts[:1]) else encoded
+        return self._effects(rows).mean(axis=0) @ self._all_contrasts.T
 
     def const_marginal_ate_interval(self, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
         """Return intervals for `const_marginal_ate`."""
@@ -112,7 +145,11 @@ class EconMLMethods(LinearCateEstimator):
 
     def const_marginal_ate_inference(self, X: Any = None) -> PopulationSummaryResults:
         """Return EconML's inference results for `const_marginal_ate`."""
-        return self._inference_for_all_arms(self._population(X)).population_summary()
+        return self._summary(self._encode(X), None, self._inference_for_all_arms)
+
+    def marginal_ate(self, T: Any, X: Any = None) -> Array:
+        """The same as `const_marginal_ate`, since the treatment is discrete."""
+        return self.const_marginal_ate(X)
 
     def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
         """The same as `const_marginal_ate_interval`, since the treatment is discrete."""
@@ -121,6 +158,36 @@ class EconMLMethods(LinearCateEstimator):
     def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummaryResults:
         """The same as `const_marginal_ate_inference`, since the treatment is discrete."""
         return self.const_marginal_ate_inference(X)
+
+    def shap_values(
+        self,
+        X: Any,
+        *,
+        feature_names: Any = None,
+        treatment_names: Any = None,
+        output_names: Any = None,
+        background_samples: int | None = 100,
+    ) -> dict[str, dict[str, Any]]:
+        """Return SHAP's explanations by outcome and arm, with a value for each column of `X`."""
+        encoded, encoder = self._encode(X), self._fitted.schema.modifiers
+        if encoded is None or encoder is None:
+            raise ValueError("shap_values needs rows of effect modifiers as X.")
+
+        def effects(rows: Array) -> Array:
+            """SHAP can mix only numbers, so each cell holds the number of the row that its value is from."""
+            mixed = encoded[np.rint(rows).astype(int)[:, encoder.sources], np.arange(encoded.shape[1])]
+            return self._effects(mixed) @ self._all_contrasts.T
+
+        numbers = np.repeat(np.arange(len(encoded), dtype=float)[:, None], len(encoder.inputs), axis=1)
+        names = feature_names, treatment_names, output_names, self._input_names
+        state = np.random.get_state()  # noqa: NPY002  (SHAP reseeds it)
+        try:
+            explained = _shap_explain_cme(effects, numbers, self._d_t, self._d_y, *names, background_samples)
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
+        for explanation in (e for by_arm in explained.values() for e in by_arm.values()):
+            explanation.data = np.asarray(encoder.in_order(as_table(X, "X")))
+        return explained
 
     def _expand_treatments(self, X: Any = None, *Ts: Any, transform: bool = True) -> tuple[Any, ...]:
         return (X, *map(np.atleast_1d, Ts))
@@ -131,7 +198,7 @@ class EconMLMethods(LinearCateEstimator):
         return {
             "feature_names": schema.modifiers.inputs if schema.modifiers else None,
             "output_names": [schema.outcome],
-            "treatment_names": [f"{schema.treatment}_{arm}" for arm in schema.arms[1:]],
+            "treatment_names": [f"{schema.treatment}_{schema.arms[k]}" for k in self._other_arms],
         }
 
     @property
@@ -155,19 +222,64 @@ class EconMLMethods(LinearCateEstimator):
             raise ValueError("X has no rows.")
         return encoder.transform(table)
 
-    def _population(self, X: Any) -> Array | None:
-        """The fitted rows stand for their population, whose average effect is the AIPW estimate."""
-        encoded, model = self._encode(X), self._fitted.effects
-        return None if encoded is None or model is None or model.fitted.matches(encoded) else encoded
+    def _is_everyone(self, X: Array | None, contrasts: Array) -> bool:
+        """The fitted rows, under one contrast, stand for the population whose effect AIPW estimates."""
+        model = self._fitted.effects
+        return (
+            X is not None
+            and model is not None
+            and len(np.unique(contrasts, axis=0)) == 1
+            and model.fitted.matches(X)
+        )
 
-    def _contrasts(self, T0: Any, T1: Any) -> Array:
-        """Return (1 or rows, arms - 1) coefficients on the effects against the control."""
-        schema = self._fitted.schema
-        starts, ends = np.broadcast_arrays(*(np.ravel(np.asarray(T, dtype=object)) for T in (T0, T1)))
-        labels = list(zip(starts, ends, strict=True))
-        codes = {pair: schema.pair(*pair) for pair in dict.fromkeys(labels)}
-        arms = np.eye(len(schema.arms))[[codes[pair] for pair in labels], 1:]
-        return arms[:, 1] - arms[:, 0]
+    def _summary(
+        self, X: Array | None, contrasts: Array | None, infer: Callable[[Array | None], _PointResults]
+    ) -> _MeanResults:
+        """Summarise the effects at rows `X`, under `contrasts` or for all arms."""
+        if not self._is_everyone(X, self._all_contrasts[:1] if contrasts is None else contrasts):
+            return infer(X).population_summary()
+        overall = infer(None)
+        if isinstance(self._fitted.effects, LinearEffects):
+            summary = infer(X).population_summary()
+        else:  # its rows have no errors of their own
+            summary, effects = overall.population_summary(), self._effects(X)
+            summary.pred = effects @ (self._all_contrasts.T if contrasts is None else contrasts[0])
+            summary.pred_stderr = np.broadcast_to(overall.stderr[0], summary.pred.shape)
+        summary.center, summary.mean_pred_stderr = overall.pred[0], overall.mean_pred_stderr
+        return summary
+
+    @property
+    def _other_arms(self) -> list[int]:
+        return [k for k in range(len(self._fitted.schema.arms)) if k != self._pair[0]]
+
+    @property
+    def _all_contrasts(self) -> Array:
+        arms = np.eye(len(self._fitted.schema.arms))[:, 1:]
+        return arms[self._other_arms] - arms[self._pair[0]]
+
+    def _contrasts(self, T0: Any, T1: Any, X: Array | None) -> Array:
+        """Return (1 or rows, arms - 1) coefficients on the effects against the first arm."""
+        schema, codes, n_rows = self._fitted.schema, [], None if X is None else len(X)
+        for name, given, default in zip(("T0", "T1"), (T0, T1), self._pair, strict=True):
+            if np.ndim(given) == 0:
+                codes.append([schema.arm(given, name, default)])
+                continue
+            labels = as_column(given, name).tolist()
+            if len(labels) != 1 and len(labels) != (n_rows := n_rows or len(labels) or 1):
+                raise ValueError(
+                    f"{name} has {len(labels)} values for {n_rows} rows. Give one, or one for each row."
+                )
+            known = {label: schema.arm(label, name, -1) for label in dict.fromkeys(labels)}
+            if None in known:
+                raise ValueError(f"{name} is missing in some rows. Give every row an arm.")
+            codes.append([known[label] for label in labels])
+        if (T0 is None) != (T1 is None) and codes[0] == codes[1]:
+            warn(
+                f"T0 and T1 are both {schema.arms[codes[0][0]]!r}, one by default, so the effect is zero. "
+                "Give both."
+            )
+        arms = np.eye(len(schema.arms))[:, 1:]
+        return arms[codes[1]] - arms[codes[0]]
 
     def _effects(self, X: Array | None) -> Array:
         result = self._fitted
@@ -196,7 +308,7 @@ class EconMLMethods(LinearCateEstimator):
         return self._results(None, value, stderr[:-1], stderr[-1])
 
     def _inference_for_all_arms(self, X: Array | None, pointwise: bool = False) -> _PointResults:
-        parts = [self._inference_for(X, row[None], pointwise) for row in np.eye(self._d_t[0])]
+        parts = [self._inference_for(X, row[None], pointwise) for row in self._all_contrasts]
         value, stderr = (
             np.column_stack([getattr(part, name) for part in parts]) for name in ("pred", "stderr")
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from fiddle_econml._aipw.inference import Effect, contrast
+from fiddle_econml._aipw.inference import SCALES, Effect, contrast
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._base.checks import check_choice, check_integer, check_number
 from fiddle_econml._base.shards import Array
@@ -64,7 +64,8 @@ class FIDDLE(EconMLMethods, BaseEstimator):
     use_ray : bool, default=False
         Fit folds and repeats as Ray tasks.
     random_state : int, RandomState or None, default=0
-        Seeds the folds, and every nuisance model that has no seed of its own.
+        Seeds the folds, and every nuisance model that has no seed of its own. None draws a seed
+        from NumPy's global state, as in scikit-learn.
 
     Examples
     --------
@@ -148,7 +149,8 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         inference, cache_values : optional
             Accepted so that EconML calls carry over. Inference is always analytic.
         """
-        self.__dict__.pop("_result", None)
+        for name in ("_result", "_pair"):
+            self.__dict__.pop(name, None)
         self._check_parameters()
         if inference is not None:
             check_choice("inference", inference, ("auto", "statsmodels"))
@@ -227,10 +229,12 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         alpha : float, default=0.05
         """
         result = self._fitted
-        pair = result.schema.pair(T0, T1)
+        pair = result.schema.pair(T0, T1, self._pair)
         if scale == "odds_ratio" and result.schema.event is None:
             raise ValueError("scale='odds_ratio' needs a binary outcome. Use 'difference' or 'ratio'.")
         means, name = result.means(target, pair)
+        check_choice("scale", scale, SCALES)
+        result.check_events(scale, pair, target if name == "subgroup" else None)
         return contrast(means, pair, result.schema.arms, name, scale, alpha)
 
     def arm_means(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -258,13 +262,10 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         With folds or repeats they are averages. A propensity that was known comes back as None.
         """
         result = self._fitted
-        covariates = result.schema.encode(X, W)
-        outcomes = [models.outcome.predict(covariates) for models in result.models]
-        propensities = [
-            models.propensity.predict(covariates, predicted)
-            for models, predicted in zip(result.models, outcomes, strict=True)
-            if models.propensity is not None
-        ]
+        covariates, named = result.schema.encode(X, W), result.schema.named(X, W)
+        predictions = [models.predict(covariates, named, None) for models in result.models]
+        outcomes = [part.outcomes for part in predictions]
+        propensities = [part.propensity for part in predictions if part.propensity is not None]
         clipped = (
             clip_propensity(np.mean(propensities, axis=0), result.overlap.clip) if propensities else None
         )
@@ -346,22 +347,27 @@ class FIDDLE(EconMLMethods, BaseEstimator):
         return FiddleDoWhy(self)
 
     def _all_effects(self, target: str, scale: str, alpha: float) -> list[Effect]:
-        control, *others = self.categories_
-        return [self.average_effect(target, scale, T0=control, T1=arm, alpha=alpha) for arm in others]
+        arms, (control, first) = self.categories_, self._pair
+        others = sorted(self._other_arms, key=lambda arm: arm != first)
+        return [self.average_effect(target, scale, T0=arms[control], T1=arms[k], alpha=alpha) for k in others]
 
     def _sensitivity(self, T0: Any, T1: Any, target: str) -> Sensitivity:
         result = self._fitted
-        pair, kept = result.schema.pair(T0, T1), result.per_row
+        pair, kept = result.schema.pair(T0, T1, self._pair), result.per_row
         return Sensitivity.estimate(
             kept.rows, kept.outcomes, kept.propensity, pair, result.among(target, pair)
         )
 
 
-def load(path: str | os.PathLike[str]) -> FIDDLE:
-    """Open a file written by `FIDDLE.save`. No code in the file is run."""
+def load(path: str | os.PathLike[str], *, learners: bool = True) -> FIDDLE:
+    """Open a file written by `FIDDLE.save`. No code in the file is run.
+
+    `learners=False` leaves out nuisance models other than FAST-NNs, which another scikit-learn release may
+    be unable to load. Everything but `predict_nuisances` and refitting then still works.
+    """
     from fiddle_econml._estimator.storage import read
 
-    parameters, result = read(path)
+    parameters, result = read(path, learners)
     estimator = FIDDLE(**parameters)
     estimator._result = result
     return estimator

@@ -188,7 +188,7 @@ def summarise(result: Result, effects: list[Effect], digits: int) -> Report:
     schema, diagnostics, alpha = result.schema, Diagnostics.of(result), effects[0].alpha
     sizes = zip(schema.arms, result.overlap.sizes, result.overlap.effective_sizes, strict=True)
     facts = [
-        ("Control arm", repr(schema.arms[0])),
+        ("Control arm", repr(effects[0].T0)),
         ("Rows", ", ".join(f"{n} in arm {arm!r} (effectively {worth:.0f})" for arm, n, worth in sizes)),
         ("Covariates", str(sum(len(encoder.inputs) for encoder in schema.encoders))),
         *([] if schema.event is None else [("Event", f"{schema.outcome} = {schema.event!r}")]),
@@ -204,7 +204,9 @@ def summarise(result: Result, effects: list[Effect], digits: int) -> Report:
     if isinstance(result.effects, LinearEffects) and schema.modifiers is not None:
         for arm, table in enumerate(_coefficients(result.effects, schema.modifiers.outputs, alpha), 1):
             if len(table) <= 2 * _MAX_ROWS:
-                tables[f"Best linear predictor of the effect of {schema.arms[arm]!r}"] = table
+                tables[
+                    f"Best linear predictor of the effect of {schema.arms[arm]!r} against {schema.arms[0]!r}"
+                ] = table
     title = f"FIDDLE: the effect of {schema.treatment} on {schema.outcome}"
     return Report(title, facts, tables, result.warnings, digits)
 

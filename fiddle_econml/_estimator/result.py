@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from fiddle_econml._aipw.scores import (
     ratio_of_means,
 )
 from fiddle_econml._base.checks import check_choice
-from fiddle_econml._base.shards import Array
+from fiddle_econml._base.shards import Array, total
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import MIN_ARM_ROWS, Rows, Schema, as_column
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
@@ -48,7 +50,9 @@ class PerRow:
         if len(column) != n:
             raise ValueError(f"{name} has {len(column)} values, but {n} rows were fitted.")
         labelled = isinstance(values, pd.Series | pd.DataFrame) and self.index_digest is not None
-        if labelled and not np.array_equal(index_digest(column.index), self.index_digest):  # type: ignore[arg-type]
+        if labelled and not any(
+            index_digest(form) == self.index_digest for form in _in_each_unit(column.index)
+        ):
             raise ValueError(
                 f"{name} has a different index from the fitted data. Align it, or pass an array."
             )
@@ -72,6 +76,7 @@ class Result:
     warnings: list[str]
     kept: PerRow | None  # None if the rows stayed on a cluster
     thin: Thin | None = None  # None if thin confounding was not looked for
+    events: Array | None = None  # see `count_events`
 
     @property
     def per_row(self) -> PerRow:
@@ -81,6 +86,22 @@ class Result:
                 "Pass arrays to train(), or fit locally."
             )
         return self.kept
+
+    def check_events(self, scale: str, pair: tuple[int, int], mask: Any = None) -> None:
+        """The logarithm of a mean that rests on no event has no error that a formula could give."""
+        counts = self.events if mask is None else None
+        if counts is None and self.kept is not None:
+            rows = self.kept.rows
+            part = rows if mask is None else rows.take(as_column(mask, "target").to_numpy(dtype=bool))
+            counts = count_events(part, len(self.schema.arms))
+        if counts is None or scale == "difference":
+            return
+        for arm in pair:
+            if not counts[arm, 0] or (scale == "odds_ratio" and not counts[arm, 1]):
+                raise ValueError(
+                    f"{'Every' if counts[arm, 0] else 'No'} row of arm {self.schema.arms[arm]!r} has the "
+                    f"event, so scale={scale!r} has no finite estimate or interval. Use scale='difference'."
+                )
 
     def among(self, target: str, pair: tuple[int, int]) -> int | None:
         check_choice("target", target, ("ate", "att", "atc"))
@@ -122,6 +143,22 @@ class Result:
         networks = [network for models in self.models for network in models.networks(role)]
         columns = sorted({j for network in networks for j in network.columns})
         return self.schema.source_names(columns if networks else None)
+
+
+def count_events(rows: Rows, n_arms: int) -> Array:
+    """Count each arm's rows whose outcome is not zero, and those whose outcome is not one."""
+    return total([np.bincount(rows.t, (rows.weight > 0) & (rows.y != value), n_arms) for value in (0, 1)]).T
+
+
+def _in_each_unit(index: pd.Index) -> Iterator[pd.Index]:
+    """Times hash by their unit, which is nanoseconds in pandas 2 and mostly microseconds in pandas 3."""
+    yield index
+    for unit in ("ns", "us", "ms", "s"):
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        with suppress(OverflowError, ValueError):  # a time that this unit cannot hold
+            moved = [level.as_unit(unit) if hasattr(level, "as_unit") else level for level in levels]
+            if all(a.equals(b) for a, b in zip(moved, levels, strict=True)):
+                yield pd.MultiIndex.from_arrays(moved) if isinstance(index, pd.MultiIndex) else moved[0]
 
 
 def index_digest(index: pd.Index) -> Array:

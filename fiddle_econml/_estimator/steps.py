@@ -17,12 +17,21 @@ from fiddle_econml._base.checks import as_seed
 from fiddle_econml._base.shards import total, weighted_mean
 from fiddle_econml._data.inputs import Inputs, Rows
 from fiddle_econml._estimator.heterogeneity import fit_effects
-from fiddle_econml._estimator.result import PerRow, Result, index_digest
+from fiddle_econml._estimator.result import PerRow, Result, count_events, index_digest
+from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, row_losses
 from fiddle_econml._trust.concerns import factor_concerns, model_concerns, thin_concerns
-from fiddle_econml._trust.overlap import Overlap, clip_propensity, few_events, standardised_differences
+from fiddle_econml._trust.leaks import leak_concerns
+from fiddle_econml._trust.overlap import (
+    Overlap,
+    clip_propensity,
+    few_events,
+    standardised_differences,
+    stated_chances,
+)
 
 
+@plain_torch()
 def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     """Fit the nuisances, form the scores, and summarise them."""
     seed, schema = as_seed(parameters["random_state"]), inputs.schema
@@ -44,9 +53,10 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         scores, _ = arm_scores(rows.y, rows.t, predictions.outcomes, propensity)
         effects = fit_effects(inputs.modifiers, scores, rows, seed)
     overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
-    notes = inputs.notes + fitted.notes
+    notes = inputs.notes + leak_concerns(inputs, predictions, fitted.models[0], seed) + fitted.notes
+    notes += [] if inputs.propensity is None else stated_chances(rows, inputs.propensity, schema.arms)
     notes += few_events(rows, schema.arms) if schema.event is not None else []
-    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0], losses)
+    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0])
     notes += thin_concerns(thin, fitted.in_sample)
     everyone = per_row.means()
     notes += factor_concerns(fitted.models[0], inputs, everyone, clip, seed)
@@ -63,6 +73,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         warnings=notes,
         kept=per_row,
         thin=thin,
+        events=count_events(rows, len(schema.arms)),
     )
 
 

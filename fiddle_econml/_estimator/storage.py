@@ -8,6 +8,7 @@ changing one needs a new `FORMAT_VERSION`, and a default or a migration for olde
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import hashlib
 import json
@@ -22,6 +23,7 @@ import safetensors
 import safetensors.numpy
 import torch
 from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import KFold
 
 from fiddle_econml import __version__
@@ -42,13 +44,14 @@ _RECORDS: dict[str, Any] = {
         *("Network", "Nuisances", "OutcomeLearners", "OutcomeNetworks", "Overlap", "PerRow", "Predictor"),
         *("Projection", "PropensityLearner", "PropensityNetwork", "Ranks", "Refinement", "Result", "Rows"),
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
-        *("Background", "Kernel", "Thin", "View"),
+        *("Background", "Feed", "Kernel", "Thin", "View"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
     "FrozenEstimator": FrozenEstimator,
     **{name: find(name) for name in ("FASTNNRegressor", "FASTNNClassifier", "DiversifiedProjection")},
 }
+_LEARNERS = ("model_regression", "model_propensity", "cv")
 _RETIRED = {("Model", "n_weak")}  # fields of version 1 that nothing reads any more
 _PLAIN: dict[str, Any] = {
     "tuple": tuple,
@@ -60,6 +63,10 @@ _PLAIN: dict[str, Any] = {
 _TRUSTED = [
     *(f"{cls.__module__}.{name}" for name, cls in (_RECORDS | _ESTIMATORS).items()),
     *(f"{KFold.__module__}.{kind}KFold" for kind in ("", "Stratified", "Group", "StratifiedGroup")),
+    # What a search and metadata routing leave on a model. These hold settings, and run nothing as they load.
+    *(f"sklearn.metrics._scorer.{name}" for name in ("_Scorer", "_PassthroughScorer", "_MultimetricScorer")),
+    *(f"{f.__module__}.{f.__name__}" for f in (get_scorer(name)._score_func for name in get_scorer_names())),
+    *(f"sklearn.utils._metadata_requests.{name}" for name in ("MetadataRequest", "MethodMetadataRequest")),
     *(  # as version 1 named them
         f"{module}.{name}"
         for name in (_RECORDS | _ESTIMATORS).keys() & HOME_OF.keys()
@@ -83,7 +90,7 @@ def write(parameters: dict[str, Any], result: Result, path: str | os.PathLike[st
     write_atomically(path, safetensors.numpy.save(arrays, header))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Result]:
+def read(path: str | os.PathLike[str], learners: bool) -> tuple[dict[str, Any], Result]:
     """Return the parameters and the result that `write` was given."""
     name = os.fspath(path)
     if not os.path.isfile(name):
@@ -106,7 +113,14 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Result]:
         raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or fit again.")
     try:
         tree = json.loads(arrays["tree"].tobytes())
+        if not learners:
+            _leave_learners_out(tree)
         return _decode(tree["parameters"], arrays), _decode(tree["result"], arrays)
+    except _LearnerError as error:
+        raise ValueError(
+            f"{name!r} is intact, but holds a scikit-learn model that cannot be loaded here ({error}). "
+            "Install the release that saved it, or keep the results without it: load(path, learners=False)."
+        ) from None
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from None
 
@@ -114,7 +128,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Result]:
 def _without_learners(parameters: dict[str, Any], result: Result) -> tuple[dict[str, Any], Result]:
     """Keep FAST-NNs; of other models and of splitters, keep just a description."""
     kept = (str, Integral, FASTNNRegressor, FASTNNClassifier)
-    names = [k for k in ("model_regression", "model_propensity", "cv") if not isinstance(parameters[k], kept)]
+    names = [k for k in _LEARNERS if not isinstance(parameters[k], kept)]
     models = [
         Nuisances(
             dataclasses.replace(m.outcome, estimators=[])
@@ -126,6 +140,21 @@ def _without_learners(parameters: dict[str, Any], result: Result) -> tuple[dict[
     ]
     described = {name: type(parameters[name]).__name__ for name in names}
     return parameters | described, dataclasses.replace(result, models=models)
+
+
+def _leave_learners_out(tree: dict[str, Any]) -> None:
+    """Do to a file's tree what `_without_learners` does to a result."""
+    for item in tree["parameters"]["dict"]:
+        if item[0] in _LEARNERS and isinstance(item[1], dict) and {"skops", "FrozenEstimator"} & set(item[1]):
+            item[1] = "left out"
+    for models in tree["result"]["Result"]["models"]:
+        outcome, propensity = (models["Nuisances"][role] or {} for role in ("outcome", "propensity"))
+        outcome.get("OutcomeLearners", {})["estimators"] = []
+        propensity.get("PropensityLearner", {})["estimator"] = None
+
+
+class _LearnerError(Exception):
+    pass
 
 
 def _checksum(arrays: dict[str, Array]) -> str:
@@ -185,7 +214,7 @@ class _Writer:
         if isinstance(value, torch.device):
             return str(value)
         try:
-            content = skops.io.dumps(value)
+            content = skops.io.dumps(_without_owners(value))
             unsafe = sorted(set(skops.io.get_untrusted_types(data=content)) - set(_TRUSTED))
         except Exception as error:  # skops fails in many ways on objects that it does not know
             unsafe = [str(error)]
@@ -196,6 +225,16 @@ class _Writer:
                 "such models out."
             )
         return {"skops": self._store(np.frombuffer(content, dtype=np.uint8))}
+
+
+def _without_owners(value: Any) -> Any:
+    """A metadata request points back at its estimator, only to name it, and skops cannot store a cycle."""
+    copies: dict[int, Any] = {}
+    value = copy.deepcopy(value, copies)
+    for item in copies.values():
+        if type(item).__name__.endswith("MetadataRequest") and not isinstance(item.owner, str):
+            item.owner = type(item.owner).__name__
+    return value
 
 
 def _decode(node: Any, arrays: dict[str, Array]) -> Any:
@@ -209,7 +248,10 @@ def _decode(node: Any, arrays: dict[str, Array]) -> Any:
     if tag == "skops":
         import skops.io
 
-        return skops.io.loads(arrays[content].tobytes(), trusted=_TRUSTED)
+        try:
+            return skops.io.loads(arrays[content].tobytes(), trusted=_TRUSTED)
+        except Exception as error:  # a class that has moved or changed can raise anything
+            raise _LearnerError(f"{type(error).__name__}: {error}") from None
     if tag in _PLAIN:
         return _PLAIN[tag](_decode(content, arrays))
     fields = {key: _decode(item, arrays) for key, item in content.items()}

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
@@ -18,11 +19,11 @@ from fiddle_econml._base.checks import as_seed, check_choice, check_integer, che
 from fiddle_econml._base.shards import Array, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import check_aligned, read_weights, side_by_side
-from fiddle_econml._data.table import Encoder, Table, as_table, column_names
+from fiddle_econml._data.table import Encoder, Table, as_table, column_names, without_arrow
 from fiddle_econml._fastnn.model import Settings, in_own_arm
-from fiddle_econml._fastnn.network import resolve_device
+from fiddle_econml._fastnn.network import plain_torch, resolve_device
 from fiddle_econml._fastnn.predictor import fit_predictor, make_design
-from fiddle_econml._fastnn.treatment_columns import TreatmentColumns
+from fiddle_econml._fastnn.treatment_columns import TreatmentColumns, arms_that_matter
 from fiddle_econml._stored import public
 
 SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -45,6 +46,7 @@ _PARAMETERS = """
     treatment_columns : "auto", None, or list of names or positions, default="auto"
         0/1 indicators of treatment arms. They bypass projection and selection, and each arm gets
         its own output. "auto" takes the trailing indicator columns, where EconML puts them.
+        Of several, it keeps those that change the prediction; the rest are ordinary columns.
     penalty : float, default=1.0
         Multiplies the solver's sparsity penalty; larger values select fewer columns.
     tau : float, default=0.005
@@ -63,6 +65,7 @@ _PARAMETERS = """
     device : str, default="auto"
         The torch device to train on; "auto" is CUDA if present. Prediction runs on the CPU.
     random_state : int, RandomState or None, default=None
+        None draws a seed from NumPy's global state, as in scikit-learn.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -156,6 +159,7 @@ class FASTNN(BaseEstimator):
 
     def _table(self, X: Any, *, reset: bool) -> Table:
         """Arrays get scikit-learn's checks; DataFrames may also hold text and categories."""
+        X = as_table(X, "X") if hasattr(X, "to_pandas") else X
         if isinstance(X, pd.DataFrame) and X.size:
             checked = validate_data(self, as_table(X, "X"), reset=reset, skip_check_array=True)
         else:
@@ -172,37 +176,56 @@ class FASTNN(BaseEstimator):
     def _target(self, y: Any, dtype: Any) -> Array:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        y = without_arrow(y) if isinstance(y, pd.Series) else y
         column = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
         return column_or_1d(column, warn=True)
 
+    @plain_torch()
     def _fit(self, table: Table, y: Array, sample_weight: Any, n_classes: int) -> Self:
         settings = self._settings(type(self).__name__)
         check_aligned(X=table, y=y)
-        weight = read_weights(sample_weight, len(y))
-        names = column_names(table, "x")
+        weight, names = read_weights(sample_weight, len(y)), column_names(table, "x")
         self._treatment = TreatmentColumns.find(table, self.treatment_columns)
-        rest, arms = self._treatment.split(table)
-        self._encoder, encoded = Encoder.fit(rest, "X")
-        others = [name for j, name in enumerate(names) if j not in self._treatment.positions]
+        arms, fitted = self._fit_with_arms(table, y, weight, n_classes, settings)
+        positions = self._treatment.positions
+        if isinstance(self.treatment_columns, str) and self.treatment_columns == "auto" and positions:
+            positions = np.compress(arms_that_matter(arms, fitted, y, weight, n_classes), positions).tolist()
+            # One needless arm costs next to nothing, and may be a treatment with a small effect.
+            if len(self._treatment.positions) > max(len(positions), 1):
+                self._treatment = TreatmentColumns.find(table, positions)
+                self._fit_with_arms(table, y, weight, n_classes, settings)
         for note in self._encoder.notes:
             warn(note)
 
-        design, unspent = make_design(side_by_side([encoded] * bool(others), len(y)), settings)
-        design = replace(design, arms=arms.astype(np.float32))
-        self._predictor, _ = fit_predictor(design, y, weight * unspent, None, n_classes, settings)
+        others = [name for j, name in enumerate(names) if j not in self._treatment.positions]
         used = {others[self._encoder.sources[k]] for k in self._predictor.columns if others}
-        used.update(names[j] for j in self._treatment.positions)
+        used.update(names[j] for j in positions)
         self.selected_features_ = [name for name in names if name in used]
-        self.n_factors_ = design.projection.rank
+        self.n_factors_ = self._predictor.projection.rank
         self.history_ = self._predictor.model.history
         self.held_out_loss_ = self._predictor.held_out_loss
         return self
+
+    def _fit_with_arms(
+        self, table: Table, y: Array, weight: Array, n_classes: int, settings: Settings
+    ) -> tuple[Array, Array]:
+        """Return the arms' indicators, and the (rows, arms, outputs) predictions."""
+        rest, arms = self._treatment.split(table)
+        self._encoder, encoded = Encoder.fit(rest, "X")
+        design, unspent = make_design(side_by_side([encoded] * bool(rest.shape[1]), len(y)), settings)
+        design = replace(design, arms=arms.astype(np.float32))
+        self._predictor, fitted = fit_predictor(design, y, weight * unspent, None, n_classes, settings)
+        return arms, fitted
 
     def _predict(self, X: Any) -> Array:
         check_is_fitted(self, "selected_features_")
         rest, arms = self._treatment.split(self._table(X, reset=False))
         encoded = [self._encoder.transform(rest)] if rest.shape[1] else []
-        return in_own_arm(self._predictor.predict(side_by_side(encoded, len(arms))), arms)
+        by_arm = self._predictor.predict(side_by_side(encoded, len(arms)))
+        if not self._predictor.model.n_classes:
+            return in_own_arm(by_arm, arms)
+        # A row with several indicators adds their effects on the logits, so that it stays a probability.
+        return softmax(in_own_arm(np.log(np.maximum(by_arm, 1e-12)), arms), axis=1)
 
 
 @public
@@ -243,8 +266,7 @@ class FASTNNClassifier(ClassifierMixin, FASTNN):
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the probability of each of `classes_`."""
-        probabilities = np.maximum(self._predict(X), 1e-12)
-        return probabilities / probabilities.sum(axis=1, keepdims=True)
+        return self._predict(X)
 
     def predict(self, X: ArrayLike) -> Array:
         """Return the most probable class of each row."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 
@@ -115,3 +117,14 @@ def resolve_device(device: str | torch.device) -> torch.device:
             f"device={device!r} is not available here ({str(error).splitlines()[0][:120]}). "
             "Use device='auto' or device='cpu'."
         ) from None
+
+
+@contextmanager
+def plain_torch() -> Iterator[None]:
+    """Undo a caller's inference mode and mixed precision, under which nothing here would train or convert."""
+    with (
+        torch.inference_mode(False),
+        torch.autocast("cpu", enabled=False),
+        torch.autocast("cuda", enabled=False),
+    ):
+        yield

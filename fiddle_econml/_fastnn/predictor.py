@@ -13,6 +13,7 @@ from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings
+from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._fastnn.working_set import WorkingSet
 from fiddle_econml._stored import stored
 
@@ -28,6 +29,7 @@ class Predictor:
     scale: float
     background: Background | None = None
 
+    @plain_torch()
     def predict(self, X: Covariates, guides: Array | None = None, shift: Array | None = None) -> Array:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture, parts = self.model.network.architecture, []

@@ -11,12 +11,13 @@ import pandas as pd
 
 from fiddle_econml._base.checks import nearest
 from fiddle_econml._base.matrix import as_dense
-from fiddle_econml._base.shards import Array, row_count, total
+from fiddle_econml._base.shards import Array, row_count, total, weighted_mean
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.table import Table, as_numbers, column_names, has_names
 from fiddle_econml._stored import stored
 
 _MAX_FOUND = 10
+_MATTERS = 8.0  # a squared z-score: an intercept and a few shrunken slopes seldom reach it by chance
 
 
 @stored
@@ -54,6 +55,18 @@ class TreatmentColumns:
         keep = slice(len(others)) if (others == np.arange(len(others))).all() else others
         rest = table.iloc[:, keep] if isinstance(table, pd.DataFrame) else table[:, keep]
         return rest, np.column_stack([1 - indicators.sum(axis=1), indicators])
+
+
+def arms_that_matter(arms: Array, fitted: Array, y: Array, weight: Array, n_classes: int) -> Array:
+    """Say for each indicator whether its own arm fits its rows clearly better than the control does."""
+    if n_classes:
+        deviances = -2 * np.log(np.maximum(fitted[np.arange(len(y)), :, y], 1e-12))
+    else:
+        deviances = np.square(fitted[:, :, 0] - y[:, None])
+        deviances /= weighted_mean((deviances * arms).sum(axis=1), weight) + 1e-300
+    gains, sizes = total([weight @ ((deviances[:, :1] - deviances) * arms), weight @ arms])
+    z2 = gains[1:] * sizes[0] / (sizes[0] + sizes[1:] + 1e-12)  # the control's own error is part of each gain
+    return z2 > _MATTERS + 2 * np.log(len(z2))
 
 
 def _position(table: Table, column: Any) -> int:

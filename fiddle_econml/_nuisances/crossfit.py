@@ -106,7 +106,7 @@ def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuis
         return recipe.fit(inputs)
     models, _ = recipe.fit(inputs.take(split[0]))
     test = inputs.take(split[1])
-    return models, models.predict(test.covariates, test.propensity)
+    return models, models.predict(test.covariates, test.named, test.propensity)
 
 
 def stratified_splits(rows: Rows, n_folds: int, seed: int) -> list[Split]:
@@ -164,10 +164,10 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
             learner: OutcomeLearners | PropensityLearner
             try:
                 if role == "outcome":
-                    learner = OutcomeLearners.fit(model, part.covariates, part.rows, n_arms, recipe.per_arm)
+                    learner = OutcomeLearners.fit(model, part, recipe.per_arm)
                 else:
-                    learner = PropensityLearner.fit(model, part.covariates, part.rows)
-                predictions = learner.predict(inputs.covariates)
+                    learner = PropensityLearner.fit(model, part)
+                predictions = learner.predict(inputs.covariates, inputs.named)
                 by_row = row_losses(role, predictions, rows, recipe.discrete_outcome)
             except (ValueError, IndexError) as error:
                 fitted.notes.append(

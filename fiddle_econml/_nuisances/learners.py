@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn import get_config
+from sklearn.base import clone, is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from fiddle_econml._base.matrix import beside
+from fiddle_econml._base.checks import listing
+from fiddle_econml._base.matrix import Covariates
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Rows
+from fiddle_econml._base.warning import warn
+from fiddle_econml._data.inputs import Inputs, Named
+from fiddle_econml._nuisances.feeds import Feed
 from fiddle_econml._stored import stored
 
-_LEFT_OUT = "The {} model was left out by save(learners=False), so it cannot predict new rows."
+_LEFT_OUT = "The {} model was left out by learners=False, so it cannot predict new rows."
 
 
 @stored
@@ -24,73 +29,153 @@ _LEFT_OUT = "The {} model was left out by save(learners=False), so it cannot pre
 class OutcomeLearners:
     estimators: list[Any]  # one on [covariates, arm indicators], or one for each arm
     n_arms: int
+    feed: Feed | None = None  # None is the encoded array
+    event: Any = 1  # the class whose probability is the prediction
 
     @classmethod
-    def fit(cls, model: Any, X: Array, rows: Rows, n_arms: int, per_arm: bool) -> OutcomeLearners:
-        if not per_arm:
-            return cls([_fit(model, _with_arms(X, rows.t, n_arms), rows.y, rows.weight)], n_arms)
-        arms = [rows.t == arm for arm in range(n_arms)]
-        return cls([_fit(model, X[arm], rows.y[arm], rows.weight[arm]) for arm in arms], n_arms)
+    def fit(cls, model: Any, inputs: Inputs, per_arm: bool) -> OutcomeLearners:
+        rows, schema = inputs.rows, inputs.schema
+        if isinstance(model, FrozenEstimator):
+            feed = Feed.of_fitted(model, "model_regression", inputs, with_arms=True)
+            return cls([model], len(schema.arms), feed, _event_class(model, schema.event))
+        parts = (
+            [inputs.take(np.flatnonzero(rows.t == arm)) for arm in range(len(schema.arms))]
+            if per_arm
+            else [inputs]
+        )
+        fits = [_fit(model, "model_regression", part, part.rows.y, with_arms=not per_arm) for part in parts]
+        learners = cls([estimator for estimator, _ in fits], len(schema.arms), fits[0][1])
+        if (
+            learners.feed
+            and not per_arm
+            and not np.ptp(learners.predict(inputs.covariates, inputs.named), axis=1).any()
+        ):
+            warn(
+                f"model_regression picks columns by name, and predicts the same in every arm. Keep "
+                f"{listing(learners.feed.treatment)} among its columns, or set per_arm=True."
+            )
+        return learners
 
-    def predict(self, X: Array) -> Array:
+    def predict(self, X: Covariates, named: Named | None) -> Array:
         if not self.estimators:
             raise ValueError(_LEFT_OUT.format("outcome"))
+        feed = self.feed or Feed()
         if len(self.estimators) > 1:
-            return np.column_stack([_mean(estimator, X) for estimator in self.estimators])
-        tables = (_with_arms(X, np.full(X.shape[0], arm), self.n_arms) for arm in range(self.n_arms))
-        return np.column_stack([_mean(self.estimators[0], table) for table in tables])
+            return np.column_stack(
+                [_mean(estimator, feed.table(X, named), 1) for estimator in self.estimators]
+            )
+        tables = (feed.table(X, named, np.full(X.shape[0], arm), self.n_arms) for arm in range(self.n_arms))
+        return np.column_stack([_mean(self.estimators[0], table, self.event) for table in tables])
 
 
 @stored
 @dataclass
 class PropensityLearner:
     estimator: Any
+    feed: Feed | None = None
+    order: list[int] | None = None  # each arm's place among the estimator's classes
 
     @classmethod
-    def fit(cls, model: Any, X: Array, rows: Rows) -> PropensityLearner:
-        return cls(_fit(model, X, rows.t, rows.weight))
+    def fit(cls, model: Any, inputs: Inputs) -> PropensityLearner:
+        if isinstance(model, FrozenEstimator):
+            feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
+            return cls(model, feed, _arm_order(model, inputs.schema.arms))
+        return cls(*_fit(model, "model_propensity", inputs, inputs.rows.t, with_arms=False))
 
-    def predict(self, X: Array, outcomes: Array | None = None) -> Array:
+    def predict(self, X: Covariates, named: Named | None) -> Array:
         if self.estimator is None:
             raise ValueError(_LEFT_OUT.format("propensity"))
+        table = (self.feed or Feed()).table(X, named)
         if hasattr(self.estimator, "predict_proba"):
-            return np.asarray(self.estimator.predict_proba(X), dtype=float)
-        treated = np.clip(_mean(self.estimator, X), 0, 1)
-        return np.column_stack([1 - treated, treated])
+            chances = np.asarray(self.estimator.predict_proba(table), dtype=float)
+        else:
+            treated = np.clip(_mean(self.estimator, table, 1), 0, 1)
+            chances = np.column_stack([1 - treated, treated])
+        return chances if self.order is None else chances[:, self.order]
 
 
-def _with_arms(X: Array, t: Array, n_arms: int) -> Array:
-    return beside([X, np.eye(n_arms)[t, 1:]])
+def gives_classes(model: Any) -> bool:
+    """Some classifiers, such as a stack, get their `predict_proba` only once they are fitted."""
+    return hasattr(model, "predict_proba") or (hasattr(model, "__sklearn_tags__") and is_classifier(model))
 
 
-def _mean(estimator: Any, X: Array) -> Array:
+def check_probabilities(name: str, model: Any) -> None:
+    if gives_classes(model) and not hasattr(model, "predict_proba"):
+        raise ValueError(f"{name} has no predict_proba. Use a classifier that gives probabilities.")
+
+
+def _mean(estimator: Any, table: Any, event: Any) -> Array:
     if hasattr(estimator, "predict_proba"):
-        return np.asarray(estimator.predict_proba(X), dtype=float) @ np.asarray(
-            estimator.classes_, dtype=float
+        is_event = [label == event for label in np.asarray(estimator.classes_).tolist()]
+        return np.asarray(estimator.predict_proba(table), dtype=float) @ np.array(is_event, dtype=float)
+    return np.asarray(estimator.predict(table), dtype=float).reshape(table.shape[0])
+
+
+def _event_class(model: Any, event: Any) -> Any:
+    """A fitted classifier knows the outcome by its own labels, or else as 0 and 1."""
+    classes = np.asarray(getattr(model, "classes_", [0, 1])).tolist()
+    if event not in classes and classes != [0, 1]:
+        raise ValueError(
+            f"The frozen model_regression has the classes {listing(classes)}, but the event is {event!r}. "
+            "Fit it on the outcome's own labels."
         )
-    return np.asarray(estimator.predict(X), dtype=float).reshape(X.shape[0])
+    return event if event in classes else 1
 
 
-def _fit(model: Any, X: Array, y: Array, weight: Array) -> Any:
-    if isinstance(model, FrozenEstimator):
-        return model
-    weights = {} if (weight == 1).all() else {_weight_keyword(model): weight}
-    if any(value is False for key, value in model.get_params().items() if key.endswith(("copy", "copy_X"))):
-        X = X.copy()
-    fitted = clone(model)
-    fitted.fit(X, y, **weights)
-    return fitted
+def _arm_order(model: Any, arms: list[Any]) -> list[int] | None:
+    """A fitted model knows the arms by their own labels, or else as 0 for the control, 1, and so on."""
+    codes = list(range(len(arms)))
+    classes = np.asarray(getattr(model, "classes_", codes)).tolist()
+    if len(classes) == len(arms) and all(arm in classes for arm in arms):
+        return [classes.index(arm) for arm in arms]
+    if classes != codes:
+        raise ValueError(
+            f"The frozen model_propensity has the classes {listing(classes)}, but the arms are "
+            f"{listing(arms)}. Fit it on the treatment's own labels."
+        )
+    return None
+
+
+def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tuple[Any, Feed | None]:
+    """Fit to the encoded array, as EconML does. A model that cannot use that gets the caller's columns."""
+    weight, schema = inputs.rows.weight, inputs.schema
+    options = {} if (weight == 1).all() else {_weight_keyword(model): weight}
+    overwrites = any(
+        value is False for key, value in model.get_params().items() if key.endswith(("copy", "copy_X"))
+    )
+
+    def attempt(feed: Feed) -> Any:
+        table = feed.table(
+            inputs.covariates, inputs.named, inputs.rows.t if with_arms else None, len(schema.arms)
+        )
+        fitted = clone(model)
+        fitted.fit(table.copy() if overwrites else table, y, **options)
+        return fitted
+
+    feed = None
+    try:
+        fitted = attempt(Feed())
+    except (ValueError, TypeError, LookupError, AttributeError):
+        if inputs.named is None:
+            raise
+        feed = Feed.by_name(schema, with_arms)
+        fitted = attempt(feed)
+    check_probabilities(name, fitted)
+    return fitted, feed
 
 
 def _weight_keyword(model: Any) -> str:
+    if get_config()["enable_metadata_routing"] or has_fit_parameter(model, "sample_weight"):
+        return "sample_weight"
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
         return f"{name}__{_weight_keyword(last)}"
-    if has_fit_parameter(model, "sample_weight"):
-        return "sample_weight"
-    if getattr(model, "estimator", None) is not None:  # a search passes keywords on
-        return _weight_keyword(model.estimator)
+    if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(model.fit).parameters.values()):
+        inner = [
+            part for name in ("estimator", "regressor") if (part := getattr(model, name, None)) is not None
+        ]
+        return _weight_keyword(inner[0]) if inner else "sample_weight"  # a wrapper passes keywords on
     raise ValueError(
-        f"{type(model).__name__} does not accept sample_weight. "
-        "Use a model that does, or fit without weights."
+        f"{type(model).__name__} does not accept sample_weight. Use a model that does, or fit without "
+        "weights."
     )

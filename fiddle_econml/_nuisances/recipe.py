@@ -6,14 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from fiddle_econml._base.matrix import Covariates
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.inputs import Inputs, Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
-from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
+from fiddle_econml._nuisances.learners import (
+    OutcomeLearners,
+    PropensityLearner,
+    check_probabilities,
+    gives_classes,
+)
 from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork
 from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
@@ -35,10 +41,14 @@ class Nuisances:
     propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
     thin: Thin | None = None  # None if it was not looked for
 
-    def predict(self, X: Array, known: Array | None) -> Predictions:
-        outcomes = self.outcome.predict(X)
-        propensity = known if self.propensity is None else self.propensity.predict(X, outcomes)
-        assert propensity is not None
+    def predict(self, X: Covariates, named: Named | None, known: Any) -> Predictions:
+        """Without a propensity model, the `known` one is passed on."""
+        mu, pi, propensity = self.outcome, self.propensity, known
+        outcomes = mu.predict(X) if isinstance(mu, OutcomeNetworks) else mu.predict(X, named)
+        if pi is not None:
+            propensity = (
+                pi.predict(X, outcomes) if isinstance(pi, PropensityNetwork) else pi.predict(X, named)
+            )
         return Predictions(outcomes, propensity, np.ones(X.shape[0], dtype=bool))
 
     def networks(self, role: str) -> list[Predictor]:
@@ -63,20 +73,13 @@ class Recipe:
         propensity = _prepare(
             "model_propensity", parameters["model_propensity"], FASTNNClassifier(), seed, device
         )
-        if hasattr(regression, "predict_proba") and not discrete:
+        if gives_classes(regression) and not discrete:
             raise ValueError(
                 "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
             )
-        for name, model in (("model_regression", regression), ("model_propensity", propensity)):
-            if (
-                not hasattr(model, "predict_proba")
-                and hasattr(model, "__sklearn_tags__")
-                and is_classifier(model)
-            ):
-                raise ValueError(f"{name} has no predict_proba. Use a classifier that gives probabilities.")
         if inputs.propensity is not None:
             propensity = None
-        elif not hasattr(propensity, "predict_proba") and (
+        elif not gives_classes(propensity) and (
             len(inputs.schema.arms) > 2 or isinstance(propensity, FASTNN)
         ):
             raise ValueError(
@@ -84,7 +87,7 @@ class Recipe:
             )
         if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
-        return cls(regression, propensity, bool(parameters["per_arm"]), hasattr(regression, "predict_proba"))
+        return cls(regression, propensity, bool(parameters["per_arm"]), gives_classes(regression))
 
     def fit(self, inputs: Inputs) -> tuple[Nuisances, Predictions]:
         """Return the fitted models, and their predictions for the rows that they were fitted on."""
@@ -99,15 +102,15 @@ class Recipe:
         if isinstance(self.regression, FASTNN):
             mu, outcomes = networks.outcome(self.regression, self.per_arm)
         else:
-            mu = OutcomeLearners.fit(self.regression, X, rows, n_arms, self.per_arm)
-            outcomes = mu.predict(X)
+            mu = OutcomeLearners.fit(self.regression, inputs, self.per_arm)
+            outcomes = mu.predict(X, inputs.named)
         if inputs.propensity is not None:
             pi, propensity = None, inputs.propensity
         elif isinstance(self.propensity, FASTNN):
             pi, propensity = networks.propensity(self.propensity)
         else:
-            pi = PropensityLearner.fit(self.propensity, X, rows)
-            propensity = pi.predict(X)
+            pi = PropensityLearner.fit(self.propensity, inputs)
+            propensity = pi.predict(X, inputs.named)
         if isinstance(mu, OutcomeNetworks) and pi is not None:
             networks.look_for_thin(self.regression, mu)
         return Nuisances(mu, pi, networks.thin), Predictions(outcomes, propensity, networks.unspent)
@@ -123,12 +126,15 @@ def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> 
     """Copy a model, and give FIDDLE's seed and device to the parts that have none of their own."""
     if isinstance(model, str) and model == "auto":
         model = default
-    if isinstance(model, type) or not all(hasattr(model, a) for a in ("fit", "predict", "get_params")):
+    if isinstance(model, type) or not all(
+        a in dir(type(model)) or hasattr(model, a) for a in ("fit", "predict", "get_params")
+    ):
         raise TypeError(
             f"{name} must be 'auto' or one scikit-learn estimator; got {model!r}. "
             "To choose among models, wrap them in GridSearchCV."
         )
     if isinstance(model, FrozenEstimator):
+        check_probabilities(name, model)
         return model
     model = clone(model)
     unseeded = [k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None]

@@ -12,7 +12,6 @@ from fiddle_econml._trust.factor_error import factor_bias
 
 _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
 _THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough, and errs on the high side
-_DETERMINED = 1e-3  # of a constant's loss: no measured outcome is so free of noise
 
 
 def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:
@@ -32,16 +31,11 @@ def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:
     ]
 
 
-def model_concerns(nuisances: Nuisances, losses: dict[str, tuple[str, float, float]]) -> list[str]:
+def model_concerns(nuisances: Nuisances) -> list[str]:
     notes = []
     models = [network.model for role in ROLES for network in nuisances.networks(role)]
     if not all(model.complete for model in models):
         notes.append("More covariates matter than these rows can support, so the estimate may be biased.")
-    if "outcome" in losses and losses["outcome"][1] < _DETERMINED * losses["outcome"][2]:
-        notes.append(
-            "The covariates determine the outcome almost exactly. Check that none of them was "
-            "measured after the treatment, or derived from the outcome."
-        )
     return notes
 
 

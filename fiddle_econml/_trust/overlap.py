@@ -8,12 +8,13 @@ import numpy as np
 
 from fiddle_econml._aipw.scores import count_clusters
 from fiddle_econml._base.matrix import Covariates, Matrix, blocks_of, column_range, first_row
-from fiddle_econml._base.shards import Array, total
+from fiddle_econml._base.shards import Array, cluster_sums, total, weighted_mean
 from fiddle_econml._data.inputs import Rows
 from fiddle_econml._stored import stored
 
 _BINS = 200
 _FEW_ROWS, _FEW_EVENTS, _FEW_CLUSTERS = 30, 10, 20  # below these, the normal approximation is poor
+_CONTRADICTED = 3.5  # standard errors; one true experiment in a thousand is so far off
 _CLIPPED_SHARE = 0.01  # of rows; fewer cannot move the average much
 _EFFECTIVE_SHARE = 0.1  # of an arm's rows; below it a few weights dominate the variance
 
@@ -79,6 +80,30 @@ def few_events(rows: Rows, arms: list[object]) -> list[str]:
         f"Only {counts[fewest]:.0f} rows of arm {arms[fewest // 2]!r} {'have' if fewest % 2 else 'lack'} the "
         "event, so the interval is unreliable, above all for ratios."
     ]
+
+
+def stated_chances(rows: Rows, known: Array, arms: list[object]) -> list[str]:
+    """Test known propensities against the arms that rows got: overall, and where they are high or low."""
+    member = rows.t[:, None] == np.arange(len(arms))
+    expected, observed = weighted_mean(known, rows.weight), weighted_mean(member, rows.weight)
+    for overall, factor in ((True, 1.0), (False, known - expected)):
+        weight = rows.weight[:, None] * factor
+        errors, variance = weight * (member - known), total((weight**2 * known * (1 - known)).sum(axis=0))
+        if rows.clusters is not None:
+            variance = np.maximum(variance, np.square(cluster_sums(errors, rows.clusters)).sum(axis=0))
+        z = np.abs(total(errors.sum(axis=0))) / np.sqrt(variance + 1e-12)
+        if z.max() > _CONTRADICTED:
+            k = len(z) - 1 - int(np.argmax(z[::-1] > _CONTRADICTED))
+            finding = (
+                f"a share of {expected[k]:.1%}, but it has {observed[k]:.1%} of the rows"
+                if overall
+                else "chances that do not match which rows got it"
+            )
+            return [
+                f"The stated propensity gives arm {arms[k]!r} {finding}. The estimate and its interval "
+                "rely on it. Check it and the order of the arms, or leave it out so that it is estimated."
+            ]
+    return []
 
 
 def clip_propensity(propensity: Array, clip: float) -> Array:

@@ -1,6 +1,7 @@
 """The same nuisances give the same numbers as EconML, DoubleML and statsmodels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from doubleml import DoubleMLData, DoubleMLIRM
@@ -46,6 +47,74 @@ def test_linear_dr_learner(study, arms, folds):
         assert ours.ate_interval(T1=arm, alpha=0.1) == pytest.approx(
             theirs.ate_interval(T1=arm, alpha=0.1), abs=1e-8
         )
+
+
+FORMS_OF_X = {
+    "none": lambda X: None,
+    "all": lambda X: X,
+    "some": lambda X: X[:7],
+    "array": lambda X: X.to_numpy()[:7],
+}
+FORMS_OF_T = {
+    "default": lambda n: {},
+    "both": lambda n: {"T0": 2, "T1": 1},
+    "first alone": lambda n: {"T0": 1},
+    "last alone": lambda n: {"T1": 2},
+    "control alone": lambda n: {"T1": 0},
+    "list": lambda n: {"T1": (np.arange(n) % 3).tolist()},
+    "series": lambda n: {"T0": pd.Series(np.arange(n) % 3)},
+    "columns": lambda n: {"T0": np.arange(n)[:, None] % 2, "T1": np.full((n, 1), 2)},
+}
+INFERENCE = {
+    "effect": ("point_estimate", "stderr"),
+    "ate": ("mean_point", "stderr_mean", "std_point"),
+}
+
+
+@pytest.fixture(scope="module")
+def twins(study):
+    """Both estimators, with and without modifiers, on three arms and the same nuisances."""
+    T, fits = study.T * (1 + np.arange(1500) // 2 % 2), {}
+    for with_modifiers in (False, True):
+        data = {"X": study.X, "W": study.W} if with_modifiers else {"W": study.covariates}
+        theirs = LinearDRLearner(**linear_models(), cv=1).fit(study.Y, T, **data)
+        fits[with_modifiers] = linear(min_propensity=1e-6).fit(study.Y, T, **data), theirs
+    return fits
+
+
+@pytest.mark.parametrize("x_form", FORMS_OF_X)
+@pytest.mark.parametrize("t_form", FORMS_OF_T)
+def test_every_shared_method_with_every_form_of_input(study, twins, x_form, t_form):
+    X = FORMS_OF_X[x_form](study.X)
+    n = 7 if X is None else len(X)
+    arms, T = FORMS_OF_T[t_form](n), np.ones(n, dtype=int)
+    calls = {"effect": ((X,), arms), "ate": ((X,), arms)}
+    if t_form == "default":
+        calls |= {f"const_marginal_{kind}": ((X,), {}) for kind in INFERENCE}
+        calls |= {f"marginal_{kind}": ((T, X), {}) for kind in INFERENCE}
+    fiddle, econml = twins[X is not None]
+    for method, (arguments, options) in calls.items():
+        kind = method.split("_")[-1]
+        ours = [
+            getattr(fiddle, method + suffix)(*arguments, **options)
+            for suffix in ("", "_interval", "_inference")
+        ]
+        agree(ours[0], getattr(econml, method)(*arguments, **options))
+        agree(np.mean(ours[1], axis=0), ours[0])
+        agree(getattr(ours[2], INFERENCE[kind][0]), ours[0])
+        # EconML's own inference fails for marginal effects, and for any control but the first arm.
+        if t_form in ("default", "last alone") and not method.startswith("marginal"):
+            plain = [None if X is None else np.asarray(X)]
+            theirs = getattr(econml, method + "_inference")(*plain, **options)
+            for field in INFERENCE[kind]:
+                # On the fitted rows our error also counts the sampling of X, which EconML holds fixed.
+                wider = x_form == "all" and field == "stderr_mean"
+                agree(getattr(ours[2], field), getattr(theirs, field), 0.1 if wider else 1e-5)
+
+
+def agree(ours, theirs, tolerance=1e-5):
+    assert np.shape(ours) == np.shape(theirs)
+    np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=1e-6)
 
 
 def test_linear_dr_learner_with_modifiers(study):
