@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ray_jobs import confounders, coverage, real, scaling, speed, study
+from ray_jobs import confounders, coverage, reading, real, scaling, speed, study
 
 STUDIES = ("wide", "wide-more", "accuracy", "stress")
 ON_DATA = {"real": real.estimates, "designs": confounders.designs}
@@ -18,6 +18,7 @@ TABLES = {
     "speed": speed.speed,
     "memory": speed.memory,
     "sparse": speed.sparse_table,
+    "reading": reading.reading,
     "sweep-speed": scaling.sweep_speed,
     "parquet": scaling.parquet,
 }

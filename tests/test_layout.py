@@ -13,7 +13,18 @@ from fiddle_econml._stored import HOME_OF, find
 from tests.support import ROOT
 
 LAYERS = [
-    *("_stored", "_base", "_data", "_factors", "_fastnn", "_aipw", "_nuisances", "_trust", "_estimator"),
+    *(
+        "_stored",
+        "_base",
+        "_data",
+        "_files",
+        "_factors",
+        "_fastnn",
+        "_aipw",
+        "_nuisances",
+        "_trust",
+        "_estimator",
+    ),
     *("datasets", "_dowhy", "distributed", "_cli", "__main__"),
 ]
 

@@ -12,12 +12,17 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._cli.files import Sheet, read_sheet
-from fiddle_econml._cli.names import Header, split_list
-from fiddle_econml._cli.values import Columns, label_key
 from fiddle_econml._data.inputs import CONTROL_WORDS
+from fiddle_econml._files.names import Header, split_list
+from fiddle_econml._files.reader import read_sheet
+from fiddle_econml._files.sheet import Request, Sheet
+from fiddle_econml._files.stray_rows import refuse_stray_rows
+from fiddle_econml._files.values import Columns, Use, label_key
 
 _IDENTIFIER = re.compile(r"(^|[\W_])(id|key|seqn|index|row)$|^id[\W_]", re.IGNORECASE)
+_ROW_NUMBERS = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.1|__index_level_\d+__)?")
+_USES: dict[str, Use] = {"T": "arm", "groups": "identifier"}
+_TOP_ROWS = 20  # that rule most columns out as identifiers
 _TRUTH = {"no": 0, "n": 0, "false": 0, "yes": 1, "y": 1, "true": 1}
 
 
@@ -31,7 +36,8 @@ class Study:
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
     wanted = {"--treatment": options.treatment, "--outcome": options.outcome}
-    sheet = read_sheet(options.data, wanted, encoding=options.encoding, sheet=options.sheet, notes=notes)
+    skipped = frozenset(line for lines in options.skip_lines or [] for line in lines)
+    sheet = read_sheet(options.data, Request(wanted, options.encoding, options.sheet, skipped, notes))
     header, arguments = Header(sheet.table.column_names), dict[str, Any]()
     by_role = {"Y": "outcome", "T": "treatment", "sample_weight": "weights", "groups": "groups"}
     if re.fullmatch(r"[-+]?\d*\.?\d+", options.propensity or ""):
@@ -47,22 +53,26 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         raise ValueError(f"--outcome and --treatment are both {roles['Y']!r}.")
 
     missing = [value for text in options.missing or [] for value in split_list(text)]
-    columns = Columns(sheet, options.decimal, missing, notes)
+    refuse_stray_rows(sheet, header.names.index(roles["Y"]), missing)
+    columns = Columns(sheet, options.decimal, options.dates, missing, notes)
     verbatim = set(header.find_all(options.categorical, "--categorical"))
     for role, name in roles.items():
-        arguments[role] = columns.read(header.names.index(name), verbatim=name in verbatim)
+        use: Use = "verbatim" if name in verbatim else _USES.get(role, "number")
+        arguments[role] = columns.read(header.names.index(name), use)
     keep = _complete_rows(arguments["Y"], arguments["T"], sheet, options.drop_missing, notes)
-    covariates = [
-        columns.read(position, verbatim=header.names[position] in verbatim)
-        for position in _covariate_positions(header, roles, options)
-    ]
-    arguments["W"] = _covariate_table(covariates, notes)
+    positions = _covariate_positions(sheet, header, roles, options, notes)
+    arguments["W"] = _covariate_table(columns.frame(positions, verbatim), notes)
     if not keep.all():
         arguments = {k: v[keep] if hasattr(v, "iloc") else v for k, v in arguments.items()}
 
-    arguments["T"] = _ordered_arms(_as_labels(arguments["T"]), options.control, notes).cat.as_ordered()
-    arguments["Y"], discrete = _outcome(arguments["Y"], options.event, notes)
-    treated = None if options.treated is None else _find(options.treated, arguments["T"], "--treated")
+    T = _as_labels(arguments["T"])
+    control, treated = (
+        None if text is None else _find(_label_of(text, sheet, roles["T"]), T, option)
+        for text, option in ((options.control, "--control"), (options.treated, "--treated"))
+    )
+    arguments["T"] = _ordered_arms(T, control, treated, notes).cat.as_ordered()
+    event = options.event and _label_of(options.event, sheet, roles["Y"])
+    arguments["Y"], discrete = _outcome(arguments["Y"], event, notes)
     return Study(arguments, discrete, treated, int((~keep).sum()))
 
 
@@ -80,48 +90,67 @@ def _complete_rows(Y: pd.Series, T: pd.Series, sheet: Sheet, drop: bool, notes: 
     return keep
 
 
-def _covariate_positions(header: Header, roles: dict[str, str], options: Namespace) -> list[int]:
+def _covariate_positions(
+    sheet: Sheet, header: Header, roles: dict[str, str], options: Namespace, notes: list[str]
+) -> list[int]:
     excluded = set(header.find_all(options.exclude, "--exclude"))
     if options.covariates is None:
-        chosen = set(header.names) - set(roles.values())
+        chosen = set(header.names) - set(roles.values()) - excluded
+        numbering = {name for name in chosen if _ROW_NUMBERS.fullmatch(name) or name in sheet.index}
+        chosen -= numbering
+        if named := sorted(numbering - {""}):
+            notes.append(
+                f"Row labels were left out: {listing(named)}. To adjust for one, give it to --covariates."
+            )
+        unnamed = (sheet.table.column(j).to_pylist() for j, name in enumerate(header.names) if not name)
+        if any(value is not None and str(value).strip() for values in unnamed for value in values):
+            notes.append(
+                "A column with no name, such as row numbers, was left out. Name it to adjust for it."
+            )
     else:
-        chosen = set(header.find_all(options.covariates, "--covariates"))
+        chosen = set(header.find_all(options.covariates, "--covariates")) - excluded
         for name in chosen & {roles["Y"], roles["T"]}:
             raise ValueError(f"--covariates has {name!r}, which is the outcome or the treatment.")
-    chosen -= excluded
-    repeated = [name for name, count in Counter(header.names).items() if count > 1 and name in chosen - {""}]
+    repeated = [name for name, count in Counter(header.names).items() if count > 1 and name in chosen]
     if repeated:
-        raise ValueError(f"Several columns are named {listing(repeated)}. Rename or remove the repeats.")
+        raise ValueError(
+            f"Several columns are named {listing(repeated)}. Rename them, or give the name to --exclude."
+        )
     return [position for position, name in enumerate(header.names) if name in chosen]
 
 
-def _covariate_table(columns: list[pd.Series], notes: list[str]) -> pd.DataFrame | None:
-    empty = [column.name for column in columns if column.name and column.isna().all()]
-    if empty:
+def _covariate_table(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame | None:
+    suspects = table.loc[:, table.iloc[0].isna().to_numpy()]
+    if empty := suspects.columns[suspects.isna().all()].tolist():
         notes.append(f"Columns with no values were left out: {listing(empty)}.")
-    if any(not column.name and column.notna().any() for column in columns):
-        notes.append("A column with no name, such as row numbers, was left out. Name it to adjust for it.")
-    kept = {column.name: column for column in columns if column.name and column.name not in empty}
-    if identifiers := [name for name, column in kept.items() if _is_identifier(column)]:
+        table = table.drop(columns=empty)
+    top = table.iloc[:_TOP_ROWS].select_dtypes("number")
+    values = np.sort(top.to_numpy(dtype=float, na_value=np.nan), axis=0)
+    likely = (values == values.round()).all(axis=0) & (np.diff(values, axis=0) > 0).all(axis=0)
+    if identifiers := [name for name in top.columns[likely] if _is_identifier(table[name])]:
         notes.append(
             f"These columns look like identifiers, yet were adjusted for: {listing(identifiers)}. If the "
             "file is sorted, they can give away the treatment or outcome. Give them to --exclude."
         )
-    if not kept:
+    if not table.shape[1]:
         notes.append("There are no covariates, so nothing was adjusted for.")
-    return pd.DataFrame(kept) if kept else None
+    return table if table.shape[1] else None
 
 
 def _is_identifier(column: pd.Series) -> bool:
     """Distinct whole numbers that are named like an identifier, are sorted, or nearly fill their range."""
-    if column.dtype.kind not in "iuf":
-        return False
     values = column.to_numpy(dtype=float, na_value=np.nan)
     if not (values == values.round()).all() or not column.is_unique:
         return False
     name = str(column.name)
     named = _IDENTIFIER.search(name) or name.casefold().endswith("id")
     return bool(named or column.is_monotonic_increasing or np.ptp(values) < 2 * len(values))
+
+
+def _label_of(text: str, sheet: Sheet, name: str) -> list[str]:
+    """A value of a labelled column may be given by its code."""
+    label = sheet.labels.get(name, {}).get(pd.to_numeric(text, errors="coerce"))
+    return [text] if label is None else [text, label]
 
 
 def _as_labels(column: pd.Series) -> pd.Series:
@@ -137,13 +166,14 @@ def _as_labels(column: pd.Series) -> pd.Series:
     return column
 
 
-def _find(text: str, column: pd.Series, option: str) -> Any:
-    labels = column.cat.categories.tolist()
-    number = pd.to_numeric(text, errors="coerce")
-    matches = [label for label in labels if label == text]
-    matches += [label for label in labels if label == number or label_key(label) == label_key(text)]
+def _find(texts: list[str], column: pd.Series, option: str) -> Any:
+    labels, matches = column.cat.categories.tolist(), []
+    for text in texts:
+        number = pd.to_numeric(text, errors="coerce")
+        matches += [label for label in labels if label == text]
+        matches += [label for label in labels if label == number or label_key(label) == label_key(text)]
     if not matches:
-        raise ValueError(f"{option} {text!r} is not a value of {column.name!r}: {listing(labels, 20)}.")
+        raise ValueError(f"{option} {texts[0]!r} is not a value of {column.name!r}: {listing(labels, 20)}.")
     return matches[0]
 
 
@@ -151,24 +181,31 @@ def _first(column: pd.Series, label: Any) -> pd.Series:
     return column.cat.reorder_categories([label, *column.cat.categories.drop(label)])
 
 
-def _ordered_arms(T: pd.Series, control: str | None, notes: list[str]) -> pd.Series:
-    if control is not None:
-        return _first(T, _find(control, T, "--control"))
-    arms = T.cat.categories.tolist()
-    if T.cat.ordered or not isinstance(arms[0], str):
-        return T
-    obvious = [arm for arm in arms if label_key(arm) in CONTROL_WORDS]
-    if len(obvious) == 1:
-        return _first(T, obvious[0])
-    notes.append(f"{arms[0]!r} was taken as the control arm, being first in order. Choose with --control.")
-    return T
+def _ordered_arms(T: pd.Series, control: Any, treated: Any, notes: list[str]) -> pd.Series:
+    if control is not None and control == treated:
+        raise ValueError(f"--control and --treated are both {control!r}. Choose two arms.")
+    arms = [arm for arm in T.cat.categories.tolist() if treated is None or arm != treated]
+    if control is None and arms:
+        obvious = [arm for arm in arms if label_key(arm) in CONTROL_WORDS and not T.cat.ordered]
+        control = obvious[0] if len(obvious) == 1 else arms[0]
+        if len(obvious) != 1 and len(arms) > 1 and isinstance(control, str) and not T.cat.ordered:
+            notes.append(
+                f"{control!r} was taken as the control arm, being first in order. Choose with --control."
+            )
+    return T if control is None else _first(T, control)
 
 
-def _outcome(Y: pd.Series, event: str | None, notes: list[str]) -> tuple[pd.Series, bool]:
+def _outcome(Y: pd.Series, event: list[str] | None, notes: list[str]) -> tuple[pd.Series, bool]:
     """Return the outcome, and whether it is binary; if so, the event is its second category."""
-    numeric = not isinstance(Y.dtype, pd.CategoricalDtype)
+    numeric = Y.dtype.kind in "biufmM" or pd.api.types.infer_dtype(Y) in ("decimal", "boolean")
     if numeric and event is None:
-        binary = set(Y.unique()) == {0, 1}
+        values = sorted(Y.unique().tolist())
+        binary = values == [0, 1]
+        if len(values) == 2 and not binary:
+            notes.append(
+                f"The outcome {Y.name!r} has just the values {values[0]:g} and {values[1]:g}, and was read "
+                "as a quantity. If they code an event, give --event with the one that is."
+            )
         return _as_labels(Y) if binary else Y, binary
     Y = _as_labels(Y)
     labels = Y.cat.categories.tolist()

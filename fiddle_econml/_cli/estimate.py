@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import sys
+import tempfile
 import warnings
 from argparse import Namespace
 from contextlib import redirect_stdout
@@ -16,7 +17,7 @@ from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._cli.arguments import Study, read_study
 
 if TYPE_CHECKING:
-    from fiddle_econml._estimator.fiddle import FIDDLE
+    from fiddle_econml._estimator.core import Core
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
@@ -34,7 +35,7 @@ def run(options: Namespace) -> None:
     fitted._result.warnings = list(dict.fromkeys(notes + fitted._result.warnings))
 
     shown = {"target": options.target, "scale": options.scale, "alpha": options.alpha}
-    text = json.dumps(_record(fitted, study, shown)) if options.json else str(fitted.summary(**shown))
+    text = json.dumps(_record(fitted, study, shown)) if options.json else fitted._page(**shown).as_text()
     if options.plot:
         picture = io.BytesIO()
         fitted.plot(**shown).savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
@@ -64,6 +65,12 @@ def _check_options(options: Namespace) -> None:
             raise ValueError(f"{option} {path} must be a file in a folder that exists.")
         if path.resolve() in taken:
             raise ValueError(f"{option} {path} would overwrite the data or the plot. Choose another name.")
+        try:
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise ValueError(
+                f"{option} {path} cannot be written ({error.strerror}). Choose another place."
+            ) from None
         taken.append(path.resolve())
 
 
@@ -72,13 +79,14 @@ def _progress(message: str) -> None:
         print(f"{message} ...", file=sys.stderr)
 
 
-def _fit(study: Study, options: Namespace) -> FIDDLE:
+def _fit(study: Study, options: Namespace) -> Core:
     if options.scale == "odds_ratio" and not study.discrete_outcome:
         raise ValueError("--scale odds_ratio needs an outcome of 0 and 1, or two values with --event.")
-    from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor
+    from fiddle_econml._estimator.core import Core
+    from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 
     verbose = sys.stderr.isatty()
-    estimator = FIDDLE(
+    estimator = Core(
         model_regression=(FASTNNClassifier if study.discrete_outcome else FASTNNRegressor)(verbose=verbose),
         model_propensity=FASTNNClassifier(verbose=verbose),
         cv=options.cv,
@@ -88,11 +96,12 @@ def _fit(study: Study, options: Namespace) -> FIDDLE:
     )
     if options.tune is None:
         return estimator.fit(**study.arguments)
+    from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml.distributed import tune
 
     return tune(
         **study.arguments,
-        estimator=estimator,
+        estimator=FIDDLE(**estimator.get_params(deep=False)),
         num_samples=options.tune,
         gpus_per_trial=0.25 * options.device.startswith("cuda"),
         storage_path=options.storage_path,
@@ -101,12 +110,10 @@ def _fit(study: Study, options: Namespace) -> FIDDLE:
     ).estimator
 
 
-def _record(fitted: FIDDLE, study: Study, shown: dict[str, Any]) -> dict[str, Any]:
+def _record(fitted: Core, study: Study, shown: dict[str, Any]) -> dict[str, Any]:
     from fiddle_econml._estimator.report import effect_row
 
     control, *arms = fitted.categories_
-    if study.treated is not None and study.treated == control:
-        raise ValueError(f"--treated {control!r} is the control arm. Choose another, or give --control.")
     effects = []
     for arm in arms:
         effect = fitted.average_effect(**shown, T0=control, T1=arm)

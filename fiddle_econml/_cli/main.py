@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from fiddle_econml import __version__
-from fiddle_econml._cli.limits import MAX_BYTES, MAX_CELLS
+from fiddle_econml._files.limits import MAX_BYTES, MAX_CELLS
 
 _EXAMPLE = f"""\
 example:
@@ -19,11 +21,29 @@ example:
 Tables may have up to {MAX_CELLS:,} cells and {MAX_BYTES // 2**30} GiB. For larger ones, use
 fiddle_econml.distributed.train with Parquet on a Ray cluster.
 """
+_TAKE_LABELS = ("--missing", "--control", "--treated", "--event")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _line_numbers(text: str) -> list[int]:
+    if not re.fullmatch(r" *\d+( *, *\d+)* *", text):
+        raise argparse.ArgumentTypeError(f"{text!r} must be line numbers, such as 2,3")
+    return [int(part) for part in text.split(",")]
+
+
+def _with_values_attached(arguments: Sequence[str]) -> list[str]:
+    """argparse takes a value such as -99,refused for an option, unless an = joins it to its own."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in _TAKE_LABELS and re.match(r"-(?!-[a-z])", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def parser() -> argparse.ArgumentParser:
@@ -37,7 +57,12 @@ def parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    command.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV, Parquet or xlsx file")
+    command.add_argument(
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="text, Parquet, Feather, Excel, Stata, SPSS or SAS; - for standard input",
+    )
 
     add = command.add_argument_group("columns").add_argument
     add("--treatment", required=True, metavar="COL")
@@ -53,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
     add("--target", choices=("ate", "att", "atc"), type=str.lower, default="ate")
     add("--scale", choices=("difference", "ratio", "odds_ratio"), type=str.lower, default="difference")
     add("--control", metavar="LABEL", help="default: 0, No, control, placebo, or else the first in order")
-    add("--treated", metavar="LABEL", help="of several arms, the one that heads the JSON")
+    add("--treated", metavar="LABEL", help="the arm that heads the JSON; of two, the other is the control")
     add("--event", metavar="LABEL", help="the value of a two-valued outcome that counts as 1")
     add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
     add("--cv", type=int, default=1, metavar="N", help="folds for cross-fitting (default: 1, none)")
@@ -67,8 +92,15 @@ def parser() -> argparse.ArgumentParser:
     add("--drop-missing", action="store_true", help="leave out rows that lack the outcome or treatment")
     add("--missing", action="append", metavar="A,B", help="further values that mean missing")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file leaves it open")
+    add(
+        "--dates",
+        choices=("dmy", "mdy"),
+        type=str.lower,
+        help="the order in 01/02/2024, if the file leaves it open",
+    )
+    add("--skip-lines", action="append", type=_line_numbers, metavar="2,3", help="lines that hold no data")
     add("--encoding", help="such as cp1251 (default: Unicode, or else cp1252)")
-    add("--sheet", help="the sheet of an xlsx file")
+    add("--sheet", help="the sheet of a workbook")
 
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
@@ -79,13 +111,17 @@ def parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0, or 1 after an error; wrong usage exits with 2."""
-    options = parser().parse_args(arguments)
+    options = parser().parse_args(_with_values_attached(sys.argv[1:] if arguments is None else arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from fiddle_econml._cli.estimate import run
 
         run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has what it wanted
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
         return 130

@@ -52,7 +52,7 @@ def as_table(data: Any, role: str) -> Table:
             frame = frame.set_axis(names, axis=1)
         if any(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes):
             frame = pd.concat([without_arrow(frame.iloc[:, j]) for j in range(frame.shape[1])], axis=1)
-        return frame
+        return _with_lists_expanded(frame)
     if np.ma.is_masked(data):
         data = data.astype(float).filled(np.nan)
     try:
@@ -66,6 +66,32 @@ def as_table(data: Any, role: str) -> Table:
     if array.dtype.kind not in "biuf":
         return pd.DataFrame(np.asarray(data, dtype=object)).infer_objects()
     return array[:, None] if array.ndim == 1 else array
+
+
+def _with_lists_expanded(frame: pd.DataFrame) -> pd.DataFrame:
+    """A column of lists, such as embeddings, becomes a column for each place: name[0], name[1], ..."""
+    parts, done = [], 0
+    for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
+        column = frame.iloc[:, j]
+        present = column.notna().to_numpy()
+        if not present.any() or not isinstance(column.iloc[present.argmax()], list | tuple | np.ndarray):
+            continue
+        try:
+            values = np.array(column[present].tolist())
+            values = values if values.dtype.kind == "f" else values.astype(float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim != 2 or not values.shape[1]:
+            raise ValueError(
+                f"Column {column.name!r} holds lists, which must be numbers, and as many in every row. "
+                "Make them so, or leave the column out."
+            )
+        filled = np.full((len(frame), values.shape[1]), np.nan, dtype=values.dtype)
+        filled[present] = values
+        names = [f"{column.name}[{k}]" for k in range(values.shape[1])]
+        parts += [frame.iloc[:, done:j], pd.DataFrame(filled, frame.index, names)]
+        done = int(j) + 1
+    return pd.concat([*parts, frame.iloc[:, done:]], axis=1) if parts else frame
 
 
 def without_arrow(column: pd.Series) -> pd.Series:
@@ -303,7 +329,11 @@ def as_numbers(column: pd.Series, subject: str) -> Array:
     if types.is_timedelta64_dtype(column.dtype):
         return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
     if types.is_datetime64_any_dtype(column.dtype) or _inferred(column) in _DATES:
-        epoch = pd.Timestamp(0, tz=datetime.UTC)
+        if _inferred(column) == "date":  # pandas 2 would take nanoseconds, which end in 2262
+            column = pd.Series(
+                np.array(column.astype(object).where(column.notna(), None), dtype="datetime64[s]")
+            )
+        epoch = pd.Timestamp(0, tz=datetime.UTC).as_unit("s")
         return as_numbers(pd.to_datetime(column, utc=True) - epoch, subject)
     if types.is_complex_dtype(column.dtype):
         raise ValueError(f"{subject} is complex. Complex data not supported; use real numbers.")

@@ -222,13 +222,13 @@ class FiddleEstimator(Bootstrap):
         """`FIDDLE.plot`, by default for this estimate's target and scale."""
         return self._with_own_arms().plot(**self._shown() | options)
 
-    def sensitivity_interval(self, *args: Any, **options: Any) -> tuple[float, float]:
+    def sensitivity_interval(self, T: Any = None, *args: Any, **options: Any) -> tuple[float, float]:
         """`FIDDLE.sensitivity_interval`, by default for this estimate's target. It bounds the difference."""
-        return self._with_own_arms().sensitivity_interval(*args, **self._with_target(options))
+        return self._with_own_arms().sensitivity_interval(T, *args, **self._with_target(options))
 
-    def robustness_value(self, *args: Any, **options: Any) -> float:
+    def robustness_value(self, T: Any = None, *args: Any, **options: Any) -> float:
         """`FIDDLE.robustness_value`, by default for this estimate's target."""
-        return self._with_own_arms().robustness_value(*args, **self._with_target(options))
+        return self._with_own_arms().robustness_value(T, *args, **self._with_target(options))
 
     def construct_symbolic_estimator(self, estimand: Any) -> str:
         names = self._effect_modifier_names + self._controls

@@ -10,15 +10,14 @@ import numpy as np
 from econml._cate_estimator import LinearCateEstimator
 from econml._shap import _shap_explain_cme
 from econml.inference import NormalInferenceResults, PopulationSummaryResults
-from sklearn.exceptions import NotFittedError
 
 from fiddle_econml._aipw.inference import interval, pvalue
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import as_column
 from fiddle_econml._data.table import as_table
+from fiddle_econml._estimator.core import Core
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._stored import stored
 
 
@@ -66,20 +65,11 @@ class _PointResults(NormalInferenceResults):
         return expanded
 
 
-class EconMLMethods(LinearCateEstimator):
+class EconMLMethods(Core, LinearCateEstimator):
     """In every method, `T0` and `T1` are arm labels, once or for each row.
 
     As in EconML they default to the control and the next arm, each whatever the other is.
     """
-
-    _result: Result
-    _pair = (0, 1)  # the default arms; a DoWhy estimate sets its own on a copy
-
-    @property
-    def _fitted(self) -> Result:
-        if "_result" not in vars(self):
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._result
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
         """Return the effect at each row of `X`; without `X`, the ATE as an array of one."""
@@ -247,10 +237,6 @@ class EconMLMethods(LinearCateEstimator):
             summary.pred_stderr = np.broadcast_to(overall.stderr[0], summary.pred.shape)
         summary.center, summary.mean_pred_stderr = overall.pred[0], overall.mean_pred_stderr
         return summary
-
-    @property
-    def _other_arms(self) -> list[int]:
-        return [k for k in range(len(self._fitted.schema.arms)) if k != self._pair[0]]
 
     @property
     def _all_contrasts(self) -> Array:

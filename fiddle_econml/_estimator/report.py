@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from econml.utilities import Summary
 
 from fiddle_econml._aipw.inference import Effect, interval, pvalue
 from fiddle_econml._base.checks import listing
@@ -21,9 +20,8 @@ from fiddle_econml._stored import stored
 _MAX_ROWS, _WIDTH = 12, 96
 
 
-@stored
-class Report(Summary):
-    """EconML's `Summary`, with facts above the tables, warnings below, and all text escaped."""
+class Page:
+    """Facts above the tables, warnings below, and all text escaped."""
 
     def __init__(
         self,
@@ -33,16 +31,10 @@ class Report(Summary):
         warnings: list[str],
         digits: int = 4,
     ) -> None:
-        super().__init__()
         self._title, self._facts, self._warnings = title, facts, warnings
         self._frames = {
             name: table.map(_number, digits=digits) for name, table in tables.items() if len(table)
         }
-        for name, table in self._frames.items():
-            stubs = [_inert(str(label)) for label in table.index]
-            self.add_table(table.to_numpy().tolist(), list(table.columns), stubs, name)
-        if warnings:
-            self.add_extra_txt([f"Warning: {message}" for message in warnings])
 
     def as_text(self) -> str:
         width = max((len(name) for name, _ in self._facts), default=0) + 2
@@ -165,7 +157,7 @@ class Diagnostics:
             )
         return facts
 
-    def _report(self) -> Report:
+    def _report(self) -> Page:
         worst = self.balance.iloc[
             np.argsort(-self.balance["after"].abs().to_numpy(), kind="stable")[:_MAX_ROWS]
         ]
@@ -175,7 +167,7 @@ class Diagnostics:
             "Nuisance fit": self.nuisance_fit,
             "Least balanced covariates": worst,
         }
-        return Report("FIDDLE diagnostics", self._facts(), tables, self.warnings, digits=3)
+        return Page("FIDDLE diagnostics", self._facts(), tables, self.warnings, digits=3)
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -184,7 +176,7 @@ class Diagnostics:
         return self._report().as_html()
 
 
-def summarise(result: Result, effects: list[Effect], digits: int) -> Report:
+def summarise(result: Result, effects: list[Effect], digits: int) -> Page:
     schema, diagnostics, alpha = result.schema, Diagnostics.of(result), effects[0].alpha
     sizes = zip(schema.arms, result.overlap.sizes, result.overlap.effective_sizes, strict=True)
     facts = [
@@ -208,7 +200,7 @@ def summarise(result: Result, effects: list[Effect], digits: int) -> Report:
                     f"Best linear predictor of the effect of {schema.arms[arm]!r} against {schema.arms[0]!r}"
                 ] = table
     title = f"FIDDLE: the effect of {schema.treatment} on {schema.outcome}"
-    return Report(title, facts, tables, result.warnings, digits)
+    return Page(title, facts, tables, result.warnings, digits)
 
 
 def effect_row(effect: Effect) -> dict[str, float]:
@@ -252,9 +244,3 @@ def _number(value: object, digits: int) -> str:
 
 def _wrap(lead: str, text: str) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
-
-
-def _inert(label: str) -> str:
-    """Keep a label from being read as a formula when the tables go to CSV."""
-    label = label.replace(",", ";").replace("\n", " ").replace("\r", " ")
-    return f"'{label}" if label.lstrip(' \t"').startswith(("=", "+", "-", "@")) else label

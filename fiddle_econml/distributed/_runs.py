@@ -21,6 +21,7 @@ from scipy.sparse import issparse
 from fiddle_econml import __version__
 from fiddle_econml._base.ray_runtime import host_count
 from fiddle_econml._base.shards import row_blocks
+from fiddle_econml._files.parquet import locate
 
 _RECORD = "fiddle_run.json"
 
@@ -46,11 +47,6 @@ class Run:
         system.create_dir(folder)
         with system.open_output_stream(f"{folder}/{file}") as stream:
             stream.write(text.encode())
-
-
-def locate(path: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
-    text = os.fspath(path)
-    return fs.FileSystem.from_uri(text) if "://" in text else (fs.LocalFileSystem(), os.path.abspath(text))
 
 
 @contextmanager

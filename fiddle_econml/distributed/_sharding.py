@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.dataset
+import pyarrow as pa
 import ray
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import nearest
+from fiddle_econml._base.checks import listing, nearest
 from fiddle_econml._data.inputs import Rows, check_aligned
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.result import PerRow, index_digest
-from fiddle_econml.distributed._runs import locate
+from fiddle_econml._files.parquet import ParquetTable, read_piece, stored_index
 
-_MIN_SHARD_ROWS = 10
+_MIN_SHARD_ROWS, _MAX_READ_TASKS = 10, 1000
 
 
 def is_per_row(name: str, value: Any, n_rows: int) -> bool:
@@ -31,6 +32,7 @@ class ArraySource:
     """Arguments in memory. Rows are dealt in turn, so that sorted data give alike shards."""
 
     columns = None
+    notes: Sequence[str] = ()
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         self._n = len(arguments["Y" if "Y" in arguments else "y"])
@@ -76,20 +78,19 @@ class ArraySource:
 class ParquetSource:
     """Arguments that name Parquet columns. The driver sees only the files' metadata."""
 
-    path: str
+    table: ParquetTable
     columns: dict[str, Any]
     constants: dict[str, Any]
-    identity: Any
+    notes: list[str]
+
+    @property
+    def identity(self) -> Any:
+        return [[(piece.path, *piece.stamp) for piece in self.table.pieces], self.columns, self.constants]
 
     @classmethod
     def open(cls, data: str | os.PathLike[str], arguments: dict[str, Any], covariates: str) -> ParquetSource:
-        system, path = locate(data)
-        try:
-            dataset = pyarrow.dataset.dataset(path, filesystem=system, format="parquet", partitioning="hive")
-        except (OSError, pyarrow.ArrowInvalid) as error:
-            raise ValueError(f"data={os.fspath(data)!r} is not a Parquet file or folder ({error}).") from None
-        stored_index = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
-        present = [name for name in dataset.schema.names if name not in stored_index]
+        table = ParquetTable.open(data)
+        present, index, notes = table.schema.names, stored_index(table.schema), table.notes()
 
         def names_columns(name: str, value: Any) -> bool:
             listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
@@ -105,35 +106,42 @@ class ParquetSource:
         used = set(_flatten(columns))
         for name in sorted(used - set(present)):
             raise ValueError(f"The Parquet data have no column {name!r}.{nearest(name, present)}")
-        columns.setdefault(covariates, [name for name in present if name not in used])
-        columns = {name: wanted for name, wanted in columns.items() if len(wanted)}
-        files = [
-            (info.path, info.size, info.mtime_ns) for info in system.get_file_info(sorted(dataset.files))
-        ]
-        return cls(
-            os.fspath(data) if "://" in os.fspath(data) else path,
-            columns,
-            constants,
-            [files, columns, constants],
-        )
+        if covariates not in columns:
+            columns[covariates] = [name for name in present if name not in used and name not in index]
+            if unused := [name for name in index if name not in used]:
+                notes.append(
+                    f"Row labels were left out: {listing(unused)}. To adjust for one, name it in "
+                    f"{covariates}."
+                )
+        return cls(table, {name: wanted for name, wanted in columns.items() if len(wanted)}, constants, notes)
 
     def shards(self, count: int) -> list[list[Any]]:
         """Read before training starts: the workers may leave no CPU for Ray Data."""
         import ray.data
 
+        n, system = self.table.n_rows, self.table.system
+        _check_size(n, count)
+        schema = pa.schema([self.table.schema.field(name) for name in _flatten(self.columns)])
+        groups = ray.put([(p, k) for p in self.table.pieces for k, rows in enumerate(p.group_rows) if rows])
+        n_groups = sum(np.count_nonzero(piece.group_rows) for piece in self.table.pieces)
+
+        def read(batch: pa.Table) -> Iterator[pa.Table]:
+            listed = ray.get(groups)
+            for piece, group in (listed[k] for k in batch["id"].to_pylist()):
+                yield read_piece(system, piece, schema, [group])
+
         context = ray.data.DataContext.get_current().copy()
         context.execution_options.preserve_order = True  # a resumed run must see the same shards
         context.enable_progress_bars = False
         with ray.data.DataContext.current(context):
-            dataset = ray.data.read_parquet(self.path).select_columns(_flatten(self.columns)).materialize()
-            n = dataset.count()
-            _check_size(n, count)
-            parts = (
-                dataset.split_at_indices([n * k // count for k in range(1, count)])
-                if count > 1
-                else [dataset]
-            )
-            return [part.to_arrow_refs() for part in parts]
+            numbers = ray.data.range(int(n_groups), override_num_blocks=min(int(n_groups), _MAX_READ_TASKS))
+            dataset = numbers.map_batches(read, batch_size=None, batch_format="pyarrow").materialize()
+            if dataset.count() != n:
+                raise ValueError(
+                    f"The Parquet files hold {n} rows, but {dataset.count()} were read. Try again."
+                )
+            cuts = [n * k // count for k in range(1, count)]
+            return [part.to_arrow_refs() for part in (dataset.split_at_indices(cuts) if cuts else [dataset])]
 
 
 def _flatten(columns: dict[str, Any]) -> list[str]:

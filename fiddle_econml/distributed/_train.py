@@ -125,7 +125,9 @@ def train(
     if isinstance(source, ArraySource) and is_fiddle:
         fitted._result.kept = source.reassemble(payload["per_row"])
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
-    for message in payload["warnings"]:
+    if is_fiddle:
+        fitted._result.warnings[:0] = source.notes
+    for message in (*source.notes, *payload["warnings"]):
         warn(message)
     return fitted
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from fiddle_econml import FIDDLE, load
-from fiddle_econml._cli import files
 from fiddle_econml._cli.main import main
+from fiddle_econml._files import limits
 from tests.support import pair, simulate
 
 
@@ -202,5 +202,5 @@ def test_large_input_is_sent_to_ray(run, tmp_path, monkeypatch):
         file.truncate(9 * 2**30)  # sparse, so it takes no room
     assert "9.0 GiB" in run(None, name="huge.csv")
     TABLE.to_parquet(tmp_path / "a.parquet")
-    monkeypatch.setattr(files, "MAX_CELLS", 1000)
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
     assert "distributed.train" in run(None, name="a.parquet")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fiddle_econml import FIDDLE, FASTNNRegressor, datasets, load
+from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets, load
 from fiddle_econml.distributed import train
 from tests.on_ray.support import own_workers, wait_for
 from tests.support import linear, pair
@@ -38,6 +38,24 @@ def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
     assert load(tmp_path / "model").effect(table[:3]) == pytest.approx(local.effect(table[:3]), abs=0.1)
     with pytest.raises(ValueError, match="leaves on the workers"):
         spread.robustness_value()
+
+
+def test_an_untidy_folder_gives_the_local_fit(connected, tmp_path):
+    """Partitions by dose, a file with no suffix, a column that one file lacks, a README, and embeddings."""
+    rng, folder = np.random.default_rng(0), tmp_path / "table"
+    late, vectors = rng.normal(size=1200), rng.normal(size=(1200, 3))
+    dose = np.where(rng.logistic(size=1200) < late + vectors[:, 0], 10, 5)
+    table = pd.DataFrame({"y": dose / 5 + late + vectors[:, 0] + rng.normal(size=1200), "t": dose})
+    table = table.assign(late=np.where(table.index < 20, np.nan, late), vector=list(vectors))
+    table[20:].to_parquet(folder, partition_cols=["t"], index=False)
+    for value, rows in table[:20].groupby("t"):
+        rows.drop(columns=["t", "late"]).to_parquet(folder / f"t={value}" / "000000_0", index=False)
+    (folder / "README.md").write_text("Doses in mg.")
+    with pytest.warns(FiddleWarning, match="README.md|lack 'late'|Missing values"):
+        spread = train(FIDDLE(), "y", "t", data=folder)
+    value, stderr = pair(FIDDLE().fit(table.y, table.t, W=table[["late", "vector"]]))
+    assert spread.ate() == pytest.approx(value, abs=stderr / 3)
+    assert (spread.categories_, spread.average_effect().n) == ([5, 10], 1200)
 
 
 def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):

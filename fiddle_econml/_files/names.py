@@ -14,17 +14,20 @@ Row = tuple[int, list[str]]
 """A line number, and that line's cells."""
 
 HEAD_ROWS = 50  # the header is looked for among this many
+_JOINS = re.compile(r"[\s_]+")
 
 
 def tidy(text: str) -> str:
     """Remove what a reader would not see: odd spaces, control characters and Unicode forms."""
+    if text.isascii() and text.isidentifier():
+        return text
     text = " ".join(unicodedata.normalize("NFKC", text).split())
     return text if text.isprintable() else "".join(filter(str.isprintable, text)).strip()
 
 
 def name_key(name: str) -> str:
     """Names with the same key differ only in case, or in how words are joined."""
-    return re.sub(r"[\s_]+", "_", tidy(name).casefold())
+    return _JOINS.sub("_", tidy(name).casefold())
 
 
 def header_position(rows: Sequence[Row], wanted: list[str]) -> tuple[int, int]:
@@ -51,10 +54,10 @@ class Header:
         for name in names:
             self._by_key[name_key(name)].append(name)
 
-    def find(self, name: str, option: str) -> str:
+    def find(self, name: str, option: str, *, repeats: bool = False) -> str:
         matches = self._by_key.get(name_key(name), [])
         matches = [match for match in matches if match == name] or matches
-        if len(matches) > 1:
+        if len(set(matches) if repeats else matches) > 1:
             raise ValueError(f"{option} {name!r} matches several columns: {listing(matches)}. Rename one.")
         if not matches:
             hint = nearest(name, self.names) or f" The columns are {listing(self.names, 12)}."
@@ -66,7 +69,7 @@ class Header:
         names = []
         for text in lists or []:
             names += [text] if name_key(text) in self._by_key else split_list(text)
-        return [self.find(name, option) for name in names]
+        return [self.find(name, option, repeats=True) for name in names]
 
 
 def split_list(text: str) -> list[str]:

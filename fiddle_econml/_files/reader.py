@@ -1,0 +1,57 @@
+"""Tell what kind of file it is, by its contents, and read it."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from fiddle_econml._base.checks import nearest
+from fiddle_econml._files.limits import check_size
+from fiddle_econml._files.parquet import ParquetTable
+from fiddle_econml._files.sheet import Request, Sheet
+from fiddle_econml._files.statistical import read_statistical, statistical_kind
+from fiddle_econml._files.text import read_text
+from fiddle_econml._files.unpack import unpacked
+from fiddle_econml._files.workbook import read_workbook
+
+
+def read_sheet(path: Path, request: Request) -> Sheet:
+    """The path "-" is standard input."""
+    if str(path) != "-" and not path.exists():
+        beside = [other.name for other in path.parent.glob("*")]
+        raise ValueError(f"There is no file {str(path)!r}.{nearest(path.name, beside)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        sheet = _read(unpacked(path, Path(scratch), request.notes), request)
+    if request.skipped:
+        request.notes.append(
+            f"Lines left out by --skip-lines: {', '.join(map(str, sorted(request.skipped)))}."
+        )
+    return sheet.without(np.isin(sheet.lines, list(request.skipped)))
+
+
+def _read(path: Path, request: Request) -> Sheet:
+    start = b""
+    if not path.is_dir():
+        check_size(n_bytes=path.stat().st_size)
+        with path.open("rb") as file:
+            start = file.read(64)
+    if path.is_dir() or start.startswith(b"PAR1"):
+        source = ParquetTable.open(path)
+        check_size(n_cells=source.n_rows * len(source.schema))
+        request.notes += source.notes()
+        return Sheet.of(source.read(), path.name)
+    if start.startswith((b"ARROW1", b"FEA1")):
+        from pyarrow import feather
+
+        try:
+            return Sheet.of(feather.read_table(path, memory_map=False), path.name)
+        except (pa.ArrowException, OSError) as error:
+            raise ValueError(f"{path.name} cannot be read as Feather ({error}).") from None
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(path, request)
+    if kind := statistical_kind(path, start):
+        return read_statistical(path, kind, request)
+    return read_text(path, request)

@@ -1,0 +1,79 @@
+"""A file's columns as they were written, and what every reader needs to find them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from fiddle_econml._base.shards import Array
+from fiddle_econml._files.limits import check_size
+from fiddle_econml._files.names import Header, Row, header_position, tidy
+from fiddle_econml._files.parquet import stored_index
+
+
+@dataclass
+class Request:
+    wanted: dict[str, str]  # options, and the columns that they name, by which the header is recognised
+    encoding: str | None = None
+    sheet: str | None = None
+    skipped: frozenset[int] = frozenset()  # line numbers
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Sheet:
+    table: pa.Table
+    lines: Array  # where each row stands in the file
+    separator: str | None = None  # of a text file
+    index: Sequence[str] = ()  # columns that hold a pandas index
+    labels: dict[str, dict[float, str]] = field(default_factory=dict)  # of a column's codes
+    faults: dict[int, str] = field(default_factory=dict)  # why a column cannot be used
+
+    @classmethod
+    def of(cls, table: pa.Table, source: object) -> Sheet:
+        """For formats that name and type their columns."""
+        if not len(table):
+            raise ValueError(f"{source} has no rows.")
+        check_size(n_cells=len(table) * table.num_columns)
+        index = [tidy(name) for name in stored_index(table.schema)]
+        return cls(
+            table.rename_columns(list(map(tidy, table.column_names))),
+            np.arange(1, len(table) + 1),
+            None,
+            index,
+        )
+
+    def place(self, row: int) -> str:
+        return f"{'line' if self.separator else 'row'} {self.lines[row]}"
+
+    def without(self, rows: Array) -> Sheet:
+        if rows.any():
+            self.table, self.lines = self.table.filter(~rows), self.lines[~rows]
+        if not len(self.lines):
+            raise ValueError("The file has a header but no rows.")
+        return self
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not any(map(str.strip, cells)) or cells[0].startswith("```")
+
+
+def find_header(head: Sequence[Row], request: Request) -> tuple[int, list[str]]:
+    """Return the header's place among the top rows, and its names, which must hold the wanted ones."""
+    if not head:
+        raise ValueError("The file is empty.")
+    position, _ = header_position(head, list(request.wanted.values()))
+    names = [tidy(cell) for cell in head[position][1]]
+    header = Header(names)
+    for option, name in request.wanted.items():
+        header.find(name, option)
+    if position:
+        request.notes.append(f"The header is on line {head[position][0]}; the text above it was skipped.")
+    return position, names
