@@ -71,7 +71,7 @@ _BESIDE_THE_DEFAULT = {
 }
 PRESETS = {
     "wide": _on_real(CONFOUNDINGS[:4], {"fiddle": 10, **_BESIDE_THE_DEFAULT}),
-    "wide-more": _on_real(CONFOUNDINGS[4:], {"fiddle": 3, "fiddle_no_background": 1}),
+    "wide-more": _on_real(CONFOUNDINGS[4:], {"fiddle": 2}),
     "accuracy": _accuracy(),
     "stress": grid(STRESS, [5000], [1000], ["fiddle"], 10)
     + grid(["paper", "dense"], [300], [5000], ["fiddle"], 30),
@@ -89,11 +89,12 @@ PRESETS = {
     "cifar-smoke": grid(["images"], [500], [3072], (*QUICK, "factor_cf"), 2),
     "reproduction": [
         *grid(["paper"], [5000], DIMENSIONS, QUICK[::2], 100),
-        *grid(["paper"], [5000], DIMENSIONS, ["fiddle"], 20),
-        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 10),
+        *grid(["paper"], [5000], DIMENSIONS[:3], ["fiddle"], 30),
+        *grid(["paper"], [5000], DIMENSIONS[3:], ["fiddle"], 10),
+        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 5),
         *grid(["paper"], [5000], [100, 1000], SLOW, 3),
         *grid(["images"], [5000], [3072], QUICK[::2], 30),
-        *grid(["images"], [5000], [3072], ["fiddle"], 10),
+        *grid(["images"], [5000], [3072], ["fiddle"], 5),
         *grid(["images"], [5000], [3072], SLOW, 3),
     ],
 }

@@ -157,7 +157,7 @@ def _in_each_unit(index: pd.Index) -> Iterator[pd.Index]:
         levels = [index.get_level_values(k) for k in range(index.nlevels)]
         with suppress(OverflowError, ValueError):  # a time that this unit cannot hold
             moved = [level.as_unit(unit) if hasattr(level, "as_unit") else level for level in levels]
-            if all(a.equals(b) for a, b in zip(moved, levels, strict=True)):
+            if all(a.astype(b.dtype).equals(b) for a, b in zip(moved, levels, strict=True)):
                 yield pd.MultiIndex.from_arrays(moved) if isinstance(index, pd.MultiIndex) else moved[0]
 
 

@@ -67,7 +67,9 @@ def test_a_damaged_file_is_refused(damage, tmp_path):
 
 
 def test_a_newer_file_is_refused(tmp_path):
-    safetensors.numpy.save_file({}, tmp_path / "model", {"format": "fiddle-econml", "version": "99"})
+    safetensors.numpy.save_file(
+        {"a": np.zeros(1)}, tmp_path / "model", {"format": "fiddle-econml", "version": "99"}
+    )
     with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         load(tmp_path / "model")
 
