@@ -41,6 +41,7 @@ def refuse_stray_rows(sheet: Sheet, outcome: int, missing: Collection[str]) -> N
     )
     top = kinds[(kinds[:, _EDGE:] != "word").all(axis=1) & (kinds[:, _EDGE:] == "number").any(axis=1), :_EDGE]
     is_words = (top == "word").any(axis=0) & ~(top == "number").any(axis=0)
+    is_words[0] |= set(_row(sheet, 0)) - {"", "None"} == {"-"}  # "no unit", throughout
     if is_words[0]:
         _refuse(sheet, np.flatnonzero(np.cumprod(is_words)).tolist(), "units or a further header")
 

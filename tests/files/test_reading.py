@@ -241,6 +241,7 @@ def test_row_labels_and_repeated_names(text, tmp_path):
     ("position", "row", "cause"),
     [
         (1, ",kg,years", "units or a further header"),
+        (1, ",-,-", "units or a further header"),
         (1, "Treated?,Weight,Age", "units or a further header"),
         (10, "t,y,x", "the header again"),
         (N + 1, "Total,1,2", "totals"),
