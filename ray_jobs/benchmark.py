@@ -7,10 +7,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ray_jobs import confounders, coverage, reading, real, scaling, speed, study
+from ray_jobs import confounders, coverage, reading, real, scaling, speed, study, tuning
 
 STUDIES = ("wide", "wide-more", "accuracy", "stress")
-ON_DATA = {"real": real.estimates, "designs": confounders.designs}
+ON_DATA = {"real": real.estimates, "designs": confounders.designs, "tuning": tuning.tuning}
 TABLES = {
     "coverage": coverage.coverage,
     "missed": confounders.missed,

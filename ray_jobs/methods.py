@@ -175,3 +175,5 @@ METHODS: dict[str, Callable[[Draw, int], Estimate]] = {
         *(doubleml_lasso, doubleml_lightgbm, econml_default, fiddle_no_network, fiddle_no_background),
     )
 }
+NETWORKS = {name for name in METHODS if name.startswith("fiddle")} | {"vanilla_nn", "ganite"}
+"""The methods that can use a GPU."""

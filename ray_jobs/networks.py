@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import ray
 import torch
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor, nn
@@ -18,7 +19,8 @@ def _perceptron(*sizes: int) -> nn.Sequential:
 
 
 def _device() -> str:
-    return "cuda" if torch.cuda.is_available() else "cpu"
+    """In a sweep, only a GPU that the cell has reserved."""
+    return "cuda" if torch.cuda.is_available() and (not ray.is_initialized() or ray.get_gpu_ids()) else "cpu"
 
 
 def _tensor(values: Any) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from ray_jobs.speed import in_new_process, peak_megabytes
 from ray_jobs.store import Store
 from ray_jobs.sweep import sweep
 
-_SHARD_ROWS, _COLUMNS = 20_000, 200
+_SIZES, _COLUMNS = (40_000, 400_000), 300
 
 
 def sweep_speed() -> pd.DataFrame:
@@ -36,23 +37,35 @@ def sweep_speed() -> pd.DataFrame:
     return table.assign(**{"speed-up": table["seconds"][0] / table["seconds"]})
 
 
-def _train_from(folder: Path) -> tuple[float, float]:
-    return train(FIDDLE(), "y", "t", data=folder, num_workers=2).ate(), peak_megabytes()
+def _train_from(folder: Path) -> tuple[float, float, dict[str, Any]]:
+    fitted = train(FIDDLE(), "y", "t", data=folder, num_workers=2)
+    return fitted.ate(), peak_megabytes(), fitted.train_run_["workers"][0]
 
 
 def parquet() -> pd.DataFrame:
-    """Two workers on one shard and on ten, each beside a local fit of the same rows."""
+    """Two workers at two sizes ten times apart, and with thin confounding; each beside a local fit."""
+    studies = {f"paper, {n}": datasets.make_scenario(n=n, p=_COLUMNS, random_state=5000) for n in _SIZES}
+    studies["dense, 5000"] = datasets.make_scenario("dense", random_state=5000)
     rows = []
-    for shards in (1, 10):
-        study = datasets.make_scenario(n=shards * _SHARD_ROWS, p=_COLUMNS, random_state=5000)
+    for name, study in studies.items():
         local = FIDDLE().fit(study.Y, study.T, W=study.X).average_effect()
-        table = pd.DataFrame(study.X).add_prefix("x").assign(y=study.Y, t=study.T)
         with tempfile.TemporaryDirectory() as folder:
-            for k in range(shards):
-                table[k * _SHARD_ROWS : (k + 1) * _SHARD_ROWS].to_parquet(
-                    Path(folder) / f"{k}.parquet", index=False
-                )
-            value, peak = in_new_process(_train_from, Path(folder))
-        rows.append((len(table), study.X.nbytes / 1e6, peak, value, local.value, local.stderr))
-    columns = ["rows", "table MB", "driver's peak MB", "two workers", "local", "standard error"]
-    return pd.DataFrame(rows, columns=columns)
+            table = pd.DataFrame(study.X).add_prefix("x").assign(y=study.Y, t=study.T)
+            table.to_parquet(Path(folder) / "table.parquet", index=False, row_group_size=_SIZES[0] // 2)
+            value, peak, worker = in_new_process(_train_from, Path(folder))
+        rows.append(
+            {
+                "data": name,
+                "share, MB in float32": 4 * study.X.size / 2e6,
+                "worker's growth, MB": worker["peak_bytes"] / 1e6,
+                "driver's peak, MB": peak,
+                "collectives": worker["collectives"],
+                "MB sent": worker["bytes_sent"] / 1e6,
+                "gradient steps": worker["gradient_steps"],
+                "seconds": worker["seconds"],
+                "two workers": value,
+                "local": local.value,
+                "standard error": local.stderr,
+            }
+        )
+    return pd.DataFrame(rows)

@@ -35,10 +35,11 @@ def parser() -> argparse.ArgumentParser:
     add("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC, at one path on all nodes")
     add("--only", nargs="+", choices=list(METHODS), metavar="NAME", help="run just these methods for now")
     add("--retry-failed", action="store_true")
+    add("--allow-failures", action="store_true", help="exit with 0 if cells failed; the report counts them")
     add("--report", action="store_true", help="report what is stored, and run nothing")
     add("--address", help="a Ray cluster to join (default: RAY_ADDRESS, or an embedded Ray)")
     add("--cpus", type=int, help="CPUs of an embedded Ray")
-    add("--gpus-per-task", type=float, default=0)
+    add("--gpus-per-task", type=float, default=0, help="for each cell of a method that can use one")
     return parser
 
 
@@ -73,12 +74,13 @@ def run(options: argparse.Namespace) -> Store:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 1 if any cell failed, and with 2 if the study could not run."""
     try:
-        store = run(parser().parse_args(arguments))
+        options = parser().parse_args(arguments)
+        store = run(options)
         print(write_report(store))
     except (ValueError, ConnectionError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    return int("failed" in set(store.table().get("status", ())))
+    return int(not options.allow_failures and "failed" in set(store.table().get("status", ())))
 
 
 if __name__ == "__main__":

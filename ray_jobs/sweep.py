@@ -6,6 +6,7 @@ import math
 import os
 import time
 import warnings
+from collections import Counter, deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from tqdm.auto import tqdm
 from fiddle_econml import FiddleWarning
 from fiddle_econml.distributed import require_resources
 from ray_jobs.cells import Cell, draw
-from ray_jobs.methods import METHODS
+from ray_jobs.methods import METHODS, NETWORKS
 from ray_jobs.store import Store
 
 _RETRIES = 3  # of a cell whose worker died; an exception is recorded at once
+_LEAST_WINDOW = 64  # cells submitted at a time: more than the CPUs, so that an autoscaler sees demand
+_LOST = ray.exceptions.ObjectLostError, ray.exceptions.NodeDiedError
 
 
 def run_cell(cell: Cell, seed: int, data: Path | None) -> dict[str, Any]:
@@ -47,23 +50,31 @@ def run_cell(cell: Cell, seed: int, data: Path | None) -> dict[str, Any]:
 
 
 def sweep(store: Store, cells: Sequence[Cell], data: Path | None, gpus: float = 0) -> None:
-    """Store each result as soon as it arrives. Needs a Ray session."""
-    require_resources(1, gpus=gpus, purpose="task")
-    task = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=_RETRIES, max_calls=0)(run_cell)
-    running = {task.remote(cell, store.manifest["seed"], data): cell for cell in cells}
+    """Store each result as soon as it arrives. Needs a Ray session. Only networks reserve `gpus`."""
+    require_resources(1, gpus=gpus * any(cell.method in NETWORKS for cell in cells), purpose="task")
+    task = ray.remote(num_cpus=1, max_retries=_RETRIES, max_calls=0)(run_cell)
+    waiting, running, losses = deque(cells), dict[Any, Cell](), Counter[Cell]()
     try:
-        for _ in tqdm(range(len(running)), unit="cell", disable=None):
-            [finished], _ = ray.wait(list(running))
-            try:
-                record = ray.get(finished)
-            except (
-                ray.exceptions.RayTaskError,
-                ray.exceptions.WorkerCrashedError,
-                ray.exceptions.OutOfMemoryError,
-            ) as error:
-                cause = getattr(error, "cause", error)
-                record = {"status": "failed", "error": f"{type(cause).__name__}: {cause}"}
-            store.add(running.pop(finished), record)
+        with tqdm(total=len(cells), unit="cell", disable=None) as bar:
+            while waiting or running:
+                window = max(_LEAST_WINDOW, 2 * ray.cluster_resources().get("CPU", 0))
+                while waiting and len(running) < window:
+                    cell = waiting.popleft()
+                    sized = task.options(num_gpus=gpus * (cell.method in NETWORKS))
+                    running[sized.remote(cell, store.manifest["seed"], data)] = cell
+                [finished], _ = ray.wait(list(running))
+                cell = running.pop(finished)
+                try:
+                    record = ray.get(finished)
+                except ray.exceptions.RayError as error:
+                    losses[cell] += 1
+                    if isinstance(error, _LOST) and losses[cell] <= _RETRIES:
+                        waiting.appendleft(cell)
+                        continue
+                    cause = getattr(error, "cause", error)
+                    record = {"status": "failed", "error": f"{type(cause).__name__}: {cause}"}
+                store.add(cell, record)
+                bar.update()
     finally:
         for reference in running:
             ray.cancel(reference)

@@ -16,6 +16,7 @@ LAYERS = [
     *(
         "_stored",
         "_base",
+        "_ray",
         "_data",
         "_files",
         "_factors",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, cluster_sums, code_count, total
+from fiddle_econml._base.shards import Array, cluster_sums, code_count, total, totals
 from fiddle_econml._data.inputs import Rows
 from fiddle_econml._stored import stored
 
@@ -43,11 +43,11 @@ class Means:
 def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Array]:
     """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
     weight = rows.weight
-    size = total(weight @ share)
-    values = total(weight @ scores) / size
+    size, sums, n_rows = totals(weight @ share, weight @ scores, np.count_nonzero(weight * share))
+    values = sums / size
     influence = (scores - share[:, None] * values) * (weight / size)[:, None]
     covariance, dof = sandwich(influence, rows)
-    return Means(values, covariance, dof, int(total(np.count_nonzero(weight * share)))), influence
+    return Means(values, covariance, dof, int(n_rows)), influence
 
 
 def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array, float]:

@@ -59,6 +59,17 @@ def total(values: Any) -> Any:
     return workers().total(np.asarray(values, dtype=np.float64))[()]
 
 
+def totals(*parts: Any) -> list[Any]:
+    """The same for several, in one exchange."""
+    arrays = [np.asarray(part, dtype=np.float64) for part in parts]
+    if workers().size == 1:
+        return [array[()] for array in arrays]
+    sums = np.split(
+        total(np.concatenate([a.ravel() for a in arrays])), np.cumsum([a.size for a in arrays])[:-1]
+    )
+    return [part.reshape(array.shape)[()] for part, array in zip(sums, arrays, strict=True)]
+
+
 def row_count(rows: Any) -> int:
     """Count the rows of all workers."""
     return int(total(rows.shape[0] if hasattr(rows, "shape") else len(rows)))
@@ -70,7 +81,8 @@ def code_count(codes: Array) -> int:
 
 
 def weighted_mean(values: Array, weight: Array) -> Any:
-    return total(weight @ values) / total(weight.sum())
+    sums, size = totals(weight @ values, weight.sum())
+    return sums / size
 
 
 def row_blocks(n_rows: int, n_columns: int, min_rows: int = 1) -> Iterator[slice]:

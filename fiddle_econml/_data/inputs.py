@@ -302,12 +302,12 @@ def _subject(column: pd.Series, role: str) -> str:
 
 
 def _refuse_gaps(column: pd.Series, role: str) -> None:
-    missing = int(total(column.isna().sum()))
+    n_infinite = column.isin([np.inf, -np.inf]).sum() if column.dtype.kind in "fO" else 0
+    missing, infinite = total([column.isna().sum(), n_infinite]).astype(int)
     if missing:
         raise ValueError(
             f"{_subject(column, role)} is missing (NaN) in {missing} rows. Drop those rows or fill them in."
         )
-    infinite = int(total(column.isin([np.inf, -np.inf]).sum() if column.dtype.kind in "fO" else 0))
     if infinite:
         raise ValueError(
             f"{_subject(column, role)} is infinite in {infinite} rows. Drop or correct those rows."

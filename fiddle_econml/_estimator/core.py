@@ -33,6 +33,7 @@ class Core(BaseEstimator):
     """`FIDDLE` without EconML's methods. The command uses it, since importing EconML takes seconds."""
 
     _result: Result
+    train_run_: dict[str, Any]  # only after `distributed.train`
     _pair = (0, 1)  # the default arms; a DoWhy estimate sets its own on a copy
 
     def __init__(
@@ -109,7 +110,7 @@ class Core(BaseEstimator):
         inference, cache_values : optional
             Accepted so that EconML calls carry over. Inference is always analytic.
         """
-        for name in ("_result", "_pair"):
+        for name in ("_result", "_pair", "train_run_"):
             self.__dict__.pop(name, None)
         self._check_parameters()
         if inference is not None:

@@ -82,4 +82,6 @@ def load(path: str | os.PathLike[str], *, learners: bool = True) -> FIDDLE:
     parameters, result = read(path, learners)
     estimator = FIDDLE(**parameters)
     estimator._result = result
+    if result.train_run is not None:
+        estimator.train_run_ = result.train_run
     return estimator

@@ -77,6 +77,7 @@ class Result:
     kept: PerRow | None  # None if the rows stayed on a cluster
     thin: Thin | None = None  # None if thin confounding was not looked for
     events: Array | None = None  # see `count_events`
+    train_run: dict[str, Any] | None = None  # where `train` ran it
 
     @property
     def per_row(self) -> PerRow:

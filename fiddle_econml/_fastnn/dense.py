@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +10,7 @@ from fiddle_econml._base.shards import row_count
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
-from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._fastnn.network import Architecture
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, SparseRows, train
 
 _LAMBDA = 1.3  # times log(p) / n
@@ -47,14 +45,6 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
             return layers[0].new_zeros(())
         return strength * clipped_l1(layers[0], settings.tau * (_TAU_START - (_TAU_START - 1) * progress))
 
-    def as_model(network: Network) -> Model:
-        columns = list(range(p))
-        if not direct:
-            theta = network.parameters[:, : np.prod(architecture.shapes[0])]
-            largest = np.abs(theta).reshape(len(theta), p, -1).max(axis=(0, 2))
-            columns = np.flatnonzero(largest > settings.tau).tolist()
-        return Model(network, np.ones(1), variables, target.n_classes, columns)
-
     data = Batch.on(
         settings.device,
         inputs=network_inputs(design, variables, predictors([], design)),
@@ -83,6 +73,10 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
         schedule,
         seed=settings.seed,
         label=settings.label,
-        as_model=as_model,
     )
-    return replace(as_model(network), history=history)
+    columns = list(range(p))
+    if not direct:
+        theta = network.parameters[:, : np.prod(architecture.shapes[0])]
+        largest = np.abs(theta).reshape(len(theta), p, -1).max(axis=(0, 2))
+        columns = np.flatnonzero(largest > settings.tau).tolist()
+    return Model(network, np.ones(1), variables, target.n_classes, columns, history=history)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fiddle_econml._base.shards import Array, code_count, row_count, workers
+from fiddle_econml._base.shards import Array, code_count, row_count, total, workers
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import GLM, dispersion
@@ -20,7 +20,7 @@ from fiddle_econml._fastnn.model import (
     predictors,
     target_matrix,
 )
-from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._fastnn.network import Architecture
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
 
 _HELD_OUT_ROWS = 4096  # that each member is scored on after a round
@@ -73,31 +73,30 @@ def fit_ensemble(
     def group_penalty(layers: list[Tensor], progress: float) -> Tensor:
         return strength * torch.linalg.vector_norm(layers[0], dim=2).sum()
 
-    def as_model(network: Network) -> Model:
-        links = [Link()] * len(trend) if target.n_classes else []
-        return Model(network, scale, variables, target.n_classes, [], trend, trend, links)
-
     rng = np.random.default_rng(settings.seed)
     initial = architecture.initial(settings.n_members, rng, silent=True)
     fold, used = _folds(target, settings), target.weight > 0
     members = range(settings.n_members)
     training_rows = [np.flatnonzero(used & (fold != k)) for k in members]
     held_out = _held_out(data, [rng.permutation(np.flatnonzero(used & (fold == k))) for k in members])
+    sizes = total([len(rows) for rows in training_rows])
     with single_thread():
         network, history = train(
             Objective(architecture, bool(target.n_classes), group_penalty, unit=noise),
             initial,
             data,
-            [rows if len(rows) else np.arange(len(design)) for rows in training_rows],
+            [
+                rows if n_rows else np.arange(len(design))
+                for rows, n_rows in zip(training_rows, sizes, strict=True)
+            ],
             held_out,
             _schedule(n, settings, gain_to_beat),
             seed=settings.seed,
             label=settings.label,
-            as_model=as_model,
         )
         outputs = network.predict_members(inputs, None, device)
-    model = as_model(network)
-    model.history = history
+    links = [Link()] * len(trend) if target.n_classes else []
+    model = Model(network, scale, variables, target.n_classes, [], trend, trend, links, history)
     out_of_fold = in_own_arm(outputs[fold, np.arange(len(fold))], design.arms)
     return Ensemble(model, scale * outputs.mean(axis=0, dtype=float), scale * out_of_fold)
 

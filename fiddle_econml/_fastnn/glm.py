@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._base.shards import Array, code_count, row_blocks, total, weighted_mean
+from fiddle_econml._base.shards import Array, code_count, row_blocks, total, totals, weighted_mean
 from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
 from fiddle_econml._stored import stored
 
@@ -119,10 +119,11 @@ class Solver:
                 working = Working.at(predictor[rows], target.take(rows))
                 working.response = working.response - self._offset[rows]
                 gram += cross_products(matrix, working)
-            coefficients = self._solve(total(gram), inflation)
+            gram, n = totals(gram, target.weight.sum())
+            coefficients = self._solve(gram, n, inflation)
             fitted = np.concatenate([coefficients @ matrix for _, matrix in self._blocks()])
             step = self._offset + fitted - predictor
-            size = np.sqrt(weighted_mean(step**2, target.weight))
+            size = np.sqrt(weighted_mean(step**2, target.weight)) if target.n_classes else 0.0
             # Damping keeps Newton's method from overshooting when classes nearly separate.
             predictor = predictor + step / (max(size / 2, 1) if target.n_classes else 1)
             if size < _CONVERGED:
@@ -165,9 +166,9 @@ class Solver:
             else:
                 yield rows, self._matrix[:, rows]
 
-    def _solve(self, gram: Array, inflation: float) -> Array:
+    def _solve(self, gram: Array, n: float, inflation: float) -> Array:
         moment, right, square = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
-        n, noise = total(self._target.weight.sum()), 1.0
+        noise = 1.0
         groups = [self._group == g for g in np.unique(self._group[self._group >= 0])]
         for _ in range(8 if groups else 2):
             ridge = noise * inflation * self._precision + 1e-10 * np.diag(moment)

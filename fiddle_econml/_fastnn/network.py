@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fiddle_econml._base.devices import is_ray_task_without_gpu
 from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._stored import stored
@@ -109,7 +110,7 @@ class Network:
 
 def resolve_device(device: str | torch.device) -> torch.device:
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if torch.cuda.is_available() and not is_ray_task_without_gpu() else "cpu")
     try:
         return torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

@@ -116,8 +116,8 @@ class Observer:
         """Called as each network starts; return a state to carry on from."""
         return None
 
-    def after_round(self, state: State, model: Callable[[], Any]) -> None:
-        """Called after each round; `model()` builds the model as it stands."""
+    def after_round(self, state: State) -> None:
+        """Called after each round."""
 
 
 _UNOBSERVED = Observer()
@@ -172,7 +172,6 @@ def train(
     *,
     seed: int,
     label: str | None,
-    as_model: Callable[[Network], Any],
 ) -> tuple[Network, list[dict[str, float]]]:
     """Train each member on its `training_rows`, and keep its best round on its `held_out` rows."""
     device, observer = data.inputs.device, _observer.get()
@@ -183,9 +182,12 @@ def train(
         to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
     batch_size = -(-schedule.batch_size // workers().size)
     steps, members = schedule.steps_per_round, len(initial)
-
-    def network() -> Network:
-        return Network(objective.architecture, state.best.cpu().numpy().copy())
+    # Every worker draws as many rows, so each row counts by how many of the table's it stands for.
+    counts = np.array([len(rows) for rows in training_rows])
+    shares = torch.as_tensor(counts * workers().size / np.maximum(total(counts), 1), dtype=torch.float32).to(
+        device
+    )
+    training_rows = [rows if len(rows) else np.zeros(1, dtype=int) for rows in training_rows]
 
     bar = tqdm(total=schedule.rounds * steps, desc=label, unit="step", disable=label is None)
     with bar, torch.enable_grad():
@@ -196,7 +198,9 @@ def train(
             progress = done / max(schedule.rounds - 1, 1)
             loss = torch.zeros((), device=device)
             for rows in torch.as_tensor(drawn).to(device):
-                loss += training_step(state, objective, data.take(rows), schedule, progress)
+                batch = data.take(rows)
+                batch.weight *= shares[:, None]
+                loss += training_step(state, objective, batch, schedule, progress)
             mean_loss = total(loss.item()) * objective.unit / (steps * members * workers().size)
             if not np.isfinite(mean_loss):
                 raise FloatingPointError(
@@ -208,9 +212,9 @@ def train(
                 state.history, schedule.patience, to_beat
             )
             bar.update(steps)
-            observer.after_round(state, lambda: as_model(network()))
+            observer.after_round(state)
         bar.total = bar.n
-    return network(), state.history
+    return Network(objective.architecture, state.best.cpu().numpy().copy()), state.history
 
 
 @contextmanager

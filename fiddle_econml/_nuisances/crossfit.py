@@ -58,9 +58,9 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
         recipe = Recipe.resolve(parameters, inputs, own_seed)
         tasks += [(recipe, split) for split in _splits(cv, inputs, own_seed)]
     if parameters["use_ray"]:
-        from fiddle_econml._base.ray_runtime import map_tasks
+        from fiddle_econml._ray.cluster import map_tasks
 
-        results = map_tasks(_fit_fold, inputs, tasks, gpu=str(parameters["device"]).startswith("cuda"))
+        results = map_tasks(_fit_fold, inputs, tasks, gpus=str(parameters["device"]).startswith("cuda") * 1)
     else:
         results = [_fit_fold(inputs, *task) for task in tasks]
 

@@ -16,6 +16,9 @@ from fiddle_econml._nuisances.joint import fit_jointly, guides
 from fiddle_econml._nuisances.thin import Thin, look_for_thin, may_be_thin
 from fiddle_econml._stored import stored
 
+SHARED_SETTINGS = ("solver", "n_factors", "n_pretrain", "truncation")
+"""Two FAST-NNs share a design, and can be fitted together, only if these agree."""
+
 
 @stored
 @dataclass
@@ -71,7 +74,7 @@ class NetworkFitter:
         self, regression: FASTNN, propensity: FASTNN, per_arm: bool
     ) -> tuple[tuple[OutcomeNetworks, Array], tuple[PropensityNetwork, Array]]:
         settings = regression._settings("outcome"), propensity._settings("propensity")
-        if per_arm or _key(settings[0]) != _key(settings[1]) or settings[0].solver == "dense":
+        if not fit_together(*settings, per_arm):
             fits = self.outcome(regression, per_arm), self.propensity(propensity)
             self.look_for_thin(regression, fits[0][0])
             return fits
@@ -112,6 +115,10 @@ class NetworkFitter:
             if with_arms
             else design
         )
+
+
+def fit_together(regression: Settings, propensity: Settings, per_arm: bool) -> bool:
+    return not per_arm and _key(regression) == _key(propensity) and regression.solver != "dense"
 
 
 def _key(settings: Settings) -> tuple[object, ...]:

@@ -20,7 +20,7 @@ from fiddle_econml._nuisances.learners import (
     check_probabilities,
     gives_classes,
 )
-from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork
+from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork, fit_together
 from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
 
@@ -88,6 +88,14 @@ class Recipe:
         if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
         return cls(regression, propensity, bool(parameters["per_arm"]), gives_classes(regression))
+
+    @property
+    def is_joint(self) -> bool:
+        models = self.regression, self.propensity
+        if not all(isinstance(model, FASTNN) for model in models):
+            return False
+        regression, propensity = (clone(model).set_params(device="cpu")._settings("") for model in models)
+        return fit_together(regression, propensity, self.per_arm)
 
     def fit(self, inputs: Inputs) -> tuple[Nuisances, Predictions]:
         """Return the fitted models, and their predictions for the rows that they were fitted on."""

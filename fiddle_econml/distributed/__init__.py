@@ -1,6 +1,7 @@
 """Tuning and data-parallel training on Ray, on a laptop or a cluster."""
 
-from fiddle_econml._base.ray_runtime import require_resources, session
+from fiddle_econml._ray.cluster import require_resources
+from fiddle_econml._ray.session import session
 from fiddle_econml.distributed._train import train
 from fiddle_econml.distributed._tune import TuneResult, tune
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
 import os
 import re
@@ -10,7 +11,9 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,9 +22,9 @@ from pyarrow import fs
 from scipy.sparse import issparse
 
 from fiddle_econml import __version__
-from fiddle_econml._base.ray_runtime import host_count
 from fiddle_econml._base.shards import row_blocks
 from fiddle_econml._files.parquet import locate
+from fiddle_econml._ray.cluster import require_everywhere
 
 _RECORD = "fiddle_run.json"
 
@@ -33,10 +36,17 @@ class Run:
 
     @property
     def path(self) -> str:
-        return f"{self.storage_path.rstrip('/')}/{self.name}"
+        return self._joined(self.name)
+
+    def _joined(self, *names: str) -> str:
+        """A URI's query, such as ?endpoint_override=, stays at its end."""
+        root, mark, query = (
+            self.storage_path.partition("?") if "://" in self.storage_path else (self.storage_path, "", "")
+        )
+        return "/".join([root.rstrip("/"), *names]) + mark + query
 
     def read(self, file: str) -> str | None:
-        system, path = locate(f"{self.path}/{file}")
+        system, path = locate(self._joined(self.name, file))
         if system.get_file_info(path).type == fs.FileType.NotFound:
             return None
         with system.open_input_stream(path) as stream:
@@ -51,15 +61,25 @@ class Run:
 
 @contextmanager
 def open_run(
-    kind: str, name: str | None, storage_path: str | os.PathLike[str] | None, data: Any, settings: Any
+    kind: str,
+    name: str | None,
+    storage_path: str | os.PathLike[str] | None,
+    data: Any,
+    settings: Any,
+    *,
+    spread: bool,
 ) -> Iterator[Run]:
-    """Ray resumes any run with the same name, so first check that it is the same run."""
+    """Ray resumes any run with the same name, so first check that it is the same run.
+
+    `spread` says that it may run on other machines.
+    """
     identity = {"data": digest(data), "settings": digest(settings), "release": __version__}
     if name is not None and not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"name={name!r} may hold only letters, digits, '_', '.' and '-'.")
-    if storage_path is None and host_count() > 1:
+    if storage_path is None and spread:
         raise ValueError(
-            "On several machines, storage_path must be a folder or bucket that all of them reach."
+            "This may run on several machines, so storage_path must be a folder or bucket that all of them "
+            "reach."
         )
     with ExitStack() as stack:
         if storage_path is None:
@@ -85,6 +105,7 @@ def open_run(
                 f"The run {run.name!r} in {run.storage_path} was started with other {' and '.join(changed)}. "
                 "Choose another name, or delete that run."
             )
+        require_everywhere(run._joined(run.name, _RECORD), "storage_path")
         yield run
 
 
@@ -104,11 +125,33 @@ def digest(value: Any) -> str:
         hasher.update(repr(sorted((repr(key), digest(item)) for key, item in value.items())).encode())
     elif isinstance(value, list | tuple | np.ndarray):
         hasher.update(repr([digest(item) for item in value]).encode())
-    elif hasattr(value, "__code__"):
-        hasher.update(value.__code__.co_code + repr(value.__code__.co_names).encode())
+    elif isinstance(value, set | frozenset):
+        hasher.update(repr(sorted(map(digest, value))).encode())
+    elif isinstance(value, CodeType):
+        hasher.update(value.co_code + digest([value.co_names, value.co_consts]).encode())
+    elif isinstance(value, partial):
+        hasher.update(digest([value.func, value.args, value.keywords]).encode())
+    elif isinstance(value, FunctionType):
+        hasher.update(
+            digest([value.__code__, value.__defaults__, value.__kwdefaults__, _values_read(value)]).encode()
+        )
+    elif isinstance(value, ModuleType):
+        hasher.update(value.__name__.encode())
     elif hasattr(value, "__dict__") and not isinstance(value, type):
         state = value.get_params(deep=False) if hasattr(value, "get_params") else vars(value)
         hasher.update(f"{type(value).__name__} {digest(state)}".encode())
     else:
         hasher.update(repr(value).encode())
     return hasher.hexdigest()
+
+
+def _values_read(function: FunctionType) -> dict[str, Any]:
+    """The data in a function's closure and among the globals that it names; of other functions, the code."""
+    found = inspect.getclosurevars(function)
+    plain = (bool, int, float, str, list, tuple, dict, set, range, np.ndarray, np.generic, FunctionType)
+    values = {
+        name: value
+        for name, value in {**found.globals, **found.nonlocals}.items()
+        if isinstance(value, plain)
+    }
+    return {name: getattr(value, "__code__", value) for name, value in values.items()}

@@ -13,28 +13,42 @@ from tqdm.auto import tqdm
 
 from fiddle_econml._fastnn.estimators import FASTNN, SOLVER_DEFAULTS
 from fiddle_econml.distributed._runs import Run
-from fiddle_econml.distributed._trial import run_trial
+from fiddle_econml.distributed._trial import Candidate, run_trial
 
 
-def default_space() -> dict[str, Any]:
+def default_space(solver: str) -> dict[str, Any]:
+    if solver == "dense":
+        return {
+            "depth": ray.tune.choice([2, 3, 4]),
+            "width": ray.tune.choice([32, 100, 400]),
+            "learning_rate": ray.tune.loguniform(1e-4, 3e-3),
+            "weight_decay": ray.tune.loguniform(1e-2, 10.0),
+            "penalty": ray.tune.loguniform(0.5, 10.0),
+        }
     return {
+        "n_factors": ray.tune.choice(["auto", "auto", 0, 10, 25]),
+        "penalty": ray.tune.loguniform(0.6, 2.5),
         "depth": ray.tune.choice([1, 2, 3]),
         "width": ray.tune.choice([24, 48, 96]),
-        "learning_rate": ray.tune.loguniform(2e-3, 3e-2),
+        "learning_rate": ray.tune.loguniform(3e-3, 3e-2),
         "weight_decay": ray.tune.loguniform(1e-2, 1.0),
-        "penalty": ray.tune.loguniform(0.6, 2.0),
     }
+
+
+def starting_point(model: FASTNN, space: dict[str, Any]) -> dict[str, Any]:
+    own = model.get_params()
+    return {key: SOLVER_DEFAULTS[model.solver].get(key) if own[key] is None else own[key] for key in space}
 
 
 class _Scheduler(ASHAScheduler):
     """Never stops the starting point, so that tuning cannot lose it."""
 
     def __init__(self, start: dict[str, Any]) -> None:
-        super().__init__(metric="loss", mode="min", max_t=10**6, grace_period=2, reduction_factor=2)
+        super().__init__(metric="loss", mode="min", max_t=10**6, grace_period=5, reduction_factor=2)
         self._start = start
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
-        if result["finished"]:  # its loss includes the final refit, so it is not like the others'
+        if result["finished"]:  # its loss is on held-out rows, so it is not like the others'
             return TrialScheduler.CONTINUE
         decision = super().on_trial_result(tune_controller, trial, result)
         return TrialScheduler.CONTINUE if trial.config == self._start else decision
@@ -62,18 +76,17 @@ class _Progress(ray.tune.Callback):
 def search(
     run: Run,
     data: ray.ObjectRef,
-    base: FASTNN,
+    candidate: Candidate,
     space: dict[str, Any],
     num_samples: int,
     gpus: float,
     seed: int,
     verbose: bool,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the table of trials, and the best settings. `run.name` is the model's role."""
-    own = base.get_params()
-    start = {key: SOLVER_DEFAULTS[base.solver].get(key) if own[key] is None else own[key] for key in space}
+    """Return the table of trials, and the settings with the lowest loss."""
+    start = starting_point(candidate.model, space)
     trainable = ray.tune.with_resources(
-        ray.tune.with_parameters(run_trial, data=[data], role=run.name, base=base), {"cpu": 1, "gpu": gpus}
+        ray.tune.with_parameters(run_trial, data=[data], candidate=candidate), {"cpu": 1, "gpu": gpus}
     )
     os.environ.setdefault("TUNE_GLOBAL_CHECKPOINT_S", "1")  # the session puts the environment back
     os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
@@ -112,7 +125,9 @@ def search(
     if finished.empty:
         raise RuntimeError(f"No trial of the {run.name} model finished: {table['error'].dropna().iloc[0]}")
     best = finished["loss"].idxmin()
-    return table.assign(best=table.index == best), results[best].config
+    return table.assign(best=table.index == best, start=[r.config == start for r in results]), results[
+        best
+    ].config
 
 
 def _flags(result: Any) -> set[str]:

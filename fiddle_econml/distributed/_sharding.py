@@ -11,14 +11,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import ray
+from pyarrow import fs
 from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import listing, nearest
+from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Rows, check_aligned
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.result import PerRow, index_digest
 from fiddle_econml._files.parquet import ParquetTable, read_piece, stored_index
+from fiddle_econml._ray.cluster import require_everywhere
 
+_OWNER = "__worker__"
 _MIN_SHARD_ROWS, _MAX_READ_TASKS = 10, 1000
 
 
@@ -28,37 +32,44 @@ def is_per_row(name: str, value: Any, n_rows: int) -> bool:
     return name in ("Y", "T", "X", "W", "y", "groups", "sample_weight") and not np.isscalar(value)
 
 
+def owners(start: int, stop: int, count: int) -> Array:
+    """Deal rows in rounds, each from a scrambled first worker: no order of the rows gives unlike shards."""
+    rows = np.arange(start, stop, dtype=np.uint64)
+    first = pd.util.hash_array(rows // np.uint64(count)) % np.uint64(count)
+    return ((rows + first) % np.uint64(count)).astype(np.int64)
+
+
 class ArraySource:
-    """Arguments in memory. Rows are dealt in turn, so that sorted data give alike shards."""
+    """Arguments in memory."""
 
     columns = None
     notes: Sequence[str] = ()
 
     def __init__(self, arguments: dict[str, Any]) -> None:
-        self._n = len(arguments["Y" if "Y" in arguments else "y"])
-        by_row = {name: value for name, value in arguments.items() if is_per_row(name, value, self._n)}
+        self.n_rows = len(arguments["Y" if "Y" in arguments else "y"])
+        by_row = {name: value for name, value in arguments.items() if is_per_row(name, value, self.n_rows)}
         self._index = check_aligned(**by_row)
         self.constants = {name: value for name, value in arguments.items() if name not in by_row}
         self._tables = {name: as_table(value, name) for name, value in by_row.items()}
         self.identity = [self._tables, self.constants]
+        self.n_cells = sum(3 * t.nnz if issparse(t) else t.size for t in self._tables.values())
 
     def shards(self, count: int) -> list[list[Any]]:
-        _check_size(self._n, count)
+        _check_size(self.n_rows, count)
+        owner = owners(0, self.n_rows, count)
 
         def share(name: str, rank: int) -> Any:
             table = self._tables[name]
             if isinstance(table, pd.DataFrame):
-                part = table.iloc[rank::count].reset_index(drop=True)
+                part = table[owner == rank].reset_index(drop=True)
                 return part if name in ("X", "W") or part.shape[1] != 1 else part.iloc[:, 0]
-            part = table[rank::count] if issparse(table) else np.ascontiguousarray(table[rank::count])
+            part = table[np.flatnonzero(owner == rank)]
             return part if name in ("X", "W") or part.shape[1] != 1 else part[:, 0]
 
         return [[ray.put({name: share(name, rank) for name in self._tables})] for rank in range(count)]
 
     def reassemble(self, parts: list[PerRow]) -> PerRow:
-        position = np.argsort(
-            np.concatenate([np.arange(rank, self._n, len(parts)) for rank in range(len(parts))])
-        )
+        position = np.argsort(np.argsort(owners(0, self.n_rows, len(parts)), kind="stable"))
 
         def join(arrays: list[Any]) -> Any:
             return None if arrays[0] is None else np.concatenate(arrays)[position]
@@ -115,33 +126,55 @@ class ParquetSource:
                 )
         return cls(table, {name: wanted for name, wanted in columns.items() if len(wanted)}, constants, notes)
 
+    @property
+    def n_rows(self) -> int:
+        return self.table.n_rows
+
+    @property
+    def n_cells(self) -> int:
+        return self.n_rows * len(_flatten(self.columns))
+
     def shards(self, count: int) -> list[list[Any]]:
-        """Read before training starts: the workers may leave no CPU for Ray Data."""
+        """Return each worker's blocks. They are read now: the workers may leave no CPU for Ray Data."""
         import ray.data
 
-        n, system = self.table.n_rows, self.table.system
+        n, system, pieces = self.n_rows, self.table.system, self.table.pieces
         _check_size(n, count)
+        if isinstance(system, fs.LocalFileSystem):
+            require_everywhere(pieces[0].path, "data")
         schema = pa.schema([self.table.schema.field(name) for name in _flatten(self.columns)])
-        groups = ray.put([(p, k) for p in self.table.pieces for k, rows in enumerate(p.group_rows) if rows])
-        n_groups = sum(np.count_nonzero(piece.group_rows) for piece in self.table.pieces)
+        parts = [(piece, k) for piece in pieces for k, rows in enumerate(piece.group_rows) if rows]
+        starts, stored = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)]), ray.put(parts)
 
         def read(batch: pa.Table) -> Iterator[pa.Table]:
-            listed = ray.get(groups)
-            for piece, group in (listed[k] for k in batch["id"].to_pylist()):
-                yield read_piece(system, piece, schema, [group])
+            listed = ray.get(stored)
+            for k in batch["id"].to_pylist():
+                table = read_piece(system, listed[k][0], schema, [listed[k][1]])
+                yield table.append_column(_OWNER, [owners(starts[k], starts[k + 1], count)])
 
         context = ray.data.DataContext.get_current().copy()
         context.execution_options.preserve_order = True  # a resumed run must see the same shards
         context.enable_progress_bars = False
         with ray.data.DataContext.current(context):
-            numbers = ray.data.range(int(n_groups), override_num_blocks=min(int(n_groups), _MAX_READ_TASKS))
+            numbers = ray.data.range(len(parts), override_num_blocks=min(len(parts), _MAX_READ_TASKS))
             dataset = numbers.map_batches(read, batch_size=None, batch_format="pyarrow").materialize()
             if dataset.count() != n:
                 raise ValueError(
                     f"The Parquet files hold {n} rows, but {dataset.count()} were read. Try again."
                 )
-            cuts = [n * k // count for k in range(1, count)]
-            return [part.to_arrow_refs() for part in (dataset.split_at_indices(cuts) if cuts else [dataset])]
+            deal = ray.remote(num_cpus=1, num_returns=count)(_deal)
+            dealt = [deal.remote(block, count) for block in dataset.to_arrow_refs()]
+        shards = [list(blocks) for blocks in zip(*dealt, strict=True)] if count > 1 else [dealt]
+        ray.wait(shards[0], num_returns=len(dealt), fetch_local=False)
+        return shards
+
+
+def _deal(block: pa.Table, count: int) -> Any:
+    owner, table = (
+        (block[_OWNER].to_numpy(), block.drop_columns(_OWNER)) if len(block) else (np.empty(0), block)
+    )
+    parts = [table.filter(pa.array(owner == rank)) for rank in range(count)]
+    return parts if count > 1 else parts[0]
 
 
 def _flatten(columns: dict[str, Any]) -> list[str]:

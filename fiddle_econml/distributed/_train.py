@@ -10,9 +10,12 @@ from typing import Any
 from sklearn.base import clone
 
 from fiddle_econml._base.checks import as_seed, check_integer, check_number
-from fiddle_econml._base.ray_runtime import require_resources, session
 from fiddle_econml._base.warning import warn
+from fiddle_econml._ray.cluster import may_span_machines, require_resources
+from fiddle_econml._ray.session import session
 from fiddle_econml.distributed._runs import open_run
+
+_BYTES_PER_CELL, _BYTES_PER_ROW = 12, 1000  # to reserve: three float32 copies, and a row's terms and scores
 
 
 def train(
@@ -39,7 +42,8 @@ def train(
         What `estimator.fit` takes. With `data`, column names in place of arrays; the covariates
         (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named.
     data : path or URI, optional
-        A Parquet file or folder, read through Ray Data. Each worker holds only its share.
+        A Parquet file or folder, read through Ray Data. Each worker holds only its share, and
+        reserves memory for it.
     num_workers : int, default=2
     use_gpu : bool, default=False
         Give each worker one GPU.
@@ -57,8 +61,8 @@ def train(
 
     Returns
     -------
-    The fitted estimator. Its `train_run_` says where each worker ran, and how many steps were
-    recovered from a checkpoint.
+    The fitted estimator. Its `train_run_` says where each worker ran, its time, memory and
+    traffic, and how many steps were recovered from a checkpoint.
     """
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchConfig, TorchTrainer
@@ -72,6 +76,8 @@ def train(
     if backend not in (None, "gloo", "nccl"):
         raise ValueError(f"backend must be None, 'gloo' or 'nccl'; got {backend!r}.")
     model, is_fiddle = _prepare(estimator, resumable=bool(name or storage_path))
+    if str(model.device).startswith("cuda") and not use_gpu:
+        raise ValueError(f"device={model.device!r} needs use_gpu=True, so that each worker reserves its GPU.")
     bound = inspect.signature(model.fit).bind_partial(*fit_args, **fit_kwargs).arguments
     arguments = {key: value for key, value in bound.items() if value is not None}
     required = ["Y", "T"] if is_fiddle else ["y"] if data is not None else ["X", "y"]
@@ -88,8 +94,12 @@ def train(
         model._read(*given)
 
     with session(address):
-        require_resources(num_workers, gpus=int(use_gpu))
-        with open_run("train", name, storage_path, source.identity, [model, num_workers]) as run:
+        memory = int((_BYTES_PER_CELL * source.n_cells + _BYTES_PER_ROW * source.n_rows) / num_workers)
+        require_resources(num_workers, gpus=int(use_gpu), memory=memory)
+        spread = may_span_machines(num_workers, gpus=int(use_gpu), memory=memory)
+        with open_run(
+            "train", name, storage_path, source.identity, [model, num_workers], spread=spread
+        ) as run:
             run.write(ERROR_FILE, "")
             trainer = TorchTrainer(
                 train_shard,
@@ -105,7 +115,8 @@ def train(
                 scaling_config=ScalingConfig(
                     num_workers=num_workers,
                     use_gpu=use_gpu,
-                    resources_per_worker={"CPU": 1, "GPU": int(use_gpu)},
+                    resources_per_worker={"CPU": 1, "GPU": int(use_gpu), "memory": memory},
+                    placement_strategy="SPREAD",
                 ),
                 run_config=RunConfig(
                     name=run.name,
@@ -116,6 +127,10 @@ def train(
             )
             try:
                 result = trainer.fit()
+            except SystemExit:  # how Ray Train ends after Ctrl-C, with a status of success
+                raise KeyboardInterrupt(
+                    "Training was interrupted. The same call, with a name or storage_path, resumes it."
+                ) from None
             finally:
                 if problem := run.read(ERROR_FILE):
                     raise ValueError(json.loads(problem)) from None
@@ -126,7 +141,7 @@ def train(
         fitted._result.kept = source.reassemble(payload["per_row"])
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
     if is_fiddle:
-        fitted._result.warnings[:0] = source.notes
+        fitted._result.warnings[:0], fitted._result.train_run = source.notes, fitted.train_run_
     for message in (*source.notes, *payload["warnings"]):
         warn(message)
     return fitted

@@ -1,10 +1,9 @@
-"""One Ray Tune trial: fit a nuisance on the training rows, and score it on the validation rows."""
+"""One Ray Tune trial: fit the nuisances as the final fit will, and score one of them on other rows."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,50 +11,79 @@ import ray
 import ray.tune
 from sklearn.base import clone
 
+from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.estimators import FASTNN
-from fiddle_econml._fastnn.model import Model
-from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
 from fiddle_econml._fastnn.training import Observer, State, observed_by
 from fiddle_econml._nuisances.crossfit import Split, row_losses
+from fiddle_econml._nuisances.networks import SHARED_SETTINGS, NetworkFitter
+from fiddle_econml._nuisances.recipe import Recipe
 
 _ROUNDS_PER_REPORT = 2
 
 
-class _Reporter(Observer):
-    def __init__(self, report: Callable[[Model], None]) -> None:
-        self._report = report
+@dataclass
+class Candidate:
+    """A recipe, and the role whose settings are being searched."""
 
-    def after_round(self, state: State, model: Callable[[], Model]) -> None:
-        if len(state.history) % _ROUNDS_PER_REPORT == 0 and not state.finished:
-            self._report(model())
+    recipe: Recipe
+    role: str
+
+    @property
+    def model(self) -> FASTNN:
+        return self.recipe.regression if self.role == "outcome" else self.recipe.propensity
+
+    def with_settings(self, config: dict[str, Any]) -> Recipe:
+        """Two models that are fitted together share their factors, and so the settings of those."""
+        recipe, own = self.recipe, clone(self.model).set_params(**config)
+        if self.role == "propensity":
+            return replace(recipe, propensity=own)
+        shared = {key: config[key] for key in SHARED_SETTINGS if key in config and recipe.is_joint}
+        return replace(
+            recipe,
+            regression=own,
+            propensity=clone(recipe.propensity).set_params(**shared) if shared else recipe.propensity,
+        )
+
+
+class _Reporter(Observer):
+    """Reports the dense solver's training loss, by which ASHA stops trials that learn too slowly."""
+
+    def __init__(self) -> None:
+        self._first = True
+
+    def after_round(self, state: State) -> None:
+        if self._first and len(state.history) % _ROUNDS_PER_REPORT == 0:
+            _report(state.history[-1]["training_loss"], finished=False)
+        self._first &= not state.finished
+
+
+def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any], split: Split) -> Array:
+    recipe, (fit, check) = candidate.with_settings(config), map(inputs.take, split)
+    if recipe.is_joint:
+        both = recipe.fit(fit)[0].predict(check.covariates, None, None)
+        predicted = both.outcomes if candidate.role == "outcome" else both.propensity
+    else:
+        fitter = NetworkFitter(
+            fit.covariates, fit.rows, len(fit.schema.arms), 2 * recipe.discrete_outcome, []
+        )
+        if candidate.role == "outcome":
+            predicted = fitter.outcome(recipe.regression, recipe.per_arm)[0].predict(check.covariates)
+        else:
+            predicted = fitter.propensity(recipe.propensity)[0].predict(check.covariates, np.empty(0))
+    return row_losses(candidate.role, predicted, check.rows, recipe.discrete_outcome)
 
 
 def run_trial(
-    config: dict[str, Any], *, data: list[ray.ObjectRef[tuple[Inputs, Split]]], role: str, base: FASTNN
+    config: dict[str, Any], *, data: list[ray.ObjectRef[tuple[Inputs, Split]]], candidate: Candidate
 ) -> None:
-    inputs, (training, validation) = ray.get(data[0])  # in a list, or Tune would store it again
-    fit, check = inputs.take(training), inputs.take(validation)
-    rows, n_arms = fit.rows, len(inputs.schema.arms)
-    settings = clone(base).set_params(**config)._settings(role)
-    design, unspent = make_design(fit.covariates, settings)
-    discrete = hasattr(base, "predict_proba")
-    if role == "outcome":
-        design = replace(design, arms=np.eye(n_arms, dtype=np.float32)[rows.t])
-    target = (
-        (rows.y, rows.weight * unspent, rows.clusters, 2 * discrete)
-        if role == "outcome"
-        else (rows.t, rows.weight * unspent, rows.clusters, n_arms)
-    )
-    units = make_target(*target)[1]
+    inputs, split = ray.get(data[0])  # in a list, or Tune would store it again
+    is_dense = config.get("solver", candidate.model.solver) == "dense"
+    with observed_by(_Reporter() if is_dense else Observer()):
+        losses = held_out_losses(inputs, candidate, config, split)
+    _report(float(np.average(losses, weights=inputs.rows.weight[split[1]])), finished=True)
 
-    def report(model: Model, finished: bool = False) -> None:
-        predicted = Predictor(design.projection, model, *units).predict(check.covariates)
-        by_arm = predicted[:, :, -1] if role == "outcome" else predicted[:, 0]
-        loss = np.average(row_losses(role, by_arm, check.rows, discrete), weights=check.rows.weight)
-        gpus = ",".join(map(str, ray.get_gpu_ids()))
-        ray.tune.report({"loss": float(loss), "finished": finished, "gpus": gpus, "ended_at": time.time()})
 
-    with observed_by(_Reporter(report)):
-        predictor, _ = fit_predictor(design, *target, settings)
-    report(predictor.model, finished=True)
+def _report(loss: float, finished: bool) -> None:
+    gpus = ",".join(map(str, ray.get_gpu_ids()))
+    ray.tune.report({"loss": loss, "finished": finished, "gpus": gpus, "ended_at": time.time()})

@@ -5,25 +5,36 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import ray
 from sklearn.base import clone
 
 from fiddle_econml._base.checks import as_seed, check_integer, check_number, nearest
-from fiddle_econml._base.ray_runtime import require_resources, session
+from fiddle_econml._base.shards import cluster_sums
 from fiddle_econml._base.warning import warn
+from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
+from fiddle_econml._ray.session import session
 from fiddle_econml._stored import stored
 from fiddle_econml.distributed._runs import Run, open_run
 
 if TYPE_CHECKING:
+    from fiddle_econml._data.inputs import Inputs
     from fiddle_econml._estimator.fiddle import FIDDLE
+    from fiddle_econml._nuisances.crossfit import Split
+    from fiddle_econml.distributed._trial import Candidate
 
+_FURTHER_FOLDS, _CLEAR_GAIN = 2, 2.0  # a winner picked on one fold is luck about as often as not
 _PARAMETER = {"outcome": "model_regression", "propensity": "model_propensity"}
 
 
 @stored
 class TuneResult(NamedTuple):
-    """The tuned `estimator`, and a table with one row for each of the `trials`."""
+    """The tuned `estimator`, and a table with one row for each of the `trials`.
+
+    Its column `best` marks the settings that are used. `gain` is by how many standard errors the trial with
+    the lowest loss beat the first on further rows.
+    """
 
     estimator: FIDDLE
     trials: pd.DataFrame
@@ -48,10 +59,11 @@ def tune(
     address: str | None = None,
     verbose: bool = True,
 ) -> TuneResult:
-    """Tune the outcome and propensity models, each on its own loss over a fifth of the rows.
+    """Tune the outcome model and then the propensity model, by their losses on held-out rows.
 
-    No effect is estimated during the search. The first trial of each model has the estimator's own
-    settings and always runs to the end; ASHA stops others that fall behind during training.
+    A trial fits what the final fit will, on four fifths of the rows. The first trial of each model has
+    the estimator's own settings. They are kept unless the best trial also beats them on two further
+    fifths, by more than twice the noise. No effect is estimated during the search.
 
     Parameters
     ----------
@@ -60,8 +72,8 @@ def tune(
     estimator : FIDDLE, optional
         The starting point, which also gives the seed. Only its FAST-NN nuisances are tuned.
     search_space : dict, optional
-        FAST-NN parameters and their `ray.tune` distributions. By default depth, width,
-        learning_rate, weight_decay and penalty.
+        FAST-NN parameters and their `ray.tune` distributions. By default penalty, depth, width,
+        learning_rate, weight_decay and, for the default solver, n_factors.
     num_samples : int, default=16
         Trials for each model.
     gpus_per_trial : float, default=0
@@ -80,8 +92,10 @@ def tune(
     from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml._fastnn.estimators import FASTNN
     from fiddle_econml._nuisances.crossfit import stratified_splits
+    from fiddle_econml._nuisances.networks import SHARED_SETTINGS
     from fiddle_econml._nuisances.recipe import Recipe
-    from fiddle_econml.distributed._search import default_space, search
+    from fiddle_econml.distributed._search import default_space, search, starting_point
+    from fiddle_econml.distributed._trial import Candidate
 
     check_integer("num_samples", num_samples, 1)
     check_number("gpus_per_trial", gpus_per_trial, 0, closed=True)
@@ -97,29 +111,91 @@ def tune(
     }
     if not bases:
         raise ValueError("estimator has no FAST-NN nuisance to tune.")
-    space, known = default_space() if search_space is None else search_space, FASTNN().get_params()
-    for key in sorted(set(space) - set(known)):
+    known = FASTNN().get_params()
+    for key in sorted(set(search_space or ()) - set(known)):
         raise ValueError(f"search_space has {key!r}, which is not a FAST-NN parameter.{nearest(key, known)}")
-    split = stratified_splits(inputs.rows, 5, seed)[0]
-    check_arm_sizes(inputs.rows.take(split[0]), inputs.schema.arms, "the training rows", "Use the defaults.")
+    if not gpus_per_trial and any(str(model.device).startswith("cuda") for model in bases.values()):
+        raise ValueError("A CUDA device needs gpus_per_trial above 0, so that each trial reserves its GPU.")
+    spaces = {
+        role: default_space(m.solver) if search_space is None else search_space for role, m in bases.items()
+    }
+    if recipe.is_joint:  # the outcome's search settles these for both
+        spaces["propensity"] = {k: v for k, v in spaces["propensity"].items() if k not in SHARED_SETTINGS}
+    splits = stratified_splits(inputs.rows, 5, seed)[: 1 + _FURTHER_FOLDS]
+    for training, _ in splits:
+        check_arm_sizes(
+            inputs.rows.take(training), inputs.schema.arms, "the training rows", "Use the defaults."
+        )
 
     tables = []
     with session(address):
         require_resources(1, gpus=gpus_per_trial, purpose="trial")
-        data = [inputs.covariates, inputs.rows, inputs.schema.features]
-        with open_run("tune", name, storage_path, data, [bases, space, num_samples, seed]) as run:
-            stored = ray.put((inputs, split))
-            for role, base in bases.items():
+        data, settings = (
+            [inputs.covariates, inputs.rows, inputs.schema.features],
+            [recipe, spaces, num_samples, seed],
+        )
+        with open_run(
+            "tune", name, storage_path, data, settings, spread=may_span_machines(1, gpus=gpus_per_trial)
+        ) as run:
+            stored = ray.put((inputs, splits[0]))
+            for role, space in spaces.items():
+                candidate = Candidate(recipe, role)
                 table, best = search(
-                    Run(run.path, role), stored, base, space, num_samples, gpus_per_trial, seed, verbose
+                    Run(run.path, role),
+                    stored,
+                    candidate,
+                    space,
+                    num_samples if space else 1,
+                    gpus_per_trial,
+                    seed,
+                    verbose,
                 )
+                start, is_start = starting_point(candidate.model, space), table.pop("start")
+                gain = (
+                    0.0
+                    if best == start
+                    else _gain(inputs, candidate, [start, best], splits[1:], gpus_per_trial)
+                )
+                table["gain"] = np.where(table["best"], gain, np.nan)
+                if gain > _CLEAR_GAIN:
+                    before, recipe = recipe, candidate.with_settings(best)
+                    _adopt(tuned, "outcome", before.regression, recipe.regression)
+                    _adopt(tuned, "propensity", before.propensity, recipe.propensity)
+                else:
+                    _adopt(tuned, role, candidate.model, candidate.model)
+                    table["best"] = is_start & (is_start.cumsum() == 1)
                 tables.append(table)
-                given = getattr(tuned, _PARAMETER[role])
-                start = type(base)() if isinstance(given, str) else given
-                tuned.set_params(**{_PARAMETER[role]: start.set_params(**best)})
     trials = pd.concat(tables, ignore_index=True)
     if failed := int((trials["status"] == "failed").sum()):
         warn(f"{failed} of {len(trials)} trials failed; see the table's error column.")
     if refit:
         tuned.fit(Y, T, X, W, sample_weight=sample_weight, groups=groups, propensity=propensity)
     return TuneResult(tuned, trials)
+
+
+def _gain(
+    inputs: Inputs, candidate: Candidate, configs: list[dict[str, Any]], splits: list[Split], gpus: float
+) -> float:
+    """By how many standard errors the second settings lower the first's loss, row by row."""
+    from fiddle_econml.distributed._trial import held_out_losses
+
+    losses = map_tasks(
+        held_out_losses, inputs, [(candidate, c, split) for c in configs for split in splits], gpus=gpus
+    )
+    rows = inputs.rows.take(np.concatenate([split[1] for split in splits]))
+    gains = np.concatenate(losses[: len(splits)]) - np.concatenate(losses[len(splits) :])
+    errors = (rows.weight * (gains - np.average(gains, weights=rows.weight)))[:, None]
+    errors = errors if rows.clusters is None else cluster_sums(errors, rows.clusters)
+    return float(rows.weight @ gains / (np.linalg.norm(errors) + 1e-300))
+
+
+def _adopt(tuned: FIDDLE, role: str, before: Any, after: Any) -> None:
+    """Copy what changed onto the caller's own model, which has no seed or device filled in."""
+    from fiddle_econml._fastnn.estimators import FASTNN
+
+    if isinstance(before, FASTNN):
+        given, old = getattr(tuned, _PARAMETER[role]), before.get_params()
+        changes = {key: value for key, value in after.get_params().items() if value != old[key]}
+        tuned.set_params(
+            **{_PARAMETER[role]: (type(before)() if isinstance(given, str) else given).set_params(**changes)}
+        )

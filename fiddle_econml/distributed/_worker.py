@@ -7,15 +7,16 @@ import json
 import os
 import pickle
 import tempfile
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
+import psutil
 import ray
 import ray.train
 import torch
@@ -24,6 +25,7 @@ import torch.distributed as dist
 from fiddle_econml._base.shards import Array, Workers, spread_over
 from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._fastnn.training import Observer, State, observed_by
+from fiddle_econml.distributed._share import arguments_from
 
 ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
 
@@ -43,23 +45,32 @@ class TorchWorkers(Workers):
     def __init__(self) -> None:
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._host = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
+        self.traffic = {"collectives": 0, "bytes_sent": 0, "gradient_steps": 0}
+        """The first two leave gradients out."""
 
     @_collective()
     def total(self, values: Array) -> Array:
         tensor = torch.tensor(values).contiguous()
         dist.all_reduce(tensor, group=self._host)
+        self._count(1, values.nbytes)
         return tensor.numpy()
 
     @_collective()
     def gather(self, item: Any) -> list[Any]:
         items = [None] * self.size
         dist.all_gather_object(items, item, group=self._host)
+        self._count(2, len(pickle.dumps(item)))  # the sizes, then the contents
         return items
+
+    def _count(self, calls: int, n_bytes: int) -> None:
+        self.traffic["collectives"] += calls
+        self.traffic["bytes_sent"] += n_bytes
 
     @_collective()
     def average_gradient(self, gradient: Any) -> None:
         dist.all_reduce(gradient, group=self._host if gradient.is_cpu else None)
         gradient /= self.size
+        self.traffic["gradient_steps"] += 1
 
 
 class Checkpointer(Observer):
@@ -73,7 +84,7 @@ class Checkpointer(Observer):
         self._current += 1
         return copy.deepcopy(self._states[self._current]) if self._current < len(self._states) else None
 
-    def after_round(self, state: State, model: Callable[[], Any]) -> None:
+    def after_round(self, state: State) -> None:
         due = self._group.total(np.array(float(time.monotonic() - self._last >= self._interval)))
         if due or state.finished:
             self._states[self._current :] = [state.to(torch.device("cpu"))]
@@ -88,18 +99,24 @@ def train_shard(config: dict[str, Any]) -> None:
     if "estimator" in saved or run.read(ERROR_FILE):
         return
     group, estimator = TorchWorkers(), config["estimator"]
-    arguments = _arguments(config["shards"][group.rank], config["columns"]) | config["constants"]
     checkpointer = Checkpointer(group, config["checkpoint_interval"], saved["states"])
     try:
-        with spread_over(group), observed_by(checkpointer), warnings.catch_warnings(record=True) as caught:
+        with (
+            spread_over(group),
+            observed_by(checkpointer),
+            warnings.catch_warnings(record=True) as caught,
+            _peak_growth() as peak,
+        ):
             warnings.simplefilter("always")
+            started = time.perf_counter()
+            arguments = _arguments(config["shards"][group.rank], config["columns"]) | config["constants"]
             estimator.fit(**arguments)
     except (ValueError, TypeError, FloatingPointError) as error:
         # Bad input would fail every retry. The note ends the next one, and reaches the caller.
         run.write(ERROR_FILE, json.dumps(str(error)))
         raise
 
-    per_row = None
+    per_row, traffic = None, dict(group.traffic)
     if hasattr(estimator, "_result"):
         per_row = group.gather(estimator._result.kept) if config["columns"] is None else None
         estimator._result.kept = None
@@ -107,6 +124,9 @@ def train_shard(config: dict[str, Any]) -> None:
         "node": ray.get_runtime_context().get_node_id(),
         "pid": os.getpid(),
         "gpus": ray.get_gpu_ids(),
+        "seconds": time.perf_counter() - started,
+        "peak_bytes": peak[0],
+        **traffic,
     }
     placement["rows"] = len(arguments["Y" if "Y" in arguments else "y"])
     payload = {
@@ -134,14 +154,26 @@ def _report(metrics: dict[str, Any], payload: dict[str, Any], group: Workers) ->
 
 def _arguments(references: list[Any], columns: dict[str, Any] | None) -> dict[str, Any]:
     """Fetch this worker's rows: ready arguments, or Arrow blocks and the columns that each one names."""
-    blocks = ray.get(references)
     if columns is None:
-        return blocks[0]
-    table = pa.concat_tables([block for block in blocks if len(block)], promote_options="permissive")
-    frames = {
-        name: table.select([wanted] if isinstance(wanted, str) else wanted).to_pandas(ignore_metadata=True)
-        for name, wanted in columns.items()
-    }
-    return {
-        name: frame.iloc[:, 0] if isinstance(columns[name], str) else frame for name, frame in frames.items()
-    }
+        return ray.get(references[0])
+    return arguments_from(lambda: map(ray.get, references), columns)
+
+
+@contextmanager
+def _peak_growth() -> Iterator[list[float]]:
+    """Follow the growth of this process's own memory in bytes, apart from shared and file-backed pages."""
+    process, done, peak = psutil.Process(), threading.Event(), [0.0]
+
+    def own() -> float:
+        memory = process.memory_info()
+        return float(memory.rss - getattr(memory, "shared", 0))
+
+    def follow(before: float) -> None:
+        while not done.wait(0.02):
+            peak[0] = max(peak[0], own() - before)
+
+    threading.Thread(target=follow, args=(own(),), daemon=True).start()
+    try:
+        yield peak
+    finally:
+        done.set()

@@ -61,6 +61,16 @@ def test_version_1_study_opens_and_a_newer_one_is_refused(tmp_path):
 
 def test_the_kuberay_job_runs_a_valid_command_on_gpu_workers():
     _, job = yaml.safe_load_all((ROOT / "ray_jobs" / "cluster" / "rayjob.yaml").read_text())
-    assert study.parser().parse_args(shlex.split(job["spec"]["entrypoint"])[3:]).gpus_per_task > 0
-    [group] = job["spec"]["rayClusterSpec"]["workerGroupSpecs"]
-    assert "nvidia.com/gpu" in group["template"]["spec"]["containers"][0]["resources"]["limits"]
+    options, cluster = (
+        study.parser().parse_args(shlex.split(job["spec"]["entrypoint"])[3:]),
+        job["spec"]["rayClusterSpec"],
+    )
+    assert options.gpus_per_task > 0
+    assert options.allow_failures  # or one failed cell would rebuild the cluster
+    pods = [group["template"]["spec"] for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"])]
+    assert [pod["restartPolicy"] for pod in pods] == ["Never"] * 3
+    assert ["nvidia.com/gpu" in pod["containers"][0]["resources"]["limits"] for pod in pods] == [
+        False,
+        True,
+        False,
+    ]

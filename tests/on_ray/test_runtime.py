@@ -3,15 +3,15 @@ import os
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import ray
-from ray._raylet import GCS_AUTOSCALER_CLUSTER_CONFIG_KEY, GCS_AUTOSCALER_STATE_NAMESPACE
-from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
-from ray.experimental import internal_kv
 
-from fiddle_econml import FIDDLE, FiddleWarning
-from fiddle_econml._base import ray_runtime
-from fiddle_econml.distributed import require_resources, session
+from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning
+from fiddle_econml._ray import session as ray_runtime
+from fiddle_econml._ray.cluster import require_everywhere
+from fiddle_econml.distributed import require_resources, session, train
+from tests.on_ray.support import driver, wait_for
 from tests.support import python
 
 EMBEDDED = """
@@ -82,18 +82,59 @@ def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, mon
 
 
 @pytest.mark.xdist_group("ray")
-def test_an_autoscaling_cluster_waits_and_says_for_what(connected):
-    """The autoscaler publishes the nodes that it may add; here the test does so in its place."""
-    config = ClusterConfig(node_group_configs=[NodeGroupConfig(resources={"CPU": 4, "GPU": 4}, max_count=2)])
-    key, namespace = GCS_AUTOSCALER_CLUSTER_CONFIG_KEY.encode(), GCS_AUTOSCALER_STATE_NAMESPACE.encode()
-    internal_kv._internal_kv_put(key, config.SerializeToString(), namespace=namespace)
-    try:
-        with pytest.warns(FiddleWarning, match="Waiting for the autoscaler to provide 6 workers"):
-            require_resources(6, gpus=1)
-        with pytest.raises(ValueError, match="never run 20 workers"):
-            require_resources(20, gpus=1)
-    finally:
-        internal_kv._internal_kv_del(key, namespace=namespace)
+def test_a_cluster_that_is_too_small_is_waited_for_and_may_grow(connected):
+    with pytest.warns(
+        FiddleWarning, match="Waiting .* 6 workers with 1 CPU and 1 GPU each; the cluster has 2 CPU"
+    ):
+        require_resources(6, gpus=1)
+    with pytest.warns(FiddleWarning, match="needs 1e\\+03 GB"):
+        require_resources(1, memory=1e12)
+    with pytest.raises(ValueError, match="may run on several machines, so storage_path"):
+        train(FASTNNRegressor(), [[1.0]] * 40, [1.0] * 40, num_workers=3)
+
+
+@pytest.mark.xdist_group("ray")
+def test_a_path_is_looked_for_from_the_nodes(connected, tmp_path):
+    require_everywhere(str(tmp_path), "data")
+    with pytest.raises(ValueError, match=r"data must be .* cannot see"):
+        require_everywhere(str(tmp_path / "absent"), "data")
+
+
+@pytest.mark.xdist_group("ray")
+def test_a_task_takes_only_a_gpu_that_it_reserved(connected):
+    def device():
+        from unittest import mock
+
+        from fiddle_econml._fastnn.network import resolve_device
+
+        with mock.patch("torch.cuda.is_available", return_value=True):  # the nodes' GPUs are only logical
+            return resolve_device("auto").type
+
+    tasks = [ray.remote(num_gpus=gpus, max_calls=0)(device).remote() for gpus in (0, 1)]
+    assert ray.get(tasks) == ["cpu", "cuda"]
+
+
+@pytest.mark.xdist_group("embedded")
+def test_no_process_outlives_a_killed_driver(tmp_path):
+    code = (
+        "import pathlib, sys, time, ray\n"
+        "from fiddle_econml.distributed import session\n"
+        "with session(num_cpus=1):\n"
+        "    ray.get(ray.remote(lambda: time.sleep(2)).remote()); pathlib.Path(sys.argv[1]).touch(); "
+        "time.sleep(200)"
+    )
+    with driver("-c", code, tmp_path / "ready") as process:
+        wait_for((tmp_path / "ready").exists, process)
+        started = psutil.Process(process.pid).children(recursive=True)
+    assert len(started) > 3
+
+    def is_gone(child):
+        try:
+            return not child.is_running() or child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_for(lambda: all(map(is_gone, started)), limit=60)
 
 
 @pytest.mark.xdist_group("ray")

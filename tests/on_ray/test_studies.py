@@ -1,8 +1,11 @@
 import pandas as pd
 import pytest
+import ray
 
 from ray_jobs import study
+from ray_jobs.presets import grid
 from ray_jobs.store import Store
+from ray_jobs.sweep import sweep
 from tests.on_ray.support import driver, own_workers, wait_for
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -26,7 +29,7 @@ def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(cluster, tmp_path)
 
     cells = Store(tmp_path / "whole").table()
     assert cells["node"].nunique() == 2
-    assert (cells["gpus"].map(len) == 1).all()
+    assert (cells["gpus"].map(len) == (cells["method"] == "fiddle")).all()
     assert (cells.groupby(["n", "p", "replication"])["oracle"].nunique() == 1).all()  # the same draws
     assert {path.name for path in (tmp_path / "whole").glob("*.png")} >= {
         "heat-map-paper-fiddle.png",
@@ -41,3 +44,22 @@ def test_a_failed_cell_is_counted(cluster, tmp_path, capsys):
     report = capsys.readouterr().out
     assert "2 of 4 cells finished, 2 failed" in report
     assert "Scenarios need n >= 1 and p >= 10" in report
+    assert (
+        study.main([*sweep.split(), "--address", cluster.address, "--out", str(tmp_path), "--allow-failures"])
+        == 0
+    )
+
+
+def test_a_sweep_submits_few_cells_at_a_time_and_redoes_a_lost_one(connected, tmp_path, monkeypatch):
+    cells, get, wait, pending = grid(["paper"], [20], [10], ["oracle_ipw"], 100), ray.get, ray.wait, []
+
+    def lose_the_first(reference):
+        if len(pending) == 1:
+            raise ray.exceptions.ObjectLostError(reference.hex(), None, "")
+        return get(reference)
+
+    monkeypatch.setattr(ray, "wait", lambda references: pending.append(len(references)) or wait(references))
+    monkeypatch.setattr(ray, "get", lose_the_first)
+    store = Store.open(tmp_path, cells, 0, None)
+    sweep(store, cells, None)
+    assert (max(pending), len(pending), set(store.table()["status"])) == (64, 101, {"ok"})

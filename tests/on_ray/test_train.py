@@ -1,3 +1,4 @@
+import signal
 import threading
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets, load
 from fiddle_econml.distributed import train
-from tests.on_ray.support import own_workers, wait_for
+from tests.on_ray.support import driver, own_workers, wait_for
 from tests.support import linear, pair
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -23,6 +24,7 @@ def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
         table[750 * k : 750 * (k + 1)].to_parquet(tmp_path / "table" / f"{k}.parquet")
     W = table.drop(columns=["y", "t", "site", "x0"])
     local = FIDDLE().fit(table.y, table.t, X=table[["x0"]], W=W, groups=table.site)
+    handler = signal.getsignal(signal.SIGINT)
     spread = train(
         FIDDLE(), "y", "t", X="x0", groups="site", data=tmp_path / "table", storage_path=tmp_path / "runs"
     )
@@ -35,6 +37,8 @@ def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
     assert len({worker["node"] for worker in spread.train_run_["workers"]}) == 2
     np.testing.assert_allclose(spread.diagnostics().balance["before"], local.diagnostics().balance["before"])
     spread.save(tmp_path / "model")
+    assert load(tmp_path / "model").train_run_ == spread.train_run_
+    assert signal.getsignal(signal.SIGINT) is handler
     assert load(tmp_path / "model").effect(table[:3]) == pytest.approx(local.effect(table[:3]), abs=0.1)
     with pytest.raises(ValueError, match="leaves on the workers"):
         spread.robustness_value()
@@ -91,6 +95,28 @@ def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
         train(FIDDLE(), STUDY.Y + 1, STUDY.T, W=STUDY.X, **options)
     with pytest.raises(ValueError, match="started with other settings"):
         train(FIDDLE(per_arm=True), STUDY.Y, STUDY.T, W=STUDY.X, **options)
+
+
+INTERRUPTED = """
+import signal, sys
+from fiddle_econml import FASTNNRegressor
+from fiddle_econml.distributed import train
+from tests.support import simulate
+signal.signal(signal.SIGINT, signal.default_int_handler)
+study, endless = simulate(), FASTNNRegressor(solver="dense", width=4, max_epochs=10**6)
+try:
+    train(endless, study.W, study.Y, num_workers=1, checkpoint_interval=0, name="run",
+          storage_path=sys.argv[1], address=sys.argv[2])
+except KeyboardInterrupt:
+    sys.exit(42 if signal.getsignal(signal.SIGINT) is signal.default_int_handler else 1)
+"""
+
+
+def test_ctrl_c_raises_keyboard_interrupt(cluster, tmp_path):
+    with driver("-c", INTERRUPTED, tmp_path, cluster.address) as process:
+        wait_for(lambda: list(tmp_path.glob("run/checkpoint_2*")), process)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(120) == 42
 
 
 def test_bad_input_is_named(connected, tmp_path):

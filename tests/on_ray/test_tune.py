@@ -1,10 +1,12 @@
+import itertools
 import json
 import signal
 
 import pandas as pd
 import pytest
+import ray.tune
 
-from fiddle_econml import FIDDLE
+from fiddle_econml import FIDDLE, FASTNNRegressor
 from fiddle_econml._cli.main import main
 from fiddle_econml.distributed import tune
 from tests.on_ray.support import driver, wait_for
@@ -36,19 +38,35 @@ def test_an_interrupted_search_resumes(cluster, study, tmp_path):
     assert (len(outcome), len(propensity)) == (8, 8)
     assert (outcome["ended_at"] < interrupted).all()
     assert (propensity["ended_at"] > interrupted).any()
-    assert set(trials["status"]) == {"finished", "stopped"}  # ASHA stopped some during training
+    assert set(trials["status"]) == {"finished"}
     assert (trials["gpus"] == "0").all()
     assert (
         (outcome["width"] == 24) & (outcome["learning_rate"] == 0.01) & (outcome["status"] == "finished")
     ).any()
 
     [best] = outcome[outcome["best"]].itertuples()
-    assert best.loss == outcome[outcome["status"] == "finished"]["loss"].min() == pytest.approx(1, abs=0.2)
+    assert best.loss == pytest.approx(1, abs=0.2)
+    assert outcome["gain"].max() < 2  # the truth is linear, so nothing beats the defaults but by luck
+    assert (best.width, best.learning_rate) == (24, 0.01)
     assert isinstance(estimator, FIDDLE)
-    assert estimator.model_regression.learning_rate == best.learning_rate
-    assert estimator.ate() == pytest.approx(2, abs=0.2)
+    assert estimator.ate() == FIDDLE().fit(study.Y, study.T, W=study.covariates).ate()
     with pytest.raises(ValueError, match="started with other settings"):
         tune(study.Y, study.T, W=study.covariates, num_samples=9, **options)
+
+
+def test_settings_that_are_clearly_better_are_adopted(connected, study):
+    slow = FASTNNRegressor(
+        solver="dense", depth=1, width=8, max_epochs=14, batch_size=256, learning_rate=1e-5
+    )
+    rates = itertools.cycle([3e-2, 1e-6, 1e-7])
+    space = {"learning_rate": ray.tune.sample_from(lambda _: next(rates))}
+    options = {"propensity": study.propensity, "search_space": space, "num_samples": 4, "refit": False}
+    estimator, trials = tune(
+        study.Y, study.T, W=study.covariates, estimator=FIDDLE(model_regression=slow), **options
+    )
+    assert estimator.model_regression.learning_rate == 3e-2
+    assert trials["gain"].max() > 2
+    assert "stopped" in set(trials["status"])  # by ASHA
 
 
 def test_tuning_from_the_command_line(cluster, tmp_path, capsys):

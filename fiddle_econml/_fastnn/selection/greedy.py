@@ -115,11 +115,8 @@ def prune(
 
 def information_rows(target: Target) -> float:
     """The number of rows that matter for how many terms can be estimated."""
-    n = total(np.count_nonzero(target.weight))
-    if not target.n_classes:
-        return float(n)
-    events = total(np.count_nonzero(target.weight * target.values))
-    return float(2 * min(events, n - events))
+    n, events = total([np.count_nonzero(target.weight), np.count_nonzero(target.weight * target.values)])
+    return float(2 * min(events, n - events) if target.n_classes else n)
 
 
 def weak_columns(z2: Array, limit: int) -> list[int]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml._base.shards import Array, row_blocks, row_count, total, totals, workers
 from fiddle_econml._fastnn.design import (
     ABOVE,
     BELOW,
@@ -48,8 +48,9 @@ def left_out_variances(terms: Array, score: Array, weight: Array) -> Array:
     A term that fits a few dozen rows well gets a small variance. One on a handful gets an infinite one.
     """
     score, weight = score.astype(np.float32), weight.astype(np.float32)
-    sums, squares = total([terms @ score, np.square(terms) @ weight]).astype(np.float32)
-    support = squares**2 / (total(np.square(np.square(terms)) @ np.square(weight)) + 1e-30)
+    parts = [terms @ score, np.square(terms) @ weight, np.square(np.square(terms)) @ np.square(weight)]
+    sums, squares, fourths = total(parts).astype(np.float32)
+    support = squares**2 / (fourths.astype(float) + 1e-30)
     variances, inverse = np.zeros(len(terms)), 1 / np.maximum(squares, 1e-12)[:, None]
     for rows in row_blocks(terms.shape[1], 4 * len(terms), min_rows=256):
         block = terms[:, rows]
@@ -125,8 +126,10 @@ class Screen:
         values = self.design.truncated(self.design.values(pool))
         first, second = np.triu_indices(len(pool))
         pairs, probes = values[first] * values[second], self.probes(arms, score)
-        sums = total([pairs @ (values * probe).T for probe in probes])
-        variance = total(np.square(pairs) @ np.square(values).T) / self._n
+        sums, squares = totals(
+            [pairs @ (values * probe).T for probe in probes], np.square(pairs) @ np.square(values).T
+        )
+        variance = squares / self._n
         z2 = sums**2 / (variance + 1e-6) * (second[:, None] <= np.arange(len(pool)))
         return [
             Term(tuple(sorted(Atom(pool[v]) for v in (first[k], second[k], third))), arms[a].arm)
@@ -202,10 +205,18 @@ class Screen:
         values = self.design.truncated(self.design.values(variables))
         stride = max(self._n // _KNOT_SAMPLE, 1)
         samples = np.sort(np.hstack(workers().gather(values[:, ::stride])), axis=1)
-        for variable, column, sample in zip(variables, values, samples, strict=True):
-            knots = _knots(sample)
-            codes = np.searchsorted(knots, column).astype(np.uint8)
-            count, first = total([np.bincount(codes, w, _BINS) for w in (None, column)])
+        cuts = [_knots(sample) for sample in samples]
+        bins = [
+            np.searchsorted(knots, column).astype(np.uint8)
+            for knots, column in zip(cuts, values, strict=True)
+        ]
+        sums = total(
+            [
+                [np.bincount(b, w, _BINS) for w in (None, column)]
+                for b, column in zip(bins, values, strict=True)
+            ]
+        )
+        for variable, knots, codes, (count, first) in zip(variables, cuts, bins, sums, strict=True):
             share, level = count / self._n, first / np.maximum(count, 1)
             if len(knots) < 2:  # a binary variable has no shape beyond its linear term
                 knots = knots[:0]
