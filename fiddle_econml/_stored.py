@@ -19,7 +19,7 @@ _HOMES = {
     "_aipw.scores": "Means",
     "_base.warning": "FiddleWarning",
     "_data.inputs": "Rows Schema",
-    "_data.table": "Encoder",
+    "_data.encoder": "Encoder",
     "_dowhy.estimate": "FiddleEstimate",
     "_dowhy.estimator": "FiddleEstimator",
     "_dowhy.rows": "FittedRows Origin",

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._data.inputs import CONTROL_WORDS
+from fiddle_econml._data.columns import CONTROL_WORDS
 from fiddle_econml._files.names import Header, split_list
 from fiddle_econml._files.reader import read_sheet
 from fiddle_econml._files.sheet import Request, Sheet

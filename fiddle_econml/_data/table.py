@@ -1,33 +1,25 @@
-"""Turn a table of covariates into numbers, in the same way at fit and at predict."""
+"""Accept tables and columns in the forms that users have them."""
 
 from __future__ import annotations
 
 import datetime
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from scipy import sparse
 from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import Covariates, Matrix, as_rows, beside, blocks_of
-from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
-from fiddle_econml._base.warning import warn
-from fiddle_econml._stored import stored
+from fiddle_econml._base.matrix import as_rows
+from fiddle_econml._base.shards import Array
 
 Table: TypeAlias = Any
 """A DataFrame, or `Covariates`."""
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_DATES = {"datetime", "datetime64", "date"}
-_MANY_LEVELS, _MAX_LEVELS = 50, 2000  # above the first, rare levels may go; above the second, some must
-_OWN_VARIANCE = 20  # levels from which a category's effects can be given a variance of their own
-_FEW_NUMBERS = 10  # distinct numbers up to which a column that mixes them with words is a category
+NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+DATES = {"datetime", "datetime64", "date"}
 
 
 def as_table(data: Any, role: str) -> Table:
@@ -121,215 +113,12 @@ def has_names(table: Table) -> bool:
     return isinstance(table, pd.DataFrame) and list(table.columns) != list(range(table.shape[1]))
 
 
-@stored
-@dataclass
-class Encoder:
-    """Categories become indicators. A missing value becomes the column's mean, and an indicator."""
-
-    role: str
-    inputs: list[str]
-    named: bool
-    levels: dict[int, list[str]]  # of each categorical input: the levels with a column
-    others: dict[int, list[str]]  # the reference level, or those too rare for a column
-    sources: Array  # the input that each output comes from
-    means: Array  # of the outputs, without the indicators of missingness
-    missing: dict[int, int] = field(default_factory=dict)  # input -> rows that lacked it at fit
-    notes: list[str] = field(default_factory=list)
-    every_level: bool = False  # keep rare levels too, in a sparse table if they are many
-
-    @classmethod
-    def fit(cls, table: Table, role: str, every_level: bool = False) -> tuple[Encoder, Array]:
-        """Learn the encoding, and return it with the encoded table."""
-        inputs = column_names(table, role)
-        encoder = cls(
-            role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0), every_level=every_level
-        )
-        n = row_count(table)
-        for j, (counts, declared) in _count_levels(table).items():
-            if declared or not encoder._is_numeric_text(inputs[j], counts):
-                encoder._choose_levels(j, counts, n)
-        widths = [len(encoder.levels[j]) if j in encoder.levels else 1 for j in range(len(inputs))]
-        encoder.sources = np.repeat(np.arange(len(inputs)), widths)
-
-        values, _ = encoder._expand(table)
-        sums, absent = encoder._sums(values)
-        sums, absent = total(sums), total(absent)
-        encoder.means = sums / np.maximum(n - absent, 1)
-        encoder.missing = {int(encoder.sources[k]): int(absent[k]) for k in np.flatnonzero(absent)}
-        if encoder.missing:
-            counts_by_name = [f"{inputs[j]} ({count})" for j, count in encoder.missing.items()]
-            encoder.notes.append(
-                f"Missing values in {role} were replaced by the column's mean, with an indicator "
-                f"(rows in brackets): {listing(counts_by_name)}."
-            )
-        encoder.sources = np.append(encoder.sources, list(encoder.missing)).astype(np.int64)
-        return encoder, encoder._impute(values, [], bool(encoder.missing))
-
-    @property
-    def outputs(self) -> list[str]:
-        names = []
-        for j, name in enumerate(self.inputs):
-            names += [f"{name}={level}" for level in self.levels[j]] if j in self.levels else [name]
-        return names + [f"{self.inputs[j]} is missing" for j in self.missing]
-
-    @property
-    def large_categories(self) -> list[Array]:
-        """The outputs of each input that has many levels."""
-        plain = self.sources[: len(self.means)]
-        return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= _OWN_VARIANCE]
-
-    def in_order(self, table: Table) -> Table:
-        """Return the columns that were fitted, by name if both have names."""
-        if self.named and has_names(table):
-            position = {name: j for j, name in enumerate(column_names(table, ""))}
-            lacking = [name for name in self.inputs if name not in position]
-            if lacking:
-                raise ValueError(f"{self.role} lacks columns that it had at fit: {listing(lacking)}.")
-            if list(position) != self.inputs:
-                table = table.iloc[:, [position[name] for name in self.inputs]]
-        if table.shape[1] != len(self.inputs):
-            raise ValueError(f"{self.role} has {table.shape[1]} columns, but had {len(self.inputs)} at fit.")
-        return table
-
-    def transform(self, table: Table) -> Covariates:
-        values, unseen = self._expand(self.in_order(table))
-        absent = np.unique(self.sources[np.flatnonzero(self._sums(values)[1])])
-        new = [self.inputs[j] for j in absent if j not in self.missing]
-        if new:
-            warn(f"{self.role} had no missing values in {listing(new)} at fit; they get the column's mean.")
-        for j, rows in unseen:
-            warn(
-                f"Column {self.inputs[j]!r} has categories not seen at fit in {rows.sum()} rows; "
-                "they are treated as the average category."
-            )
-        return self._impute(values, unseen, len(absent) > 0)
-
-    def _is_numeric_text(self, name: str, counts: Counter[str]) -> bool:
-        """Tell numbers stored as text from labels, and refuse numbers mixed with words."""
-        labels = list(counts)
-        parses = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().to_numpy()
-        words = [label for label, number in zip(labels, parses, strict=True) if not number]
-        if not words and any("." in label for label in labels):
-            return True
-        if words and 2 * sum(counts[word] for word in words) < counts.total():
-            problem = f"Column {name!r} is mostly numbers but also holds {listing(words, 3)}."
-            if parses.sum() > _FEW_NUMBERS:
-                raise ValueError(
-                    f"{problem} Correct these or make them missing, or declare the column categorical."
-                )
-            self.notes.append(f"{problem} It was treated as categories.")
-        elif not words and len(labels) > _FEW_NUMBERS:
-            self.notes.append(
-                f"Column {name!r} holds digits stored as text, and was treated as {len(labels)} "
-                "categories. If it is a quantity, convert it to numbers."
-            )
-        return False
-
-    def _choose_levels(self, j: int, counts: Counter[str], n: int) -> None:
-        kept = sorted(counts, key=lambda level: (level.casefold(), level))
-        if len(kept) == 2:
-            kept = kept[1:]
-        elif len(kept) > _MANY_LEVELS:
-            is_identifier = sum(count == 1 for count in counts.values()) > n / 2
-            if is_identifier or not self.every_level:
-                frequent = sorted(kept, key=lambda level: -counts[level])[
-                    : None if self.every_level else _MAX_LEVELS
-                ]
-                kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
-            if is_identifier:
-                self.notes.append(
-                    f"Column {self.inputs[j]!r} has {len(counts)} categories in {n} rows and looks "
-                    "like an identifier. It adjusts for next to nothing; leave it out."
-                )
-        self.levels[j], self.others[j] = kept or [""], sorted(set(counts) - set(kept))
-
-    def _expand(self, table: Table) -> tuple[Covariates, list[tuple[int, Array]]]:
-        """Return the outputs, NaN where missing, and the rows of each input with a new category."""
-        if not self.levels and not isinstance(table, pd.DataFrame):
-            return table, []
-        if issparse(table):
-            raise ValueError(f"{self.role} had categories at fit, so it cannot be a sparse matrix here.")
-        frame = pd.DataFrame(table)
-        plain = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(dtype) and j not in self.levels]
-        if len(plain) == frame.shape[1]:
-            return frame.to_numpy(dtype=np.result_type(np.float32, *set(frame.dtypes))), []
-        n, width = len(frame), len(self.sources) - len(self.missing)
-        first = np.searchsorted(self.sources[:width], range(frame.shape[1]))
-        numeric = [j for j in range(frame.shape[1]) if j not in self.levels]
-        numbers = np.empty((n, len(numeric)))
-        numbers[:, np.searchsorted(numeric, plain)] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
-        for j in sorted(set(numeric) - set(plain)):
-            numbers[:, numeric.index(j)] = as_numbers(frame.iloc[:, j], f"Column {self.inputs[j]!r}")
-        stays_sparse = self.every_level and width - len(numeric) > max(_MAX_LEVELS, len(numeric))
-        values, blocks, unseen = np.zeros((n, 0 if stays_sparse else width)), [], []
-        for j, kept in self.levels.items():
-            codes, labels = _labels(frame.iloc[:, j])
-            known = pd.Index(kept + self.others[j]).get_indexer(labels)
-            level = np.append(known, -2)[codes]  # -1: unseen, -2: missing
-            rows, absent = np.flatnonzero((level >= 0) & (level < len(kept))), np.flatnonzero(level == -2)
-            if stays_sparse:  # one NaN marks a missing row, which would otherwise fill every level
-                entries = np.append(np.ones(len(rows)), np.full(len(absent), np.nan))
-                places = np.append(rows, absent), np.append(level[rows], np.zeros_like(absent))
-                blocks.append(sparse.csr_array((entries, places), shape=(n, len(kept))))
-            else:
-                values[rows, first[j] + level[rows]] = 1
-                values[absent, first[j] : first[j] + len(kept)] = np.nan
-            if (level == -1).any():
-                unseen.append((j, level == -1))
-        if stays_sparse:
-            positions = [
-                first[numeric],
-                *(first[j] + np.arange(len(kept)) for j, kept in self.levels.items()),
-            ]
-            return as_rows(beside([numbers, *blocks])[:, np.argsort(np.concatenate(positions))]), unseen
-        values[:, first[numeric]] = numbers
-        return values, unseen
-
-    def _sums(self, values: Covariates) -> tuple[Array, Array]:
-        """Return each output's sum and its count of missing values; refuse infinite values."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            sums = values.sum(axis=0, dtype=np.float64)
-        absent, suspect = np.zeros(len(sums)), np.flatnonzero(~np.isfinite(sums))
-        sums[suspect] = 0
-        for rows in blocks_of(values) if len(suspect) else ():
-            block = values[rows][:, suspect]
-            infinite, gaps, finite = (_sums_of(block, kind) for kind in (np.isinf, np.isnan, _finite))
-            if infinite.any():
-                names = dict.fromkeys(self.inputs[j] for j in self.sources[suspect[infinite > 0]])
-                raise ValueError(
-                    f"{self.role} has infinite values in {listing(names)}. Correct them, or make them NaN."
-                )
-            sums[suspect] += finite
-            absent[suspect] += gaps
-        return sums, absent
-
-    def _impute(self, values: Covariates, unseen: list[tuple[int, Array]], has_gaps: bool) -> Covariates:
-        if not (has_gaps or unseen or self.missing):
-            return values
-        width = values.shape[1]
-        flagged = np.searchsorted(self.sources[:width], list(self.missing))
-        if issparse(values):  # a new level is left as zeros, which among so many levels is about the mean
-            filled, gaps, is_gap = values.copy(), values.copy(), np.isnan(values.data)
-            filled.data[is_gap], gaps.data = self.means[values.indices[is_gap]], is_gap.astype(values.dtype)
-            gaps.eliminate_zeros()
-            return beside([filled, gaps[:, flagged]])
-        out = np.empty((len(values), len(self.sources)), dtype=np.result_type(values, np.float32))
-        for rows in row_blocks(*values.shape):
-            absent = np.isnan(values[rows])
-            out[rows, :width] = np.where(absent, self.means, values[rows])
-            out[rows, width:] = absent[:, flagged]
-        for j, new in unseen:
-            columns = np.flatnonzero(self.sources[:width] == j)
-            out[np.ix_(new, columns)] = self.means[columns]
-        return out
-
-
 def as_numbers(column: pd.Series, subject: str) -> Array:
     """Convert to float64 with NaN for missing values. Times become seconds."""
     if types.is_timedelta64_dtype(column.dtype):
         return column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-    if types.is_datetime64_any_dtype(column.dtype) or _inferred(column) in _DATES:
-        if _inferred(column) == "date":  # pandas 2 would take nanoseconds, which end in 2262
+    if types.is_datetime64_any_dtype(column.dtype) or inferred_kind(column) in DATES:
+        if inferred_kind(column) == "date":  # pandas 2 would take nanoseconds, which end in 2262
             column = pd.Series(
                 np.array(column.astype(object).where(column.notna(), None), dtype="datetime64[s]")
             )
@@ -349,49 +138,5 @@ def as_numbers(column: pd.Series, subject: str) -> Array:
         ) from None
 
 
-def _sums_of(block: Covariates, function: Callable[[Array], Array]) -> Array:
-    return Matrix.of(block, lambda x, j: 1.0 * function(x), dtype=float).against(np.ones(block.shape[0]))
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0)
-
-
-def _is_plain(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-
-
-def _inferred(column: pd.Series) -> str:
+def inferred_kind(column: pd.Series) -> str:
     return types.infer_dtype(column.dropna())
-
-
-def _labels(column: pd.Series) -> tuple[Array, list[str]]:
-    """Return codes (-1 if missing) and labels as text, with 1 and 1.0 the same label."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError:
-        raise TypeError(
-            f"Column {column.name!r} holds lists or other containers. Give one value per row."
-        ) from None
-    whole = [isinstance(v, float | np.floating) and float(v).is_integer() for v in values]
-    return codes, [str(int(v) if w else v) for v, w in zip(values, whole, strict=True)]
-
-
-def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:
-    """Count the labels of each non-numeric column, and say whether it is declared categorical."""
-    mine = {}
-    for j, dtype in enumerate(table.dtypes if isinstance(table, pd.DataFrame) else ()):
-        if types.is_numeric_dtype(dtype) or dtype.kind in "mM":
-            continue
-        column, declared = table.iloc[:, j], isinstance(dtype, pd.CategoricalDtype)
-        if declared or _inferred(column) not in _NUMBERS | _DATES:
-            codes, labels = _labels(column)
-            counts: Counter[str] = Counter()
-            for label, count in zip(labels, np.bincount(codes[codes >= 0]), strict=True):
-                counts[label] += int(count)
-            mine[j] = counts, declared
-    merged: dict[int, tuple[Counter[str], bool]] = {}
-    for part in workers().gather(mine):
-        for j, (counts, declared) in part.items():
-            merged.setdefault(j, (Counter(), declared))[0].update(counts)
-    return dict(sorted(merged.items()))

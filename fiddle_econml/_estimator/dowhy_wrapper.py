@@ -9,7 +9,7 @@ from dowhy import CausalModel
 from econml.dowhy import DoWhyWrapper
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._data.inputs import check_aligned
+from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
 

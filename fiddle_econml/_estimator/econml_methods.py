@@ -14,7 +14,7 @@ from econml.inference import NormalInferenceResults, PopulationSummaryResults
 from fiddle_econml._aipw.inference import interval, pvalue
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
-from fiddle_econml._data.inputs import as_column
+from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.core import Core
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects

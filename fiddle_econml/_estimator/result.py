@@ -18,7 +18,8 @@ from fiddle_econml._aipw.scores import (
 from fiddle_econml._base.checks import check_choice
 from fiddle_econml._base.shards import Array, total
 from fiddle_econml._base.warning import warn
-from fiddle_econml._data.inputs import MIN_ARM_ROWS, Rows, Schema, as_column
+from fiddle_econml._data.columns import as_column
+from fiddle_econml._data.inputs import MIN_ARM_ROWS, Rows, Schema
 from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._nuisances.thin import Thin

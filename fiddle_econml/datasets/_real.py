@@ -21,7 +21,8 @@ from fiddle_econml._base.matrix import (
     nonzero_counts,
 )
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.table import Encoder, as_table
+from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.table import as_table
 from fiddle_econml.datasets._study import Study, Truth, draw_study
 
 _COMPONENTS, _MIN_ROWS, _MIN_COLUMNS = 30, 50, 5

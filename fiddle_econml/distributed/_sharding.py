@@ -16,7 +16,8 @@ from scipy.sparse import issparse
 
 from fiddle_econml._base.checks import listing, nearest
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Rows, check_aligned
+from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.inputs import Rows
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.result import PerRow, index_digest
 from fiddle_econml._files.parquet import ParquetTable, read_piece, stored_index
