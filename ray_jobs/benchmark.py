@@ -16,6 +16,7 @@ TABLES = {
     "missed": confounders.missed,
     "seeds": coverage.seeds,
     "speed": speed.speed,
+    "slow-peers": speed.slow_peers,
     "memory": speed.memory,
     "sparse": speed.sparse_table,
     "reading": reading.reading,

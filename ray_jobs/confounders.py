@@ -16,7 +16,7 @@ from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session
 from ray_jobs.cells import matrix
 
-_MATRICES, _KINDS, _DRAWS = ("speech", "words"), ("components", "groups", "diffuse", "sparse"), 20
+_MATRICES, _KINDS, _DRAWS = ("speech", "words"), ("components", "groups", "diffuse", "sparse"), 12
 _SEED = 7000  # the first of those used here; none was used for tuning
 
 Outcome = tuple[Any, float]

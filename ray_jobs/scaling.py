@@ -16,7 +16,7 @@ from ray_jobs.speed import in_new_process, peak_megabytes
 from ray_jobs.store import Store
 from ray_jobs.sweep import sweep
 
-_SIZES, _COLUMNS = (40_000, 400_000), 300
+_SIZES, _COLUMNS = (20_000, 200_000), 300
 
 
 def sweep_speed() -> pd.DataFrame:
@@ -45,7 +45,7 @@ def _train_from(folder: Path) -> tuple[float, float, dict[str, Any]]:
 def parquet() -> pd.DataFrame:
     """Two workers at two sizes ten times apart, and with thin confounding; each beside a local fit."""
     studies = {f"paper, {n}": datasets.make_scenario(n=n, p=_COLUMNS, random_state=5000) for n in _SIZES}
-    studies["dense, 5000"] = datasets.make_scenario("dense", random_state=5000)
+    studies["dense, 5000"] = datasets.make_scenario("dense", n=5000, p=_COLUMNS, random_state=5000)
     rows = []
     for name, study in studies.items():
         local = FIDDLE().fit(study.Y, study.T, W=study.X).average_effect()

@@ -59,20 +59,30 @@ def _seconds(method: str, make: Callable[[int], Draw], repeats: int) -> float:
 def speed() -> pd.DataFrame:
     work = [
         (5000, 1000, "fiddle", 7),
-        (5000, 1000, "doubleml_lasso", 3),
+        (5000, 1000, "doubleml_lasso", 1),
+        (5000, 10_000, "fiddle", 3),
+        (50_000, 1000, "fiddle", 1),
+        (174_013, 42, "fiddle", 1),
+    ]
+    return _table(work, [("NHEFS", "fiddle", 7, _seconds("fiddle", lambda _: nhefs(), 7))])
+
+
+def slow_peers() -> pd.DataFrame:
+    work = [
+        (5000, 1000, "fiddle", 7),
         (5000, 1000, "doubleml_lightgbm", 1),
         (5000, 1000, "fiddle_paper", 1),
-        (5000, 10_000, "fiddle", 5),
-        (50_000, 1000, "fiddle", 3),
-        (174_013, 42, "fiddle", 3),
         (174_013, 42, "doubleml_lightgbm", 1),
     ]
+    return _table(work, [])
+
+
+def _table(work: list[tuple[int, int, str, int]], others: list[tuple[str, str, int, float]]) -> pd.DataFrame:
     rows = [
         (f"paper, {n} x {p}", method, repeats, _seconds(method, lambda k, n=n, p=p: _paper(n, p, k), repeats))  # type: ignore[misc]
         for n, p, method, repeats in work
     ]
-    rows.append(("NHEFS", "fiddle", 7, _seconds("fiddle", lambda _: nhefs(), 7)))
-    table = pd.DataFrame(rows, columns=["data", "method", "fits", "median seconds"])
+    table = pd.DataFrame(rows + others, columns=["data", "method", "fits", "median seconds"])
     return table.assign(**{"times the first row": table["median seconds"] / table["median seconds"][0]})
 
 

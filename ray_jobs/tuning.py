@@ -12,7 +12,7 @@ from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session, tune
 from ray_jobs.cells import matrix
 
-_SEED, _TRIALS = 9000, 8
+_SEED, _TRIALS = 9000, 6
 
 
 def _errors(estimator: FIDDLE, study: datasets.Study) -> tuple[float, float, float]:
@@ -24,7 +24,7 @@ def _errors(estimator: FIDDLE, study: datasets.Study) -> tuple[float, float, flo
 
 
 def tuning(folder: Path) -> pd.DataFrame:
-    dense = FIDDLE.paper().set_params(model_regression__max_epochs=30, model_propensity__max_epochs=30)
+    dense = FIDDLE.paper().set_params(model_regression__max_epochs=20, model_propensity__max_epochs=20)
     cases = {
         "curved, 3000 x 300": (FIDDLE(), datasets.make_scenario("curved", n=3000, p=300, random_state=_SEED)),
         "speech, groups": (FIDDLE(), datasets.simulate_on(matrix("speech", folder), "groups", _SEED)),

@@ -7,6 +7,7 @@ os.environ.update(
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="disabled",
+    RAY_worker_niceness="0",  # or the other tests would starve Ray's workers
     GLOO_SOCKET_IFNAME="lo0" if os.uname().sysname == "Darwin" else "lo",
 )
 os.environ.pop("RAY_ADDRESS", None)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import ray.tune
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 from ray.tune.search.basic_variant import BasicVariantGenerator
+from ray.tune.search.sample import Categorical, Domain, Function
 from tqdm.auto import tqdm
 
 from fiddle_econml._fastnn.estimators import FASTNN, SOLVER_DEFAULTS
@@ -38,6 +40,28 @@ def default_space(solver: str) -> dict[str, Any]:
 def starting_point(model: FASTNN, space: dict[str, Any]) -> dict[str, Any]:
     own = model.get_params()
     return {key: SOLVER_DEFAULTS[model.solver].get(key) if own[key] is None else own[key] for key in space}
+
+
+def _without_placeholders(value: Any) -> Any:
+    """Tune swaps functions and NumPy's numbers for placeholders, and then fails on the starting point."""
+    if isinstance(value, Function):
+        return _Drawn(value)
+    if isinstance(value, Categorical):
+        return ray.tune.choice([_without_placeholders(option) for option in value.categories])
+    if isinstance(value, dict) and "grid_search" in value:
+        return ray.tune.grid_search([_without_placeholders(option) for option in value["grid_search"]])
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _Drawn(Domain):
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    def sample(self, config: Any = None, size: int = 1, random_state: Any = None) -> Any:
+        return self._function.sample(config.config, size, random_state)  # Tune passes the whole experiment
+
+    def is_valid(self, value: Any) -> bool:
+        return True
 
 
 class _Scheduler(ASHAScheduler):
@@ -85,6 +109,7 @@ def search(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return the table of trials, and the settings with the lowest loss."""
     start = starting_point(candidate.model, space)
+    space = {key: _without_placeholders(value) for key, value in space.items()}
     trainable = ray.tune.with_resources(
         ray.tune.with_parameters(run_trial, data=[data], candidate=candidate), {"cpu": 1, "gpu": gpus}
     )
@@ -125,9 +150,8 @@ def search(
     if finished.empty:
         raise RuntimeError(f"No trial of the {run.name} model finished: {table['error'].dropna().iloc[0]}")
     best = finished["loss"].idxmin()
-    return table.assign(best=table.index == best, start=[r.config == start for r in results]), results[
-        best
-    ].config
+    table = table.assign(best=table.index == best, start=[result.config == start for result in results])
+    return table, results[best].config
 
 
 def _flags(result: Any) -> set[str]:

@@ -104,7 +104,7 @@ def train(
             trainer = TorchTrainer(
                 train_shard,
                 train_loop_config={
-                    "estimator": model,
+                    "estimator": _without_econml(model) if is_fiddle else model,
                     "shards": source.shards(num_workers),
                     "columns": source.columns,
                     "constants": source.constants,
@@ -136,7 +136,8 @@ def train(
                     raise ValueError(json.loads(problem)) from None
             payload = read_payload(result.checkpoint)
 
-    fitted = payload["estimator"]
+    fitted = model
+    vars(fitted).update(vars(payload["estimator"]))
     if isinstance(source, ArraySource) and is_fiddle:
         fitted._result.kept = source.reassemble(payload["per_row"])
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
@@ -145,6 +146,14 @@ def train(
     for message in (*source.notes, *payload["warnings"]):
         warn(message)
     return fitted
+
+
+def _without_econml(model: Any) -> Any:
+    """Every worker would spend seconds importing EconML, which the fit does not use."""
+    from fiddle_econml._estimator.core import Core
+    from fiddle_econml._estimator.fiddle import FIDDLE
+
+    return Core(**model.get_params(deep=False)) if type(model) is FIDDLE else model
 
 
 def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:

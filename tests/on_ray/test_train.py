@@ -35,7 +35,8 @@ def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
         assert pair(spread, target)[1] == pytest.approx(stderr, rel=0.1)
     assert [worker["rows"] for worker in spread.train_run_["workers"]] == [1500, 1500]
     assert len({worker["node"] for worker in spread.train_run_["workers"]}) == 2
-    np.testing.assert_allclose(spread.diagnostics().balance["before"], local.diagnostics().balance["before"])
+    balances = [estimator.diagnostics().balance["before"] for estimator in (spread, local)]
+    np.testing.assert_allclose(*balances, atol=1e-7)  # the workers' shares are float32
     spread.save(tmp_path / "model")
     assert load(tmp_path / "model").train_run_ == spread.train_run_
     assert signal.getsignal(signal.SIGINT) is handler

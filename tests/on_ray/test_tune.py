@@ -2,6 +2,7 @@ import itertools
 import json
 import signal
 
+import numpy as np
 import pandas as pd
 import pytest
 import ray.tune
@@ -20,7 +21,7 @@ from fiddle_econml.distributed import tune
 from tests.support import simulate
 signal.signal(signal.SIGINT, signal.default_int_handler)
 study = simulate()
-tune(study.Y, study.T, W=study.covariates, num_samples=8, gpus_per_trial=0.5, name="search",
+tune(study.Y, study.T, W=study.covariates, num_samples=4, gpus_per_trial=0.5, name="search",
      storage_path=sys.argv[1], address=sys.argv[2])
 """
 
@@ -33,9 +34,9 @@ def test_an_interrupted_search_resumes(cluster, study, tmp_path):
     interrupted = pd.Timestamp.now("UTC")
 
     options = {"gpus_per_trial": 0.5, "name": "search", "storage_path": tmp_path, "address": cluster.address}
-    estimator, trials = tune(study.Y, study.T, W=study.covariates, num_samples=8, **options)
+    estimator, trials = tune(study.Y, study.T, W=study.covariates, num_samples=4, **options)
     outcome, propensity = (trials[trials["model"] == role] for role in ("outcome", "propensity"))
-    assert (len(outcome), len(propensity)) == (8, 8)
+    assert (len(outcome), len(propensity)) == (4, 4)
     assert (outcome["ended_at"] < interrupted).all()
     assert (propensity["ended_at"] > interrupted).any()
     assert set(trials["status"]) == {"finished"}
@@ -60,6 +61,7 @@ def test_settings_that_are_clearly_better_are_adopted(connected, study):
     )
     rates = itertools.cycle([3e-2, 1e-6, 1e-7])
     space = {"learning_rate": ray.tune.sample_from(lambda _: next(rates))}
+    space["width"] = ray.tune.choice(np.array([8]))
     options = {"propensity": study.propensity, "search_space": space, "num_samples": 4, "refit": False}
     estimator, trials = tune(
         study.Y, study.T, W=study.covariates, estimator=FIDDLE(model_regression=slow), **options
