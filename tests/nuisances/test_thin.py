@@ -122,6 +122,16 @@ def test_a_category_that_equals_the_groups_is_adjusted_for(levels, size, extra):
     np.testing.assert_allclose(estimator.predict_nuisances(W=W)[0], estimator.outcomes_, atol=2e-3)
 
 
+def test_a_selected_column_does_not_feed_its_own_variance():
+    """In this draw the solver's error in x's sum, taken for an effect, would grow until it overflowed."""
+    rng, g = np.random.default_rng([7000, 1]), np.repeat(np.arange(250), 12)
+    level, x = rng.normal(size=250)[g], rng.normal(size=3000)
+    T = rng.random(3000) < 1 / (1 + np.exp(-level))
+    W = pd.DataFrame({"x": x, "store": pd.Categorical(g)})
+    estimator = FIDDLE().fit(T + level + x + rng.normal(size=3000), T, W=W, groups=g)
+    assert estimator.ate() == pytest.approx(1, abs=0.1)
+
+
 def test_group_numbers_read_as_a_quantity_are_pointed_out():
     Y, T, W, g = stores(30, 20)
     with pytest.warns(FiddleWarning, match="'store' has one number for each of the groups"):

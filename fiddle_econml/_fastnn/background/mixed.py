@@ -23,6 +23,7 @@ _ROUGH = 0.03  # the solver's tolerance while the variances still move
 _SHRINK, _GROW = 5.0, 4.0  # the most that one step changes a variance by, beyond its standard error
 _DAMPING = 0.05  # families that are much alike would otherwise take wild steps
 _LARGEST_STEP = 1.0  # of a logit, on average; Newton's method overshoots where classes nearly separate
+_BARELY_SHRUNK = 100.0  # a feature's prior variance times its sum of squares
 _SLAB_EVIDENCE = 4.0  # the log-likelihood that two more parameters must gain
 _SLAB_SIZE, _SLAB_SHARE = 4.0, 0.2  # a slab of smaller effects, or of more columns, is the Gaussian again
 _SLAB_STEPS, _MEDIAN_Z2 = 25, 0.455
@@ -94,7 +95,8 @@ class Mixed:
         if not self.target.n_classes:  # the noise is estimated too
             self.noise = max(explained / np.diag(products)[simulated].mean(), MIN_DISPERSION)
             information = information - np.outer(products[-k:, 0], products[-k:, 0]) / explained
-        observed, expected = np.square(sums[:, 0]) / self.noise, np.square(sums[:, simulated]).mean(axis=1)
+        observed = np.square(self._credible(sums[:, 0], variances[n_own:])) / self.noise
+        expected = np.square(sums[:, simulated]).mean(axis=1)
         self._measure(solution.coefficients[:n_own, simulated], variances, expected)
         self._move(working, working.response - solution.residuals[:, 0])
         if with_slab:
@@ -105,6 +107,16 @@ class Mixed:
     @property
     def own_covariance(self) -> Array:
         return self._own_covariance * self.noise * self._spread
+
+    def _credible(self, sums: Array, variances: Array) -> Array:
+        """Solved exactly, a feature's sum is its coefficient over its variance.
+
+        Where it is barely shrunk, a rough solver's sum is mostly error, on which its variance would feed.
+        """
+        exact = np.abs(self.coefficients[self.ridge.n_own :]) / np.maximum(variances, 1e-30)
+        return np.where(
+            variances * self.ridge.squares > _BARELY_SHRUNK, np.minimum(np.abs(sums), 2 * exact), sums
+        )
 
     def _simulated_noise(self, weight: Array) -> Array:
         """A sampling weight makes a row count for more without making it any less noisy."""
