@@ -71,7 +71,7 @@ _BESIDE_THE_DEFAULT = {
 }
 PRESETS = {
     "wide": _on_real(CONFOUNDINGS[:4], {"fiddle": 10, **_BESIDE_THE_DEFAULT}),
-    "wide-more": _on_real(CONFOUNDINGS[4:], {"fiddle": 2}),
+    "wide-more": _on_real(CONFOUNDINGS[4:], {"fiddle": 1}),
     "accuracy": _accuracy(),
     "stress": grid(STRESS, [5000], [1000], ["fiddle"], 10)
     + grid(["paper", "dense"], [300], [5000], ["fiddle"], 30),
