@@ -1,8 +1,10 @@
 """Ray Train inside Ray Tune: each trial trains a FAST-NN data-parallel, and reports its test error.
 
 A trial only waits for its workers, so it is given no CPU. Trials that held CPUs could leave none for
-the workers, and would then wait forever.
+the workers, and would then wait forever. The widths to try may be given as arguments.
 """
+
+import sys
 
 import numpy as np
 import ray
@@ -20,6 +22,7 @@ def trial(config: dict, X: np.ndarray, y: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
+    widths = [int(width) for width in sys.argv[1:]] or [8, 32]
     study = datasets.make_scenario("curved", n=3000, p=200)
     with session():
         cpus = int(ray.cluster_resources()["CPU"])
@@ -28,7 +31,7 @@ if __name__ == "__main__":
                 ray.tune.with_parameters(trial, X=study.X, y=study.mu0),
                 ray.tune.PlacementGroupFactory([{"memory": 2**20}]),
             ),
-            param_space={"width": ray.tune.grid_search([8, 32])},
+            param_space={"width": ray.tune.grid_search(widths)},
             tune_config=ray.tune.TuneConfig(max_concurrent_trials=max(cpus // WORKERS, 1)),
             run_config=ray.tune.RunConfig(verbose=0),
         ).fit()

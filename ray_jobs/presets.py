@@ -88,13 +88,10 @@ PRESETS = {
     "cifar": grid(["images"], [5000], [3072], QUICK + SLOW, 100),
     "cifar-smoke": grid(["images"], [500], [3072], (*QUICK, "factor_cf"), 2),
     "reproduction": [
-        *grid(["paper"], [5000], DIMENSIONS, QUICK[::2], 100),
-        *grid(["paper"], [5000], DIMENSIONS[:3], ["fiddle"], 30),
-        *grid(["paper"], [5000], DIMENSIONS[3:], ["fiddle"], 10),
-        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 5),
+        *grid(["paper"], [5000], DIMENSIONS, QUICK, 100),
+        *grid(["paper"], [1000, 2000, 10000], [100, 1000, 5000], ["fiddle"], 30),
         *grid(["paper"], [5000], [100, 1000], SLOW, 3),
-        *grid(["images"], [5000], [3072], QUICK[::2], 30),
-        *grid(["images"], [5000], [3072], ["fiddle"], 5),
+        *grid(["images"], [5000], [3072], QUICK, 30),
         *grid(["images"], [5000], [3072], SLOW, 3),
     ],
 }

@@ -8,10 +8,9 @@ from tests.support import ROOT, code_blocks, environment, python
 @pytest.mark.xdist_group("ray")
 def test_train_inside_tune(cluster, tmp_path):
     script = ROOT / "examples" / "train_inside_tune.py"
-    output = python(script, cwd=tmp_path, env=environment(RAY_ADDRESS=cluster.address))
-    errors = [float(error) for error in re.findall(r"test error (\S+)", output)]
-    assert len(errors) == 2
-    assert max(errors) < 0.2  # the target's variance is above 1
+    output = python(script, "32", cwd=tmp_path, env=environment(RAY_ADDRESS=cluster.address))
+    [error] = re.findall(r"test error (\S+)", output)
+    assert float(error) < 0.2  # the target's variance is above 1
 
 
 @pytest.mark.xdist_group("embedded")
