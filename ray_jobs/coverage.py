@@ -106,8 +106,8 @@ def rare_outcome(rng: np.random.Generator) -> Intervals:
     return intervals | {"treated mean": (tuple(fit.arm_means().iloc[1][["ci_lower", "ci_upper"]]), r1)}
 
 
-DRAWS = dict.fromkeys((targets, sensitivity, known_propensity, weights, three_arms, rare_outcome), 50)
-DRAWS[clusters] = 100
+DRAWS = dict.fromkeys((targets, sensitivity, known_propensity, weights, three_arms, rare_outcome), 100)
+DRAWS[clusters] = 200
 
 
 def _covered(design: Callable[[np.random.Generator], Intervals], seed: int) -> list[tuple[str, str, bool]]:
