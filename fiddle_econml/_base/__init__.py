@@ -1,1 +1,1 @@
-"""What every layer needs: sums over workers, parameter checks, atomic writes, warnings, a Ray session."""
+"""What every layer needs: sums over workers, the covariate matrix, checks, atomic writes, warnings."""

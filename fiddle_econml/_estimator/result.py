@@ -91,12 +91,14 @@ class Result:
 
     def check_events(self, scale: str, pair: tuple[int, int], mask: Any = None) -> None:
         """The logarithm of a mean that rests on no event has no error that a formula could give."""
+        if scale == "difference":
+            return
         counts = self.events if mask is None else None
         if counts is None and self.kept is not None:
             rows = self.kept.rows
             part = rows if mask is None else rows.take(as_column(mask, "target").to_numpy(dtype=bool))
             counts = count_events(part, len(self.schema.arms))
-        if counts is None or scale == "difference":
+        if counts is None:
             return
         for arm in pair:
             if not counts[arm, 0] or (scale == "odds_ratio" and not counts[arm, 1]):

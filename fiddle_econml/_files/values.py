@@ -160,6 +160,7 @@ class Columns:
     def _shown_marks(self) -> tuple[set[str], bool]:
         """The decimal marks that the top rows show beyond doubt, and whether any comma is in doubt."""
         shown, doubted = Counter[str](), False
+        absent = self._declared | MISSING | MISSING_NUMBER
         columns = [column for column in self._columns if is_text(column)]
         for start in range(0, len(columns), _SAMPLE):
             tops = [column.slice(0, _SAMPLE) for column in columns[start : start + _SAMPLE]]
@@ -170,9 +171,7 @@ class Columns:
             marked = pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ",")).fill_null(False)
             for k in np.flatnonzero(marked.to_numpy().reshape(len(tops), -1).any(axis=1)):
                 texts = {tidy(text or "") for text in tops[k].to_pylist()}
-                texts -= {
-                    text for text in texts if text.casefold() in self._declared | MISSING | MISSING_NUMBER
-                }
+                texts = {text for text in texts if text.casefold() not in absent}
                 fitting = [mark for mark, number in NUMBER.items() if all(map(number.fullmatch, texts))]
                 shown.update(fitting if len(fitting) == 1 else ())
                 doubted |= len(fitting) == 2 and any("," in text for text in texts)

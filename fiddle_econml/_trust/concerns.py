@@ -11,7 +11,7 @@ from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._trust.factor_error import factor_bias
 
 _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
-_THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough, and errs on the high side
+_THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough, and sees only what the background does
 
 
 def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:

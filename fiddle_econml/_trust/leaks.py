@@ -26,14 +26,15 @@ _ADVICE = {
 def leak_concerns(inputs: Inputs, predictions: Predictions, models: Nuisances, seed: int) -> list[str]:
     rows, schema, notes = inputs.rows, inputs.schema, []
     arms = np.eye(len(schema.arms))[rows.t]
-    by_arm = weighted_mean(arms * rows.y[:, None], rows.weight) / weighted_mean(arms, rows.weight)
+    shares = weighted_mean(arms, rows.weight)
+    by_arm = weighted_mean(arms * rows.y[:, None], rows.weight) / shares
     problems = {
         "outcome": (
             rows.y[:, None],
             (predictions.outcomes * arms).sum(axis=1, keepdims=True),
             by_arm[rows.t, None],
         ),
-        "propensity": (arms, predictions.propensity, weighted_mean(arms, rows.weight)),
+        "propensity": (arms, predictions.propensity, shares),
     }
     for role, (target, fitted, constant) in problems.items():
         limit = _DETERMINED["numbers" if role == "outcome" and schema.event is None else "classes"]
