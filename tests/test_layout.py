@@ -24,6 +24,7 @@ LAYERS = [
         "_aipw",
         "_nuisances",
         "_trust",
+        "_effects",
         "_estimator",
     ),
     *("datasets", "_dowhy", "distributed", "_cli", "__main__"),

@@ -11,6 +11,7 @@ from scipy import stats
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._base.checks import check_choice, check_number
 from fiddle_econml._base.shards import Array
+from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._stored import stored
 
 SCALES = ("difference", "ratio", "odds_ratio")
@@ -19,7 +20,7 @@ SCALES = ("difference", "ratio", "odds_ratio")
 @stored
 @dataclass(frozen=True)
 class Effect:
-    """An average effect of arm `T1` against arm `T0`.
+    """An average effect of arm or dose `T1` against `T0`.
 
     Attributes
     ----------
@@ -30,9 +31,11 @@ class Effect:
     pvalue : float
         Two-sided, against no effect.
     arm_means : tuple of float
-        The target population's mean outcome under `T0` and under `T1`; None for new rows.
+        The target population's mean outcome under `T0` and under `T1`; None for new rows and doses.
     n : int
         Rows in the target population.
+    binary : bool
+        Whether the outcome is an event, so that the means are risks.
     """
 
     value: float
@@ -46,26 +49,42 @@ class Effect:
     T1: Any
     arm_means: tuple[float, float] | None
     n: int
+    binary: bool = False
+
+    @property
+    def measure(self) -> str:
+        """The scale in words, such as "risk difference"."""
+        return "risk " * (self.binary and self.scale != "odds_ratio") + self.scale.replace("_", " ")
 
     def __str__(self) -> str:
         low, high = self.conf_int
         return (
-            f"{self.target.upper()} of {self.T1!r} against {self.T0!r} ({self.scale.replace('_', ' ')}): "
+            f"{target_name(self.target)} of {self.T1!r} against {self.T0!r} ({self.measure}): "
             f"{self.value:.5g}, {100 * (1 - self.alpha):g}% interval {low:.5g} to {high:.5g}, "
             f"standard error {self.stderr:.3g}, p = {self.pvalue:.2g}"
         )
 
 
+def target_name(target: str) -> str:
+    names = {
+        "overlap": "Overlap-weighted effect",
+        "trimmed": "Trimmed effect",
+        "unadjusted": "Unadjusted contrast",
+    }
+    return names.get(target, target.upper())
+
+
 def contrast(
-    means: Means, pair: tuple[int, int], arms: list[Any], target: str, scale: str, alpha: float
+    means: Means, comparison: Comparison, schema: Schema, target: str, scale: str, alpha: float
 ) -> Effect:
-    """Compare two arms by the delta method."""
+    """Compare two arms or doses by the delta method."""
     check_choice("scale", scale, SCALES)
+    pair = comparison.pair
     levels: Array = means.values[list(pair)]
     linked: Array
     slopes: Array
     if scale == "difference":
-        linked, slopes = levels, np.ones(2)
+        linked, slopes = comparison.step * levels, np.full(2, comparison.step)
     elif (levels <= 0).any() or (scale == "odds_ratio" and (levels >= 1).any()):
         raise ValueError(
             f"scale={scale!r} needs arm means {'above 0' if scale == 'ratio' else 'between 0 and 1'}, "
@@ -82,10 +101,10 @@ def contrast(
     if scale != "difference":
         value, low, high = np.exp([value, low, high]).tolist()
         stderr *= value
-    arm_means = float(levels[0]), float(levels[1])
-    bounds = float(low), float(high)
+    arm_means = None if schema.is_dose else (float(levels[0]), float(levels[1]))
+    bounds, binary = (float(low), float(high)), schema.event is not None
     return Effect(
-        value, stderr, bounds, p, alpha, target, scale, arms[pair[0]], arms[pair[1]], arm_means, means.n_rows
+        value, stderr, bounds, p, alpha, target, scale, *comparison.labels, arm_means, means.n_rows, binary
     )
 
 

@@ -1,4 +1,14 @@
-"""Step 3 of FIDDLE: AIPW scores, and the arm means and covariances that follow from them."""
+"""Step 3 of FIDDLE: every estimate is a ratio of two means of scores.
+
+A population is a weight h(x) on the rows. Its mean outcome in arm k is E[N_k] / E[D], with
+
+    N_k = D mu_k + 1[T = k] h (y - mu_k) / pi_k,    D = h + sum_j dh/dpi_j (1[T = j] - pi_j),
+
+so that errors in the nuisances cancel to first order. Everyone has h = 1, the rows of arm a have
+h = pi_a, and the overlap population h = 1 / sum_j (1 / pi_j). Where outcomes are missing, the residual
+is also divided by the chance of being observed. For a dose with residual v, D = v^2, and the two N
+differ by v (y - E[y | x]). With two arms, that is the overlap score again.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +16,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, cluster_sums, code_count, total, totals
-from fiddle_econml._data.inputs import Rows
+from fiddle_econml._aipw.variance import sandwich
+from fiddle_econml._base.shards import Array, total, totals
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 
-_MOST_SPENT = 0.6  # of the clusters' degrees of freedom; the variance is then already 39 times as large
+Key = str | int
+"""A population: "ate", "overlap", "trimmed", or the code of the arm whose rows it is."""
 
-
-def arm_scores(
-    y: Array, t: Array, outcomes: Array, propensity: Array, among: int | None = None
-) -> tuple[Array, Array]:
-    """Return scores N of shape (rows, arms) and shares D, with E[Y(k) | target] = E[N_k] / E[D].
-
-    For everyone, D = 1 and N_k = mu_k + 1[T = k] (y - mu_k) / pi_k.
-    `among` arm a, D = 1[T = a] and N_k = D mu_k + 1[T = k] (y - mu_k) pi_a / pi_k.
-    """
-    received = t[:, None] == np.arange(outcomes.shape[1])
-    correction = np.divide(y[:, None] - outcomes, propensity, out=np.zeros(outcomes.shape), where=received)
-    if among is None:
-        return outcomes + correction, np.ones(len(y))
-    share = received[:, among].astype(float)
-    return share[:, None] * outcomes + propensity[:, [among]] * correction, share
+_TRIMMED = 0.2  # of an equal share; with two arms, Crump et al.'s 0.1 to 0.9
+_TINY = 1e-12
 
 
 @stored
@@ -39,6 +38,60 @@ class Means:
     dof: float  # of Student's t; infinite without clusters
     n_rows: int
 
+    def against_control(self) -> tuple[Array, Array]:
+        """Each arm's mean less the first's, with their covariance."""
+        rows = np.eye(len(self.values))[1:] - np.eye(len(self.values))[0]
+        return rows @ self.values, rows @ self.covariance @ rows.T
+
+
+@dataclass
+class Scores:
+    rows: Rows  # with no weight outside the population
+    values: Array  # N, as (rows, arms); for a dose, zero and the effect's
+    share: Array  # D
+    tilt: Array  # h
+    balancing: Array  # the weight of each row's residual
+
+    @classmethod
+    def of_arms(
+        cls, rows: Rows, outcomes: Array, propensity: Array, response: Array | None, key: Key
+    ) -> Scores:
+        """`response` is one over the chance of being observed, or zero without an outcome."""
+        received = rows.t[:, None] == np.arange(outcomes.shape[1])
+        propensity = np.maximum(propensity, _TINY)
+        own = propensity[received]
+        if key == "overlap":
+            tilt = 1 / (1 / propensity).sum(axis=1)
+            share = np.square(tilt / own)
+        elif isinstance(key, str):
+            tilt = share = np.ones(len(own))
+        else:
+            tilt, share = propensity[:, key], received[:, key].astype(float)
+        balancing = tilt / own * (1.0 if response is None else response)
+        values = share[:, None] * outcomes
+        values[received] += balancing * (rows.y - outcomes[received])
+        return cls(rows, values, share, tilt, balancing)
+
+    @classmethod
+    def of_dose(cls, rows: Rows, outcome: Array, expected: Array) -> Scores:
+        v = rows.dose - expected
+        values = np.column_stack([np.zeros(len(v)), v * (rows.y - outcome)])
+        return cls(rows, values, np.square(v), np.square(v), v)
+
+    @property
+    def effects(self) -> Array:
+        """N of each arm but the control, less the control's."""
+        return self.values[:, 1:] - self.values[:, :1]
+
+    @property
+    def by_row(self) -> Array:
+        """Each row's own noisy effects, to be weighted by `share`."""
+        share = self.share[:, None]
+        return np.divide(self.effects, share, out=np.zeros(self.effects.shape), where=share > 0)
+
+    def means(self) -> Means:
+        return ratio_of_means(self.values, self.share, self.rows)[0]
+
 
 def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Array]:
     """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
@@ -50,49 +103,26 @@ def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Arra
     return Means(values, covariance, dof, int(n_rows)), influence
 
 
-def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array, float]:
-    """Return the covariance of a sum of influences (HC1, or CR1) and its degrees of freedom.
-
-    Let the models spend a share s of the clusters' degrees of freedom. That shrinks the variance of the
-    residuals by 1 - s, and the in-sample weights by about 1 - s, while the models' own error raises the
-    estimate's variance by 1 / (1 - s). Together these make four powers.
-    """
-    n = total(np.count_nonzero(rows.weight))
-    if rows.clusters is None:
-        return total(influence.T @ influence) * rows.inflation * n / max(n - n_parameters, 1), np.inf
-    sums, count = cluster_sums(influence, rows.clusters), count_clusters(rows.weight, rows.clusters)
-    scale = count / max(count - 1, 1) * (n - 1) / max(n - n_parameters, 1) / (1 - rows.spent) ** 4
-    return sums.T @ sums * rows.inflation * scale, max((count - 1) * (1 - rows.spent), min(count - 1, 1))
-
-
-def spent_share(cluster_parameters: float, rows: Rows) -> float:
-    """The share of the clusters' degrees of freedom spent, as far as whole clusters are treated."""
-    if rows.clusters is None:
-        return 0.0
-    n_clusters = count_clusters(rows.weight, rows.clusters)
-    return float(
-        np.clip(assigned_by_cluster(rows) * cluster_parameters / max(n_clusters - 1, 1), 0, _MOST_SPENT)
-    )
-
-
-def assigned_by_cluster(rows: Rows) -> float:
-    """The share of the treatment's variance that lies between clusters."""
-    if rows.clusters is None:
-        return 0.0
-    member = np.eye(code_count(rows.t))[rows.t] * rows.weight[:, None]
-    sizes = cluster_sums(member, rows.clusters)
-    sizes = sizes[sizes.any(axis=1)]
-    overall = sizes.sum(axis=0)
-    mixing = sizes.sum() - (np.square(sizes).sum(axis=1) / sizes.sum(axis=1)).sum()
-    return float(1 - mixing / (sizes.sum() - overall @ overall / sizes.sum()))
-
-
-def count_clusters(weight: Array, clusters: Array) -> int:
-    return int(np.count_nonzero(cluster_sums(weight[:, None], clusters)))
+def trimming_bound(n_arms: int) -> float:
+    return _TRIMMED / n_arms
 
 
 def default_clip(t: Array, weight: Array, n_arms: int) -> float:
     """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's share."""
-    n = total(np.count_nonzero(weight))
-    shares = total(np.bincount(t, weight, n_arms)) / total(weight.sum())
-    return float(min(5 / (np.sqrt(n) * np.log(n)), shares.min() / 5))
+    n, sizes = totals(np.count_nonzero(weight), np.bincount(t, weight, n_arms))
+    return float(min(5 / (np.sqrt(n) * np.log(n)), sizes.min() / sizes.sum() / 5))
+
+
+def clip_propensity(propensity: Array, clip: float) -> Array:
+    """A clip of zero changes nothing, and so lets an expected dose through."""
+    return np.clip(propensity, clip, 1 - clip) if clip else propensity
+
+
+def response_weights(rows: Rows, chance: Array) -> Array:
+    """One over each row's clipped `chance` of being observed, or zero if it was not."""
+    return rows.observed / np.maximum(chance, response_floor(rows))
+
+
+def response_floor(rows: Rows) -> float:
+    n, seen = total([np.count_nonzero(rows.weight), np.count_nonzero(rows.seen.weight)])
+    return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), seen / n / 5))

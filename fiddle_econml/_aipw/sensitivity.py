@@ -11,11 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from fiddle_econml._aipw.inference import interval
-from fiddle_econml._aipw.scores import arm_scores, ratio_of_means, sandwich
+from fiddle_econml._aipw.inference import Effect, interval
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key, ratio_of_means
+from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._base.checks import check_choice, check_number
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Rows
+from fiddle_econml._data.schema import Comparison
 
 
 @dataclass
@@ -26,26 +28,29 @@ class Sensitivity:
     dof: float
 
     @classmethod
-    def estimate(
-        cls, rows: Rows, outcomes: Array, propensity: Array, pair: tuple[int, int], among: int | None
-    ) -> Sensitivity:
-        t0, t1 = pair
-        scores, share = arm_scores(rows.y, rows.t, outcomes, propensity, among)
-        effect, effect_influence = ratio_of_means(scores[:, [t1]] - scores[:, [t0]], share, rows)
+    def estimate(cls, kept: PerRow, key: Key, comparison: Comparison) -> Sensitivity:
+        scores, (t0, t1), step = kept.scores(key), comparison.pair, comparison.step
+        rows, share, difference = scores.rows, scores.share, scores.values[:, [t1]] - scores.values[:, [t0]]
+        effect, effect_influence = ratio_of_means(difference, share, rows)
 
-        size = np.average(share, weights=rows.weight)
-        tilt = 1.0 if among is None else propensity[:, among] / size
-        inverse = 1 / propensity
-        representer = tilt * ((rows.t == t1) * inverse[:, t1] - (rows.t == t0) * inverse[:, t0])
-        moment = 2 * share / size * tilt * (inverse[:, t0] + inverse[:, t1]) - representer**2
-        if rows.weight @ moment <= 0:  # the debiased form can fail when overlap is poor
+        size, residual = np.average(share, weights=rows.weight), rows.y - kept.own_outcome
+        if rows.dose is not None:
+            representer, twice = scores.balancing / size, np.full(len(share), 2 / size)
+            residual = residual - effect.values[0] * scores.balancing
+        else:
+            representer = scores.balancing / size * (1.0 * (rows.t == t1) - (rows.t == t0))
+            inverse = 1 / np.maximum(kept.raw if key == "overlap" else kept.propensity, 1e-12)
+            twice = 2 * share * scores.tilt / size**2 * (inverse[:, t0] + inverse[:, t1])
+        moment = twice - representer**2
+        # The debiased form can fail when overlap is poor, and would need each arm's chance of being observed.
+        if rows.weight @ moment <= 0 or kept.response is not None:
             moment = representer**2
-        squares = (rows.y - outcomes[np.arange(len(rows.t)), rows.t]) ** 2
+        squares = residual**2 * (1.0 if kept.response is None else kept.response)
         parts, influence = ratio_of_means(np.column_stack([squares, moment]), np.ones(len(share)), rows)
         scale = float(np.sqrt(parts.values.prod()))
         scale_influence = influence @ parts.values[::-1] / max(2 * scale, 1e-300)
-        joint = np.column_stack([effect_influence, scale_influence])
-        return cls(float(effect.values[0]), scale, *sandwich(joint, rows))
+        joint = np.column_stack([step * effect_influence, abs(step) * scale_influence])
+        return cls(step * float(effect.values[0]), abs(step) * scale, *sandwich(joint, rows))
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)
@@ -72,3 +77,10 @@ class Sensitivity:
         if clearance(0) <= 0:
             return 0.0
         return 1.0 if clearance(1 - 1e-9) > 0 else float(brentq(clearance, 0, 1 - 1e-9))
+
+
+def e_values(ratio: Effect) -> tuple[float, float]:
+    """VanderWeele and Ding's E-values of a ratio, and of the end of its interval that is nearer to one."""
+    nearest = float(np.clip(1, *ratio.conf_int))
+    first, second = (r + np.sqrt(r * (r - 1)) for r in (max(v, 1 / v) for v in (ratio.value, nearest)))
+    return float(first), float(second)

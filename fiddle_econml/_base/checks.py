@@ -58,8 +58,13 @@ def nearest(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_case[close[0]]!r}?" if close else ""
 
 
+def tidy(label: Any) -> Any:
+    """A label as people write it: a float column's 0.0 is arm 0."""
+    return int(label) if isinstance(label, float) and label.is_integer() and abs(label) < 2**53 else label
+
+
 def listing(items: Iterable[object], limit: int = 6) -> str:
-    shown = [repr(item) for item in items]
+    shown = [repr(tidy(item)) for item in items]
     return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
 
 

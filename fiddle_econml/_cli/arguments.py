@@ -31,7 +31,7 @@ class Study:
     arguments: dict[str, Any]
     discrete_outcome: bool
     treated: Any  # the arm that --treated names, if any
-    n_dropped: int
+    kept: pd.Series  # which of the file's rows are used
 
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
@@ -57,45 +57,82 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     columns = Columns(sheet, options.decimal, options.dates, missing, notes)
     verbatim = set(header.find_all(options.categorical, "--categorical"))
     for role, name in roles.items():
-        use: Use = "verbatim" if name in verbatim else _USES.get(role, "number")
+        use: Use = (
+            "verbatim"
+            if name in verbatim
+            else "number"
+            if role == "T" and options.dose
+            else _USES.get(role, "number")
+        )
         arguments[role] = columns.read(header.names.index(name), use)
-    keep = _complete_rows(arguments["Y"], arguments["T"], sheet, options.drop_missing, notes)
-    positions = _covariate_positions(sheet, header, roles, options, notes)
-    arguments["W"] = _covariate_table(columns.frame(positions, verbatim), notes)
+    keep = _complete_rows(arguments["Y"], arguments["T"], sheet, options, notes)
+    modifiers = header.find_all(options.modifiers, "--modifiers")
+    positions = _covariate_positions(sheet, header, roles, modifiers, options, notes)
+    table = _covariate_table(columns.frame(positions, verbatim), notes)
+    arguments |= _modifiers_and_controls(table, modifiers, options.model_final == "flexible")
     if not keep.all():
         arguments = {k: v[keep] if hasattr(v, "iloc") else v for k, v in arguments.items()}
 
-    T = _as_labels(arguments["T"])
-    control, treated = (
-        None if text is None else _find(_label_of(text, sheet, roles["T"]), T, option)
-        for text, option in ((options.control, "--control"), (options.treated, "--treated"))
-    )
-    arguments["T"] = _ordered_arms(T, control, treated, notes).cat.as_ordered()
+    treated = None
+    if not options.dose:
+        T = _as_labels(arguments["T"])
+        control, treated = (
+            None if text is None else _find(_label_of(text, sheet, roles["T"]), T, option)
+            for text, option in ((options.control, "--control"), (options.treated, "--treated"))
+        )
+        arguments["T"] = _ordered_arms(T, control, treated, notes).cat.as_ordered()
     event = options.event and _label_of(options.event, sheet, roles["Y"])
-    arguments["Y"], discrete = _outcome(arguments["Y"], event, notes)
-    return Study(arguments, discrete, treated, int((~keep).sum()))
+    observed, discrete = _outcome(arguments["Y"].dropna(), event, notes)
+    arguments["Y"] = observed.reindex(arguments["Y"].index)
+    return Study(arguments, discrete, treated, keep)
 
 
-def _complete_rows(Y: pd.Series, T: pd.Series, sheet: Sheet, drop: bool, notes: list[str]) -> pd.Series:
-    keep = Y.notna() & T.notna()
+def _modifiers_and_controls(
+    table: pd.DataFrame | None, modifiers: list[str], by_default_all: bool
+) -> dict[str, Any]:
+    if empty := [name for name in modifiers if table is None or name not in table]:
+        raise ValueError(f"--modifiers has {listing(empty)}, with no values. Leave that out.")
+    if table is None or not modifiers:
+        return {"X" if by_default_all else "W": table}
+    chosen = table.columns.isin(modifiers)
+    return {"X": table.loc[:, chosen], "W": None if chosen.all() else table.loc[:, ~chosen]}
+
+
+def _complete_rows(
+    Y: pd.Series, T: pd.Series, sheet: Sheet, options: Namespace, notes: list[str]
+) -> pd.Series:
+    needed = [T] if options.missing_outcome == "weight" and Y.notna().any() else [Y, T]
+    keep = needed[0].notna() & T.notna()
     if not keep.all():
-        lacking = " or ".join(repr(column.name) for column in (Y, T) if column.isna().any())
+        lacking = " or ".join(repr(column.name) for column in needed if column.isna().any())
         problem = f"{(~keep).sum()} of {len(keep)} rows lack {lacking}"
         if not keep.any():
             raise ValueError(f"{problem}, so there is nothing to estimate.")
-        if not drop:
+        if not options.drop_missing:
             first = sheet.place(int(keep.argmin()))
-            raise ValueError(f"{problem}, the first on {first}. Give --drop-missing to leave them out.")
+            other = ", or --missing-outcome weight to weight for them" * (
+                T.notna().all() and not options.dose
+            )
+            raise ValueError(
+                f"{problem}, the first on {first}. Give --drop-missing to leave them out{other}."
+            )
         notes.append(f"{problem} and were left out. The estimate applies to the rest.")
     return keep
 
 
 def _covariate_positions(
-    sheet: Sheet, header: Header, roles: dict[str, str], options: Namespace, notes: list[str]
+    sheet: Sheet,
+    header: Header,
+    roles: dict[str, str],
+    modifiers: list[str],
+    options: Namespace,
+    notes: list[str],
 ) -> list[int]:
     excluded = set(header.find_all(options.exclude, "--exclude"))
+    for name in set(modifiers) & {roles["Y"], roles["T"], *excluded}:
+        raise ValueError(f"--modifiers has {name!r}, which is the outcome, the treatment or excluded.")
     if options.covariates is None:
-        chosen = set(header.names) - set(roles.values()) - excluded
+        chosen = set(header.names) - set(roles.values()) - excluded - set(modifiers)
         numbering = {name for name in chosen if _ROW_NUMBERS.fullmatch(name) or name in sheet.index}
         chosen -= numbering
         if named := sorted(numbering - {""}):
@@ -111,6 +148,7 @@ def _covariate_positions(
         chosen = set(header.find_all(options.covariates, "--covariates")) - excluded
         for name in chosen & {roles["Y"], roles["T"]}:
             raise ValueError(f"--covariates has {name!r}, which is the outcome or the treatment.")
+    chosen |= set(modifiers)
     repeated = [name for name, count in Counter(header.names).items() if count > 1 and name in chosen]
     if repeated:
         raise ValueError(

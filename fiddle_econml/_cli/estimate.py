@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import io
 import json
+import re
 import sys
 import tempfile
 import warnings
 from argparse import Namespace
 from contextlib import redirect_stdout
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fiddle_econml._base.atomic import write_atomically
 from fiddle_econml._base.checks import check_integer, check_number
@@ -20,6 +21,12 @@ if TYPE_CHECKING:
     from fiddle_econml._estimator.core import Core
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+_NEED_ARMS: dict[str, str | None] = {"target": "ate", "scale": "difference", "missing_outcome": "error"}
+_NEED_ARMS |= dict.fromkeys(("control", "treated", "propensity"))
+_AS_OPTIONS = {
+    "set discrete_treatment=False": "give --dose",
+    "set discrete_treatment=True": "leave out --dose",
+}
 
 
 def run(options: Namespace) -> None:
@@ -30,20 +37,29 @@ def run(options: Namespace) -> None:
         warnings.simplefilter("always", FiddleWarning)
         study = read_study(options, notes)
         _progress("Fitting")
-        fitted = _fit(study, options)
+        try:
+            fitted = _fit(study, options)
+        except ValueError as error:
+            message = re.sub("|".join(_AS_OPTIONS), lambda match: _AS_OPTIONS[match[0]], str(error))
+            raise ValueError(message) from None
     notes += [str(warning.message) for warning in caught if warning.category is FiddleWarning]
     fitted._result.warnings = list(dict.fromkeys(notes + fitted._result.warnings))
 
     shown = {"target": options.target, "scale": options.scale, "alpha": options.alpha}
-    text = json.dumps(_record(fitted, study, shown)) if options.json else fitted._page(**shown).as_text()
+    from fiddle_econml._cli.outputs import effects_by_row, record
+
+    findings = fitted._findings(**shown)
+    text = json.dumps(record(findings, study) | shown) if options.json else findings.page(4).as_text()
     if options.plot:
         picture = io.BytesIO()
         fitted.plot(**shown).savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         write_atomically(options.plot, picture.getvalue())
+    if options.effects:
+        write_atomically(options.effects, effects_by_row(fitted._result, study).encode())
     if options.save:
         fitted.save(options.save)
     print(text)
-    for message in fitted._result.warnings if options.json else ():
+    for message in findings.diagnostics.warnings if options.json else ():
         print("warning:", "".join(filter(str.isprintable, message)), file=sys.stderr)
 
 
@@ -55,16 +71,25 @@ def _check_options(options: Namespace) -> None:
         check_integer("--tune", options.tune, 1)
     elif options.address or options.storage_path:
         raise ValueError("--address and --storage-path are for tuning. Add --tune, or leave them out.")
+    if options.effects and not options.modifiers and options.model_final != "flexible":
+        raise ValueError("--effects needs an effect that varies. Add --modifiers or --model-final flexible.")
+    for name, usual in _NEED_ARMS.items() if options.dose else ():
+        if (value := getattr(options, name)) != usual:
+            raise ValueError(
+                f"--{name.replace('_', '-')} {value} needs arms, and --dose has none. Leave one out."
+            )
     if options.plot and options.plot.suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--plot {options.plot} must end in one of {', '.join(_PLOT_FORMATS)}.")
     taken = [options.data.resolve()]
-    for option, path in (("--plot", options.plot), ("--save", options.save)):
+    for option, path in (("--plot", options.plot), ("--save", options.save), ("--effects", options.effects)):
         if path is None:
             continue
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"{option} {path} must be a file in a folder that exists.")
         if path.resolve() in taken:
-            raise ValueError(f"{option} {path} would overwrite the data or the plot. Choose another name.")
+            raise ValueError(
+                f"{option} {path} would overwrite the data or another output. Choose another name."
+            )
         try:
             tempfile.TemporaryFile(dir=path.parent).close()
         except OSError as error:
@@ -87,8 +112,13 @@ def _fit(study: Study, options: Namespace) -> Core:
 
     verbose = sys.stderr.isatty()
     estimator = Core(
-        model_regression=(FASTNNClassifier if study.discrete_outcome else FASTNNRegressor)(verbose=verbose),
-        model_propensity=FASTNNClassifier(verbose=verbose),
+        model_regression=(
+            FASTNNClassifier if study.discrete_outcome and not options.dose else FASTNNRegressor
+        )(verbose=verbose),
+        model_propensity=(FASTNNRegressor if options.dose else FASTNNClassifier)(verbose=verbose),
+        model_final=options.model_final,
+        discrete_treatment=not options.dose,
+        missing_outcome=options.missing_outcome,
         cv=options.cv,
         discrete_outcome=study.discrete_outcome,
         device=options.device,
@@ -108,26 +138,3 @@ def _fit(study: Study, options: Namespace) -> Core:
         address=options.address,
         verbose=verbose,
     ).estimator
-
-
-def _record(fitted: Core, study: Study, shown: dict[str, Any]) -> dict[str, Any]:
-    from fiddle_econml._estimator.report import effect_row
-
-    control, *arms = fitted.categories_
-    effects = []
-    for arm in arms:
-        effect = fitted.average_effect(**shown, T0=control, T1=arm)
-        means = dict(zip(("mean_control", "mean_treated"), effect.arm_means or (), strict=True))
-        effects.append(effect_row(effect) | {"treated": _plain(arm), "control": _plain(control)} | means)
-    return {
-        **effects[0 if study.treated is None else arms.index(study.treated)],
-        "n": len(study.arguments["Y"]),
-        "n_dropped": study.n_dropped,
-        **shown,
-        "effects": effects,
-        "warnings": fitted._result.warnings,
-    }
-
-
-def _plain(label: Any) -> Any:
-    return label if isinstance(label, bool | int | float | str) else str(label)

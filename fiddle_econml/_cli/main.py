@@ -69,14 +69,30 @@ def parser() -> argparse.ArgumentParser:
     add("--outcome", required=True, metavar="COL")
     add("--covariates", action="append", metavar="A,B", help="default: all other columns")
     add("--exclude", action="append", metavar="A,B", help="identifiers, and all measured after treatment")
+    add("--modifiers", action="append", metavar="A,B", help="covariates that the effect may vary with")
     add("--categorical", action="append", metavar="A,B", help="read these as labels, exactly as written")
     add("--weights", metavar="COL", help="sampling weights")
     add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")
     add("--propensity", metavar="COL", help="the known chance of treatment: a column, or a number")
 
     add = command.add_argument_group("estimate").add_argument
-    add("--target", choices=("ate", "att", "atc"), type=str.lower, default="ate")
+    add("--target", choices=("ate", "att", "atc", "overlap", "trimmed"), type=str.lower, default="ate")
     add("--scale", choices=("difference", "ratio", "odds_ratio"), type=str.lower, default="difference")
+    add("--dose", action="store_true", help="the treatment is a quantity; estimate the effect of one unit")
+    add(
+        "--missing-outcome",
+        choices=("error", "weight"),
+        type=str.lower,
+        default="error",
+        help="weight: keep rows without an outcome, and weight for their loss",
+    )
+    add(
+        "--model-final",
+        choices=("auto", "flexible"),
+        type=str.lower,
+        default="auto",
+        help="how the effect varies; auto is linear. Without --modifiers, flexible uses all covariates",
+    )
     add("--control", metavar="LABEL", help="default: 0, No, control, placebo, or else the first in order")
     add("--treated", metavar="LABEL", help="the arm that heads the JSON; of two, the other is the control")
     add("--event", metavar="LABEL", help="the value of a two-valued outcome that counts as 1")
@@ -105,6 +121,7 @@ def parser() -> argparse.ArgumentParser:
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--plot", type=Path, metavar="FILE", help="write the diagnostic plot: .png, .svg or .pdf")
+    add("--effects", type=Path, metavar="FILE", help="write each row's predicted effect, as CSV")
     add("--save", type=Path, metavar="FILE", help="write the model, for fiddle_econml.load")
     return top
 

@@ -80,13 +80,11 @@ def called(column: pd.Series, role: str) -> str:
     return f"{role} ({column.name!r})" if isinstance(column.name, str) else role
 
 
-def _refuse_gaps(column: pd.Series, role: str) -> None:
+def _refuse_gaps(column: pd.Series, role: str, remedy: str = "Drop those rows or fill them in.") -> None:
     n_infinite = column.isin([np.inf, -np.inf]).sum() if column.dtype.kind in "fO" else 0
     missing, infinite = total([column.isna().sum(), n_infinite]).astype(int)
     if missing:
-        raise ValueError(
-            f"{called(column, role)} is missing (NaN) in {missing} rows. Drop those rows or fill them in."
-        )
+        raise ValueError(f"{called(column, role)} is missing (NaN) in {missing} rows. {remedy}")
     if infinite:
         raise ValueError(
             f"{called(column, role)} is infinite in {infinite} rows. Drop or correct those rows."
@@ -114,8 +112,26 @@ def _codes(column: pd.Series, values: list[Any]) -> Array:
     return np.array([position[value] for value in present.tolist()], dtype=np.int64)[codes]
 
 
-def read_outcome(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
-    _refuse_gaps(column, "Y")
+def read_outcome(column: pd.Series, discrete: bool, may_lack: bool) -> tuple[Array, Any, Array | None]:
+    """Return the outcome, its event, and which rows have it; the last is None if all do.
+
+    A row without an outcome gets a stand-in, to which nothing gives any weight.
+    """
+    observed = column.notna().to_numpy()
+    if not may_lack or not total(np.count_nonzero(~observed)):
+        return *_read_complete(column, discrete), None
+    if not total(np.count_nonzero(observed)):
+        raise ValueError(f"{called(column, 'Y')} is missing in every row, so there is nothing to estimate.")
+    values, event = _read_complete(column[observed], discrete)
+    y = np.full(len(column), np.concatenate(workers().gather(values[:1]))[0])
+    y[observed] = values
+    return y, event, observed
+
+
+def _read_complete(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
+    _refuse_gaps(
+        column, "Y", "To keep them and weight for the loss, set missing_outcome='weight'. Or drop them."
+    )
     if not discrete:
         try:
             y = as_numbers(column, called(column, "Y")).copy()
@@ -137,14 +153,14 @@ def read_treatment(column: pd.Series, categories: Any) -> tuple[Array, list[Any]
     arms, subject = _distinct(column, "T"), called(column, "T")
     if len(arms) == 1:
         raise ValueError(
-            f"{subject} has only one value, {arms[0]!r}. An effect needs both treated and control rows."
+            f"{subject} has only one value, {listing(arms)}. An effect needs both treated and control rows."
         )
     if isinstance(categories, str) and categories == "auto":
         fractional = any(isinstance(arm, float) and not arm.is_integer() for arm in arms)
         if len(arms) > (_MAX_ARMS // 2 if fractional else _MAX_ARMS):
             raise ValueError(
-                f"{subject} has {len(arms)} distinct values and looks continuous. FIDDLE needs a "
-                "discrete treatment: group the values into arms, or list the arms in categories."
+                f"{subject} has {len(arms)} distinct values and looks continuous. For the effect of a dose, "
+                "set discrete_treatment=False. Or group the values into arms, or list the arms in categories."
             )
         return _codes(column, arms), arms
     listed = pd.Series(categories, dtype=object).tolist() if np.ndim(categories) == 1 else []
@@ -155,6 +171,16 @@ def read_treatment(column: pd.Series, categories: Any) -> tuple[Array, list[Any]
         )
     arms = [arms[arms.index(label)] for label in listed]
     return _codes(column, arms), arms
+
+
+def read_dose(column: pd.Series, role: str = "T") -> Array:
+    _refuse_gaps(column, role)
+    try:
+        dose = as_numbers(column, called(column, role)).copy()
+    except ValueError as error:
+        raise ValueError(f"{error} A dose is a number; for arms, set discrete_treatment=True.") from None
+    _refuse_gaps(pd.Series(dose, name=column.name), role)
+    return dose
 
 
 def has_own_order(column: pd.Series) -> bool:

@@ -68,12 +68,19 @@ class Encoder:
         sums, absent = total(sums), total(absent)
         encoder.means = sums / np.maximum(n - absent, 1)
         encoder.missing = {int(encoder.sources[k]): int(absent[k]) for k in np.flatnonzero(absent)}
-        if encoder.missing:
-            counts_by_name = [f"{inputs[j]} ({count})" for j, count in encoder.missing.items()]
-            encoder.notes.append(
-                f"Missing values in {role} were replaced by the column's mean, with an indicator "
-                f"(rows in brackets): {listing(counts_by_name)}."
-            )
+        for is_category, handling in (
+            (False, "were replaced by the column's mean, with an indicator"),
+            (True, "count as a category of their own"),
+        ):
+            gaps = [
+                f"{inputs[j]} ({k})"
+                for j, k in encoder.missing.items()
+                if (j in encoder.levels) == is_category
+            ]
+            if gaps:
+                encoder.notes.append(
+                    f"Missing values in {role} {handling} (rows in brackets): {listing(gaps)}."
+                )
         encoder.sources = np.append(encoder.sources, list(encoder.missing)).astype(np.int64)
         return encoder, encoder._impute(values, [], bool(encoder.missing))
 

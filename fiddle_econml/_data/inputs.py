@@ -1,4 +1,4 @@
-"""A whole study, validated: its rows, its covariates, and how both were coded."""
+"""A whole study, validated."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import Covariates, as_dense, beside, nonzero_counts
+from fiddle_econml._base.checks import listing, tidy
+from fiddle_econml._base.matrix import Covariates, as_dense, nonzero_counts
 from fiddle_econml._base.shards import Array, cluster_sums, code_count, row_count, total, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import (
@@ -19,6 +19,7 @@ from fiddle_econml._data.columns import (
     check_aligned,
     doubt_control,
     has_own_order,
+    read_dose,
     read_groups,
     read_outcome,
     read_propensity,
@@ -26,117 +27,12 @@ from fiddle_econml._data.columns import (
     read_weights,
 )
 from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
 from fiddle_econml._data.table import Table, as_table
-from fiddle_econml._stored import stored
 
 MIN_ARM_ROWS = 5
 _HEAD_ROWS = 50  # that rule most columns out before all rows are read
-
-
-@stored
-@dataclass
-class Rows:
-    """One entry for each unit, ready for the nuisance models and the score."""
-
-    y: Array
-    t: Array  # arm codes; zero is the control
-    weight: Array  # with mean one
-    clusters: Array | None
-    spent: float = 0.0  # the share of the clusters' degrees of freedom that the nuisance models used
-    inflation: float = 1.0  # of every variance, for what the background's fit hides from the scores
-
-    def take(self, index: Array) -> Rows:
-        clusters = None if self.clusters is None else self.clusters[index]
-        return Rows(self.y[index], self.t[index], self.weight[index], clusters)
-
-
-@stored
-@dataclass
-class Schema:
-    """What the columns of a study were called, and how they were coded."""
-
-    outcome: str
-    treatment: str
-    arms: list[Any]
-    event: Any  # the outcome value that counts as one, or None if the outcome is not binary
-    modifiers: Encoder | None
-    controls: Encoder | None
-
-    @property
-    def encoders(self) -> list[Encoder]:
-        return [encoder for encoder in (self.modifiers, self.controls) if encoder is not None]
-
-    @property
-    def features(self) -> list[str]:
-        return [name for encoder in self.encoders for name in encoder.outputs]
-
-    @property
-    def large_categories(self) -> list[Array]:
-        """The features of each covariate that has many levels."""
-        starts = np.cumsum([0, *(len(encoder.sources) for encoder in self.encoders)])
-        return [
-            start + c for start, e in zip(starts, self.encoders, strict=False) for c in e.large_categories
-        ]
-
-    @property
-    def feature_sources(self) -> list[str]:
-        return [e.inputs[j] for e in self.encoders for j in e.sources]
-
-    def source_names(self, features: list[int] | None) -> list[str]:
-        """Name the user's columns behind some encoded features, or behind all of them."""
-        names = self.feature_sources
-        return list(dict.fromkeys(names if features is None else (names[k] for k in features)))
-
-    def arm(self, label: Any, name: str, default: int) -> int:
-        if label is None:
-            return default
-        for code, arm in enumerate(self.arms):
-            if np.ndim(label) == 0 and label == arm:
-                return code
-        raise ValueError(f"{name}={label!r} is not a treatment arm. The arms are {listing(self.arms, 20)}.")
-
-    def pair(self, T0: Any, T1: Any, default: tuple[int, int] = (0, 1)) -> tuple[int, int]:
-        """Code two labels. Of two arms, one that is left out is the other."""
-        t0, t1 = self.arm(T0, "T0", default[0]), self.arm(T1, "T1", default[1])
-        if t0 == t1 and len(self.arms) == 2:
-            return (1 - t1 if T0 is None else t0), (1 - t0 if T1 is None else t1)
-        return t0, t1
-
-    def named(self, X: Any, W: Any) -> Named | None:
-        """The covariates as they were given, if they have names."""
-        given = [(e, data) for e, data in ((self.modifiers, X), (self.controls, W)) if e is not None]
-        if not given or not all(encoder.named for encoder, _ in given):
-            return None
-        return Named([(encoder, as_table(data, encoder.role)) for encoder, data in given])
-
-    def encode(self, X: Any, W: Any) -> Array:
-        """Encode the covariates of new rows."""
-        check_aligned(X=X, W=W)
-        parts = []
-        for role, encoder, data in (("X", self.modifiers, X), ("W", self.controls, W)):
-            if (encoder is None) != (data is None):
-                raise ValueError(
-                    f"{role} was {'None' if encoder is None else 'given'} at fit, and must be here too."
-                )
-            if encoder is not None:
-                parts.append(encoder.transform(as_table(data, role)))
-        return side_by_side(parts, 1)
-
-
-@dataclass
-class Named:
-    """The caller's own columns, for learners that pick them by name. Nothing is copied until one does."""
-
-    tables: list[tuple[Encoder, Table]]
-    rows: Array | None = None
-
-    def take(self, index: Array) -> Named:
-        return Named(self.tables, index if self.rows is None else self.rows[index])
-
-    def frame(self) -> pd.DataFrame:
-        parts = [pd.DataFrame(e.in_order(table)).set_axis(e.inputs, axis=1) for e, table in self.tables]
-        frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-        return frame if self.rows is None else frame.iloc[self.rows].reset_index(drop=True)
 
 
 @dataclass
@@ -154,6 +50,11 @@ class Inputs:
     def modifiers(self) -> Array | None:
         encoder = self.schema.modifiers
         return None if encoder is None else as_dense(self.covariates[:, : len(encoder.sources)])
+
+    @property
+    def with_outcome(self) -> Inputs:
+        """The rows that have an outcome."""
+        return self if self.rows.observed is None else self.take(np.flatnonzero(self.rows.observed))
 
     def take(self, index: Array) -> Inputs:
         known = None if self.propensity is None else self.propensity[index]
@@ -177,6 +78,8 @@ def read_inputs(
     *,
     categories: Any,
     discrete_outcome: bool,
+    discrete_treatment: bool = True,
+    missing_outcome: str = "error",
     every_level: bool = False,
 ) -> Inputs:
     if issparse(X):
@@ -191,9 +94,14 @@ def read_inputs(
         raise ValueError("Y and T have no rows.")
     if np.ndim(Y) == 2:
         warn("Y has shape (n, 1), but results have no axis for the outcome, as EconML's would. Pass a 1-D Y.")
-    y, event = read_outcome(outcome, discrete_outcome)
-    t, arms = read_treatment(treatment, categories)
-    rows = Rows(y, t, read_weights(sample_weight, len(y)), read_groups(groups))
+    y, event, observed = read_outcome(outcome, discrete_outcome, missing_outcome == "weight")
+    if discrete_treatment:
+        dose, (t, arms) = None, read_treatment(treatment, categories)
+    elif propensity is not None:
+        raise ValueError("propensity is the chance of an arm, which a dose does not have. Leave it out.")
+    else:
+        dose, t, arms = read_dose(treatment), np.zeros(len(y), dtype=np.int64), list(ANY_DOSE)
+    rows = Rows(y, t, read_weights(sample_weight, len(y)), read_groups(groups), observed=observed, dose=dose)
     check_arm_sizes(rows, arms, called(treatment, "T"))
     known = read_propensity(propensity, len(y), len(arms))
     fitted = {
@@ -227,26 +135,42 @@ def read_inputs(
     )
 
 
-def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:
-    """Join encoded tables. With none, a constant column lets every model fit its intercept."""
-    if len(parts) == 1:
-        return parts[0]
-    return beside(parts) if parts else np.zeros((n_rows, 1))
-
-
 def check_arm_sizes(
     rows: Rows, arms: list[Any], subject: str, remedy: str = "Drop or merge that arm."
 ) -> None:
-    member = (rows.t[:, None] == np.arange(len(arms))) & (rows.weight > 0)[:, None]
-    sizes = [("rows with positive weight", total(member.sum(axis=0)), MIN_ARM_ROWS)]
+    if rows.dose is not None:
+        return _check_doses(rows.dose, rows, subject)
+    member = (rows.t[:, None] == np.arange(len(arms))) & (rows.seen.weight > 0)[:, None]
+    counted = (
+        "rows with positive weight" if rows.observed is None else "rows with an outcome and a positive weight"
+    )
+    sizes = [(counted, total(member.sum(axis=0)), MIN_ARM_ROWS)]
     if rows.clusters is not None:
         sizes.append(("groups", (cluster_sums(member.astype(float), rows.clusters) > 0).sum(axis=0), 2))
     for unit, counts, least in sizes:
         if counts.min() < least:
             raise ValueError(
-                f"Arm {arms[counts.argmin()]!r} of {subject} is too small to fit: it has "
+                f"Arm {tidy(arms[counts.argmin()])!r} of {subject} is too small to fit: it has "
                 f"{int(counts.min())} {unit}, and needs at least {least}. {remedy}"
             )
+    return None
+
+
+def _check_doses(dose: Array, rows: Rows, subject: str) -> None:
+    """A slope needs as many rows away from the usual dose as an arm needs."""
+    used = rows.weight > 0
+    values, counts = np.unique(dose[used], return_counts=True)
+    usual = np.concatenate(workers().gather(values[np.argsort(-counts)[:1]]))[0]
+    others, n = total([np.count_nonzero(dose[used] != usual), np.count_nonzero(used)]).astype(int)
+    if others < MIN_ARM_ROWS or n < 2 * MIN_ARM_ROWS:
+        raise ValueError(
+            f"The dose in {subject} is {usual:g} in {n - others} of {n} rows. The effect of a unit needs "
+            f"at least {2 * MIN_ARM_ROWS} rows, and {MIN_ARM_ROWS} of them with other doses."
+        )
+    if rows.clusters is not None and np.count_nonzero(cluster_sums(used[:, None] * 1.0, rows.clusters)) < 3:
+        raise ValueError(
+            f"The dose in {subject} is spread over fewer than three groups, too few for an interval."
+        )
 
 
 def _refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:

@@ -32,6 +32,8 @@ class FiddleEstimate(CausalEstimate):
             "ate": "everyone",
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",
+            "overlap": "those who could have been in any arm, weighted by how open it was",
+            "trimmed": "those with a fair chance of every arm",
         }
         print(
             f"Changing {self.estimator._treatment} from {effect.T0!r} to {effect.T1!r} "

@@ -13,16 +13,18 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimate, CausalEstimator
 from sklearn.base import clone
 
-from fiddle_econml._aipw.inference import SCALES, Effect
-from fiddle_econml._base.checks import check_choice, listing, nearest
+from fiddle_econml._aipw.inference import SCALES, Effect, contrast
+from fiddle_econml._base.checks import check_choice, check_number, listing, nearest
 from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import FiddleWarning, warn
 from fiddle_econml._dowhy.bootstrap import Bootstrap
+from fiddle_econml._dowhy.estimand import read_estimand
 from fiddle_econml._dowhy.estimate import FiddleEstimate
 from fiddle_econml._dowhy.graphs import adjustment_concern, calling_models_graph
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows, subgroup_means
 from fiddle_econml._estimator.fiddle import FIDDLE
+from fiddle_econml._estimator.result import TARGETS
 from fiddle_econml._nuisances.learners import gives_classes
 from fiddle_econml._stored import public
 
@@ -89,7 +91,9 @@ class FiddleEstimator(Bootstrap):
         # DoWhy passes the constructor's fit_params once more.
         repeated = (vars(self).get("_configured", set()) | _BASE_OPTIONS) - set(_PER_ROW)
         self._configure({k: v for k, v in fit_params.items() if k not in repeated}, "fit_params")
-        self._read_estimand(data, effect_modifier_names)
+        self._treatment, self._outcome, self._effect_modifier_names, self._controls = read_estimand(
+            self._target_estimand, data, effect_modifier_names
+        )
         if self._is_refit:
             self._adapt_to_refuter(data)
         elif self._origin is None or set(fit_params) & set(_PER_ROW):
@@ -115,28 +119,6 @@ class FiddleEstimator(Bootstrap):
             self.fiddle._fitted.warnings.insert(0, concern)
             warn(concern)
         return self
-
-    def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
-        estimand = self._target_estimand
-        if estimand.identifier_method is None:  # as identify_effect_auto leaves it
-            if not (estimand.estimands or {}).get("backdoor"):
-                raise ValueError("FIDDLE adjusts for confounders, but the estimand has no back-door set.")
-            estimand.set_identifier_method("backdoor")
-        if not re.fullmatch(r"backdoor\d*|general_adjustment", estimand.identifier_method):
-            raise ValueError(
-                f"FIDDLE adjusts for confounders; use 'backdoor.fiddle', not {estimand.identifier_method!r}."
-            )
-        if len(estimand.treatment_variable) != 1 or len(estimand.outcome_variable) != 1:
-            raise ValueError(
-                "FIDDLE takes one treatment and one outcome. Combine several treatments into arms."
-            )
-        [self._treatment], [self._outcome] = estimand.treatment_variable, estimand.outcome_variable
-        # DoWhy's sets come in an order that differs between processes. The data's order does not.
-        adjusted, modifiers = set(estimand.get_adjustment_set()), set(modifier_names or ())
-        if absent := sorted(adjusted - set(data.columns)):
-            raise ValueError(f"The adjustment set has columns that the data lack: {listing(absent)}.")
-        self._effect_modifier_names = [name for name in data.columns if name in modifiers]
-        self._controls = [name for name in data.columns if name in adjusted and name not in modifiers]
 
     def _adapt_to_refuter(self, data: pd.DataFrame) -> None:
         """Refuters add noise to a binary outcome, and test a placebo or a dummy outcome against zero."""
@@ -187,7 +169,7 @@ class FiddleEstimator(Bootstrap):
             units = target_units if isinstance(target_units, pd.DataFrame) else self._data
             if callable(target_units):
                 units = units[np.asarray(self._mask(target_units))]
-            elif isinstance(target_units, str) and effect.target != "ate":
+            elif isinstance(target_units, str) and effect.target in ("att", "atc"):
                 units = units[units[self._treatment] == (effect.T1 if effect.target == "att" else effect.T0)]
             extra["cate_estimates"] = self.fiddle.effect(units[modifiers], T0=effect.T0, T1=effect.T1)
         wanted = self.need_conditional_estimates
@@ -197,14 +179,14 @@ class FiddleEstimator(Bootstrap):
             and (wanted is True or (wanted == "auto" and len(modifiers) <= _MAX_CROSSED_MODIFIERS))
         ):
             conditional = own._estimate_conditional_effects(self._data)
-        contrast = f"\nThe {effect.scale.replace('_', ' ')} of arm {effect.T1!r} against arm {effect.T0!r}"
+        compared = f"\nThe {effect.measure} of {self._treatment} = {effect.T1!r} against {effect.T0!r}"
         estimate = FiddleEstimate(
             data=self._data,
             treatment_name=self._target_estimand.treatment_variable,
             outcome_name=self._target_estimand.outcome_variable,
             estimate=effect.value,
             target_estimand=self._target_estimand,
-            realized_estimand_expr=self.construct_symbolic_estimator(self._target_estimand) + contrast,
+            realized_estimand_expr=self.construct_symbolic_estimator(self._target_estimand) + compared,
             control_value=effect.T0,
             treatment_value=effect.T1,
             conditional_estimates=conditional,
@@ -230,6 +212,14 @@ class FiddleEstimator(Bootstrap):
         """`FIDDLE.robustness_value`, by default for this estimate's target."""
         return self._with_own_arms().robustness_value(T, *args, **self._with_target(options))
 
+    def sensitivity_summary(self, T: Any = None, *args: Any, **options: Any) -> Any:
+        """`FIDDLE.sensitivity_summary`, by default for this estimate's target."""
+        return self._with_own_arms().sensitivity_summary(T, *args, **self._with_target(options))
+
+    def diagnostics(self, **options: Any) -> Any:
+        """`FIDDLE.diagnostics`, by default for this estimate's target."""
+        return self._with_own_arms().diagnostics(**self._named_target() | options)
+
     def construct_symbolic_estimator(self, estimand: Any) -> str:
         names = self._effect_modifier_names + self._controls
         return f"FIDDLE: {self._outcome} ~ {self._treatment} | {listing(names, 10) or 'no covariates'}"
@@ -249,14 +239,9 @@ class FiddleEstimator(Bootstrap):
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
         """Return the unadjusted contrast, on the estimate's scale."""
-        outcome, arms = data[self._outcome], self._arms()
-        if self.fiddle.discrete_outcome:
-            outcome = outcome == self.fiddle._fitted.schema.event
-        means = np.array(
-            [outcome[data[self._treatment] == arm].astype(float).mean() for arm in arms.values()]
-        )
-        control, treated = means / (1 - means) if self._scale == "odds_ratio" else means
-        value = treated - control if self._scale == "difference" else treated / control
+        result, arms = self.fiddle._fitted, self._arms()
+        comparison, means = result.schema.compare(**arms), result.per_row.unadjusted().scores().means()
+        value = contrast(means, comparison, result.schema, "unadjusted", self._scale, 0.05).value
         return CausalEstimate(data, None, None, value, None, None, *arms.values())
 
     def _evaluate_effect_strength(
@@ -290,7 +275,8 @@ class FiddleEstimator(Bootstrap):
         if "_control_value" not in vars(self):
             return self.fiddle
         view = copy.copy(self.fiddle)
-        view._pair = view._fitted.schema.pair(**self._arms())
+        comparison = view._fitted.schema.compare(**self._arms())
+        view._pair = comparison.labels if view._fitted.schema.is_dose else comparison.pair
         return view
 
     def _mask(self, units: Any) -> Any:
@@ -332,7 +318,9 @@ class FiddleEstimator(Bootstrap):
         if len(arms) == 2 and 0 not in arms and 1 not in arms and list(values) == [0, 1]:
             values = arms
         for name, value in zip(("control_value", "treatment_value"), values, strict=True):
-            if np.ndim(value) or value not in arms:
+            if not arms:
+                check_number(name, value, -np.inf)
+            elif np.ndim(value) or value not in arms:
                 raise ValueError(
                     f"{name}={value!r} is not a treatment arm. The arms are {listing(arms, 20)}."
                 )
@@ -343,7 +331,7 @@ class FiddleEstimator(Bootstrap):
         if not isinstance(units, pd.DataFrame):
             if not (callable(units) or isinstance(units, str)):
                 raise ValueError(
-                    "target_units must be 'ate', 'att', 'atc', a function of the data or a DataFrame."
+                    f"target_units must be {listing(TARGETS)}, a function of the data or a DataFrame."
                 )
             target = self._mask(units) if callable(units) else units
             return self.fiddle.average_effect(target, self._scale, alpha=alpha, **arms)
@@ -374,14 +362,15 @@ class FiddleEstimator(Bootstrap):
         )
 
     def _named_target(self) -> dict[str, str]:
-        return {"target": self._target_units} if isinstance(self._target_units, str) else {}
+        units = vars(self).get("_target_units")
+        return {"target": units} if isinstance(units, str) else {}
 
     def _shown(self) -> dict[str, Any]:
         return {"scale": self._scale, **self._named_target()}
 
     def _with_target(self, options: dict[str, Any]) -> dict[str, Any]:
         if "target" not in (options := self._named_target() | options):
-            raise ValueError("Sensitivity analysis covers the ATE, ATT and ATC. Pass one of them as target.")
+            raise ValueError(f"Sensitivity analysis covers {listing(TARGETS)}. Pass one of them as target.")
         return options
 
     def _estimate_confidence_intervals(
@@ -415,6 +404,10 @@ class FiddleEstimator(Bootstrap):
 
     def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
         arms = self.fiddle.categories_
+        if not arms:
+            raise ValueError(
+                "A dose's model gives only a slope, and no outcome at a dose. Use estimate_effect."
+            )
         if x not in arms:
             raise ValueError(f"x={x!r} is not a treatment arm. The arms are {listing(arms, 20)}.")
         if data_df is None or data_df is self._data:

@@ -10,7 +10,6 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimator
 from pandas.util import hash_pandas_object
 
-from fiddle_econml._aipw.scores import arm_scores
 from fiddle_econml._base.checks import nearest
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
@@ -124,8 +123,7 @@ def subgroup_means(
     if not names:
         raise ValueError("Conditional effects need at least one effect modifier.")
     result = fiddle._fitted
-    kept, (t0, t1) = result.per_row, result.schema.pair(**arms)
-    scores, _ = arm_scores(kept.rows.y, kept.rows.t, kept.outcomes, kept.propensity)
+    scores, ((t0, t1), _, step) = result.per_row.scores(), result.schema.compare(**arms)
     keys = []
     for name in names:
         column = data[name].reset_index(drop=True)
@@ -134,18 +132,18 @@ def subgroup_means(
                 CausalEstimator.TEMP_CAT_COLUMN_PREFIX + str(name)
             )
         keys.append(column)
-    rows = kept.rows
-    parts = {"weight": 1, "control": scores[:, t0], "treated": scores[:, t1]}
+    rows, seen = scores.rows, scores.rows.seen.weight > 0
+    parts = {"weight": scores.share, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
     for arm in (t0, t1):
         parts |= {
-            f"events {arm}": (rows.t == arm) & (rows.y != 0),
-            f"others {arm}": (rows.t == arm) & (rows.y != 1),
+            f"events {arm}": seen & (rows.t == arm) & (rows.y != 0),
+            f"others {arm}": seen & (rows.t == arm) & (rows.y != 1),
         }
     sums = pd.DataFrame({name: rows.weight * values for name, values in parts.items()})
     cells = sums.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")
     means = cells[["control", "treated"]].div(cells["weight"], axis=0)
     if scale == "difference":
-        return means["treated"] - means["control"]
+        return step * (means["treated"] - means["control"])
     if scale == "odds_ratio":
         means = means / (1 - means)
     counts = cells.filter(regex="events" if scale == "ratio" else "events|others")

@@ -11,22 +11,38 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from fiddle_econml._aipw.inference import SCALES, Effect, contrast
+from fiddle_econml._aipw.inference import Effect
+from fiddle_econml._aipw.scores import clip_propensity
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._base.checks import check_choice, check_integer, check_number
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import Inputs, read_inputs
-from fiddle_econml._estimator.report import Diagnostics, Page, arm_table, effect_row, summarise
+from fiddle_econml._data.schema import Comparison
+from fiddle_econml._effects.supplied import check_final
+from fiddle_econml._estimator.diagnostics import Diagnostics
+from fiddle_econml._estimator.heterogeneity import HeterogeneityTest, heterogeneity
+from fiddle_econml._estimator.new_rows import predict_rows, score_rows
 from fiddle_econml._estimator.result import Result
 from fiddle_econml._estimator.steps import estimate
+from fiddle_econml._estimator.summary import Findings
+from fiddle_econml._estimator.tables import arm_table, effect_row
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._nuisances.recipe import ROLES, is_working_set
-from fiddle_econml._trust.overlap import clip_propensity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NEED_ARMS = {
+    "per_arm": (False, "a dose has no arms"),
+    "categories": ("auto", "a dose has no arms"),
+    "min_propensity": ("auto", "a dose has no propensity to clip"),
+    "missing_outcome": (
+        "error",
+        "weights for the loss need an outcome model at every dose. Group it into arms",
+    ),
+}
 
 
 class Core(BaseEstimator):
@@ -34,18 +50,30 @@ class Core(BaseEstimator):
 
     _result: Result
     train_run_: dict[str, Any]  # only after `distributed.train`
-    _pair = (0, 1)  # the default arms; a DoWhy estimate sets its own on a copy
+    _pair: tuple[Any, Any] = (
+        0,
+        1,
+    )  # the default arms' codes, or doses; a DoWhy estimate sets its own on a copy
+    # For estimators stored before these parameters existed:
+    model_final: Any = "auto"
+    featurizer: Any = None
+    discrete_treatment = True
+    missing_outcome = "error"
 
     def __init__(
         self,
         *,
         model_regression: Any = "auto",
         model_propensity: Any = "auto",
+        model_final: Any = "auto",
+        featurizer: Any = None,
         per_arm: bool = False,
         cv: Any = 1,
         mc_iters: int | None = None,
         min_propensity: float | str = "auto",
         discrete_outcome: bool = False,
+        discrete_treatment: bool = True,
+        missing_outcome: str = "error",
         categories: Any = "auto",
         device: str = "auto",
         use_ray: bool = False,
@@ -53,11 +81,15 @@ class Core(BaseEstimator):
     ) -> None:
         self.model_regression = model_regression
         self.model_propensity = model_propensity
+        self.model_final = model_final
+        self.featurizer = featurizer
         self.per_arm = per_arm
         self.cv = cv
         self.mc_iters = mc_iters
         self.min_propensity = min_propensity
         self.discrete_outcome = discrete_outcome
+        self.discrete_treatment = discrete_treatment
+        self.missing_outcome = missing_outcome
         self.categories = categories
         self.device = device
         self.use_ray = use_ray
@@ -97,7 +129,7 @@ class Core(BaseEstimator):
         Parameters
         ----------
         Y, T : array-like of shape (n,)
-            The outcome, and the treatment as booleans, numbers, text or categories.
+            The outcome, and the treatment as booleans, numbers, text or categories; or as a dose.
         X, W : array-like or DataFrame, optional
             Effect modifiers, and other controls. Both are adjusted for. They may hold text,
             categories and missing values. `W` may be a SciPy sparse matrix.
@@ -127,9 +159,8 @@ class Core(BaseEstimator):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._result
 
-    @property
-    def _other_arms(self) -> list[int]:
-        return [k for k in range(len(self._fitted.schema.arms)) if k != self._pair[0]]
+    def _compare(self, T0: Any, T1: Any) -> Comparison:
+        return self._fitted.schema.compare(T0, T1, self._pair)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_result" in vars(self)
@@ -140,33 +171,43 @@ class Core(BaseEstimator):
             *arguments,
             categories=self.categories,
             discrete_outcome=self.discrete_outcome,
+            discrete_treatment=self.discrete_treatment,
+            missing_outcome=self.missing_outcome,
             every_level=is_working_set(self.model_regression) and is_working_set(self.model_propensity),
         )
 
     def _check_parameters(self) -> None:
-        for name in ("per_arm", "discrete_outcome", "use_ray"):
+        for name in ("per_arm", "discrete_outcome", "discrete_treatment", "use_ray"):
             check_choice(name, getattr(self, name), (False, True))
         if isinstance(self.cv, str) or not (hasattr(self.cv, "split") or isinstance(self.cv, Iterable)):
             check_integer("cv", self.cv, 1)
         check_integer("mc_iters", self.mc_iters, 1, also=(None,))
         check_number("min_propensity", self.min_propensity, 0, 0.5, closed=True, also=("auto", "paper"))
+        check_choice("missing_outcome", self.missing_outcome, ("error", "weight"))
+        check_final(self.model_final, self.featurizer)
+        for name, (usual, reason) in () if self.discrete_treatment else _NEED_ARMS.items():
+            if not (np.isscalar(getattr(self, name)) and getattr(self, name) == usual):
+                raise ValueError(f"With discrete_treatment=False, {name} must be {usual!r}: {reason}.")
         if not self.use_ray:  # with Ray, the device may exist only on the workers
             resolve_device(self.device)
 
     @property
     def categories_(self) -> list[Any]:
-        """The arms, control first, in the order of the columns below."""
-        return list(self._fitted.schema.arms)
+        """The arms, control first, in the order of the columns below. A dose has none."""
+        return [] if self._fitted.schema.is_dose else list(self._fitted.schema.arms)
 
     @property
     def propensity_(self) -> Array:
-        """The clipped (rows, arms) propensities, exactly as they enter the score."""
-        return self._fitted.per_row.propensity.copy()
+        """The clipped (rows, arms) propensities, exactly as they enter the score; or expected doses."""
+        return self._by_arm(self._fitted.per_row.propensity)
 
     @property
     def outcomes_(self) -> Array:
-        """The (rows, arms) outcome predictions, exactly as they enter the score."""
-        return self._fitted.per_row.outcomes.copy()
+        """The (rows, arms) outcome predictions, exactly as they enter the score; with a dose, E[Y | X, W]."""
+        return self._by_arm(self._fitted.per_row.outcomes)
+
+    def _by_arm(self, values: Array) -> Array:
+        return values[:, 0].copy() if self._fitted.schema.is_dose else values.copy()
 
     @property
     def sample_weight_(self) -> Array:
@@ -191,26 +232,22 @@ class Core(BaseEstimator):
 
         Parameters
         ----------
-        target : {"ate", "att", "atc"} or boolean array of shape (n,)
-            Everyone, the rows of `T1`, the rows of `T0`, or a subgroup. Define a subgroup by what
-            was known before treatment.
+        target : {"ate", "att", "atc", "overlap", "trimmed"} or boolean array of shape (n,)
+            Everyone; the rows of `T1`; the rows of `T0`; all rows, weighted by pi (1 - pi); the rows with
+            pi from 0.1 to 0.9; or a subgroup. Define a subgroup by what was known before treatment.
         scale : {"difference", "ratio", "odds_ratio"}
-        T0, T1 : arm labels, optional
-            By default the control and the next arm.
+        T0, T1 : arm labels or doses, optional
+            By default the control and the next arm, or one unit of a dose.
         alpha : float, default=0.05
         """
-        result = self._fitted
-        pair = result.schema.pair(T0, T1, self._pair)
-        if scale == "odds_ratio" and result.schema.event is None:
-            raise ValueError("scale='odds_ratio' needs a binary outcome. Use 'difference' or 'ratio'.")
-        means, name = result.means(target, pair)
-        check_choice("scale", scale, SCALES)
-        result.check_events(scale, pair, target if name == "subgroup" else None)
-        return contrast(means, pair, result.schema.arms, name, scale, alpha)
+        return self._fitted.effect(target, self._compare(T0, T1), scale, alpha)
 
-    def arm_means(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean outcome had everyone been in each arm, with intervals."""
-        return arm_table(self._fitted, alpha)
+    def arm_means(self, *, target: Any = "ate", alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean outcome had everyone, or another target, been in each arm; with intervals."""
+        schema = self._fitted.schema
+        if schema.is_dose:
+            raise ValueError("A dose has no arms, and its model gives only a slope. Use average_effect.")
+        return arm_table(self._fitted.find(target, self._pair)[1], pd.Index(schema.arms, name="arm"), alpha)
 
     def subgroup_effects(
         self, by: Any, scale: str = "difference", *, T0: Any = None, T1: Any = None, alpha: float = 0.05
@@ -227,35 +264,61 @@ class Core(BaseEstimator):
             rows.append({"n": effect.n, **effect_row(effect)})
         return pd.DataFrame(rows, index=pd.Index(labels, name=column.name))
 
+    def heterogeneity_test(
+        self, *, n_quantiles: int = 4, T0: Any = None, T1: Any = None, alpha: float = 0.05
+    ) -> HeterogeneityTest:
+        """Test whether the effect varies with `X`, by predictions for rows that the predictor had not seen.
+
+        The result has a `pvalue`, and the average `effects` in each of `n_quantiles` of the prediction.
+        """
+        return heterogeneity(self._fitted, self._compare(T0, T1), n_quantiles, alpha)
+
     def predict_nuisances(self, X: Any = None, W: Any = None) -> tuple[Array, Array | None]:
-        """Return (rows, arms) outcomes and clipped propensities for new rows.
+        """Return what `outcomes_` and `propensity_` hold, for new rows.
 
         With folds or repeats they are averages. A propensity that was known comes back as None.
         """
-        result = self._fitted
-        covariates, named = result.schema.encode(X, W), result.schema.named(X, W)
-        predictions = [models.predict(covariates, named, None) for models in result.models]
-        outcomes = [part.outcomes for part in predictions]
-        propensities = [part.propensity for part in predictions if part.propensity is not None]
-        clipped = (
-            clip_propensity(np.mean(propensities, axis=0), result.overlap.clip) if propensities else None
+        mean = predict_rows(self._fitted, X, W)
+        if mean.propensity is None:
+            return mean.outcomes, None
+        return self._by_arm(mean.outcomes), self._by_arm(
+            clip_propensity(mean.propensity, self._fitted.overlap.clip)
         )
-        return np.mean(outcomes, axis=0), clipped
 
-    def _page(self, alpha: float, target: str, scale: str, decimals: int = 4) -> Page:
-        return summarise(self._fitted, self._all_effects(target, scale, alpha), decimals)
+    def score(
+        self,
+        Y: Any,
+        T: Any,
+        X: Any = None,
+        W: Any = None,
+        sample_weight: Any = None,
+        *,
+        propensity: Any = None,
+    ) -> float:
+        """Return the mean squared error of `effect(X)` against new rows' own noisy effects. Lower is better.
 
-    def diagnostics(self) -> Diagnostics:
-        """Return overlap, balance, held-out nuisance fit and the selected columns."""
-        return Diagnostics.of(self._fitted)
+        As in EconML, it is mostly noise that no model can remove, so compare it only between final
+        models with the same nuisances. If the `propensity` was known at fit, give that of these rows.
+        """
+        return score_rows(
+            self._fitted, Y, T, X, W, sample_weight, propensity, self.missing_outcome == "weight"
+        )
+
+    def _findings(self, target: Any, scale: str, alpha: float) -> Findings:
+        comparisons = self._fitted.schema.comparisons(self._pair)
+        return Findings(
+            self._fitted, sorted(comparisons, key=lambda c: c.pair[1] != self._pair[1]), target, scale, alpha
+        )
+
+    def diagnostics(self, *, target: str = "ate") -> Diagnostics:
+        """Return overlap, balance under the `target`'s weights, held-out fit and the selected columns."""
+        return Diagnostics.of(self._fitted, self._fitted.key(target, self._compare(None, None).pair))
 
     def plot(self, *, target: str = "ate", scale: str = "difference", alpha: float = 0.05) -> Figure:
-        """Return a Matplotlib figure of overlap, balance, the factor spectrum and the effects."""
+        """Return a Matplotlib figure of overlap, balance, the effects, and the factors if there are any."""
         from fiddle_econml._estimator.plot import draw
 
-        targets = ["ate", "att", "atc"] if len(self.categories_) == 2 else [target]
-        effects = [effect for name in targets for effect in self._all_effects(name, scale, alpha)]
-        return draw(self.diagnostics(), effects)
+        return draw(self._findings(target, scale, alpha))
 
     def sensitivity_interval(
         self,
@@ -300,21 +363,15 @@ class Core(BaseEstimator):
     def save(self, path: str | os.PathLike[str], *, learners: bool = True) -> None:
         """Write the fitted estimator to one file, which `fiddle_econml.load` opens without running code.
 
-        Nuisance models that skops does not trust, such as trees, are refused. `learners=False` leaves
-        out all but FAST-NNs; everything but `predict_nuisances` and refitting then still works.
+        Models that skops does not trust, such as trees, are refused. `learners=False` leaves
+        out all but FAST-NNs; everything but predicting with them and refitting then still works.
         """
         from fiddle_econml._estimator.storage import write
 
         write(self.get_params(deep=False), self._fitted, path, learners)
 
-    def _all_effects(self, target: str, scale: str, alpha: float) -> list[Effect]:
-        arms, (control, first) = self.categories_, self._pair
-        others = sorted(self._other_arms, key=lambda arm: arm != first)
-        return [self.average_effect(target, scale, T0=arms[control], T1=arms[k], alpha=alpha) for k in others]
-
     def _sensitivity(self, T0: Any, T1: Any, target: str) -> Sensitivity:
-        result = self._fitted
-        pair, kept = result.schema.pair(T0, T1, self._pair), result.per_row
-        return Sensitivity.estimate(
-            kept.rows, kept.outcomes, kept.propensity, pair, result.among(target, pair)
-        )
+        result, comparison = self._fitted, self._compare(T0, T1)
+        key = result.key(target, comparison.pair)
+        result.find(target, comparison.pair)
+        return Sensitivity.estimate(result.per_row, key, comparison)

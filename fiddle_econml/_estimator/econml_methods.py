@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,64 +10,19 @@ from econml._cate_estimator import LinearCateEstimator
 from econml._shap import _shap_explain_cme
 from econml.inference import NormalInferenceResults, PopulationSummaryResults
 
-from fiddle_econml._aipw.inference import interval, pvalue
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
-from fiddle_econml._data.columns import as_column
+from fiddle_econml._data.columns import as_column, read_dose
 from fiddle_econml._data.table import as_table
+from fiddle_econml._effects.linear import LinearEffects
 from fiddle_econml._estimator.core import Core
-from fiddle_econml._estimator.heterogeneity import LinearEffects, SelectedEffects
-from fiddle_econml._stored import stored
-
-
-@stored
-class _MeanResults(PopulationSummaryResults):
-    """EconML's result for a mean, with Student's t in place of the normal when there are clusters."""
-
-    dof = np.inf
-    center: Any = None  # the AIPW estimate, where the rows are those that were fitted
-
-    @property
-    def mean_point(self) -> Any:
-        return super().mean_point if self.center is None else self.center
-
-    def conf_int_mean(self, *, alpha: float | None = None) -> tuple[Any, Any]:
-        return interval(self.mean_point, self.stderr_mean, self.dof, self.alpha if alpha is None else alpha)
-
-    def pvalue(self, *, value: float | None = None) -> Any:
-        return pvalue(self.mean_point - (self.value if value is None else value), self.stderr_mean, self.dof)
-
-
-@stored
-class _PointResults(NormalInferenceResults):
-    """The same for effects at given rows."""
-
-    dof = np.inf
-
-    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        return interval(self.point_estimate, self.stderr, self.dof, alpha)
-
-    def pvalue(self, value: float = 0) -> Any:
-        return pvalue(self.point_estimate - value, self.stderr, self.dof)
-
-    def population_summary(self, *args: Any, **kwargs: Any) -> _MeanResults:
-        fields = vars(super().population_summary(*args, **kwargs))
-        summary = _MeanResults(**{name: value for name, value in fields.items() if name != "_d_t"})
-        summary.dof = self.dof
-        return summary
-
-    def _expand_outputs(self, n_rows: int) -> _PointResults:
-        expanded = copy.copy(self)
-        expanded.pred, expanded.pred_stderr = (
-            np.repeat(a, n_rows, axis=0) for a in (self.pred, self.pred_stderr)
-        )
-        return expanded
+from fiddle_econml._estimator.econml_results import _MeanResults, _PointResults
 
 
 class EconMLMethods(Core, LinearCateEstimator):
-    """In every method, `T0` and `T1` are arm labels, once or for each row.
+    """In every method, `T0` and `T1` are arm labels or doses, once or for each row.
 
-    As in EconML they default to the control and the next arm, each whatever the other is.
+    As in EconML they default to the control and the next arm, or to 0 and 1, each whatever the other is.
     """
 
     def effect(self, X: Any = None, *, T0: Any = None, T1: Any = None) -> Array:
@@ -91,7 +45,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         """Return the AIPW average treatment effect; with other rows as `X`, the mean of `effect` at them.
 
         As in EconML, `ate(X[T == 1])` averages a linear predictor over the treated, and so is not the ATT.
-        For that, and for subgroups, use `average_effect`.
+        For that, and for subgroups, use `average_effect`. With a dose, any `X` gives the mean of `effect`.
         """
         encoded = self._encode(X)
         contrasts = self._contrasts(T0, T1, encoded)
@@ -112,7 +66,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         return self._summary(encoded, contrasts, lambda rows: self._inference_for(rows, contrasts))
 
     def const_marginal_effect(self, X: Any = None) -> Array:
-        """Return every arm's effect against the control, as (rows, arms - 1)."""
+        """Return every arm's effect against the control, as (rows, arms - 1); or a unit of dose's, by row."""
         return self._effects(self._encode(X)) @ self._all_contrasts.T
 
     def const_marginal_effect_interval(self, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
@@ -123,7 +77,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         """Return EconML's inference results for `const_marginal_effect`."""
         return self._inference_for_all_arms(self._encode(X), pointwise=True)
 
-    def const_marginal_ate(self, X: Any = None) -> Array:
+    def const_marginal_ate(self, X: Any = None) -> Any:
         """Return every arm's ATE against the control."""
         encoded = self._encode(X)
         rows = None if self._is_everyone(encoded, self._all_contrasts[:1]) else encoded
@@ -138,15 +92,15 @@ class EconMLMethods(Core, LinearCateEstimator):
         return self._summary(self._encode(X), None, self._inference_for_all_arms)
 
     def marginal_ate(self, T: Any, X: Any = None) -> Array:
-        """The same as `const_marginal_ate`, since the treatment is discrete."""
+        """The same as `const_marginal_ate`, since effects are linear in the treatment."""
         return self.const_marginal_ate(X)
 
     def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
-        """The same as `const_marginal_ate_interval`, since the treatment is discrete."""
+        """The same as `const_marginal_ate_interval`, since effects are linear in the treatment."""
         return self.const_marginal_ate_interval(X, alpha=alpha)
 
     def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummaryResults:
-        """The same as `const_marginal_ate_inference`, since the treatment is discrete."""
+        """The same as `const_marginal_ate_inference`, since effects are linear in the treatment."""
         return self.const_marginal_ate_inference(X)
 
     def shap_values(
@@ -159,14 +113,14 @@ class EconMLMethods(Core, LinearCateEstimator):
         background_samples: int | None = 100,
     ) -> dict[str, dict[str, Any]]:
         """Return SHAP's explanations by outcome and arm, with a value for each column of `X`."""
-        encoded, encoder = self._encode(X), self._fitted.schema.modifiers
+        encoded, encoder = self._encode(X, featurize=False), self._fitted.schema.modifiers
         if encoded is None or encoder is None:
             raise ValueError("shap_values needs rows of effect modifiers as X.")
 
         def effects(rows: Array) -> Array:
             """SHAP can mix only numbers, so each cell holds the number of the row that its value is from."""
             mixed = encoded[np.rint(rows).astype(int)[:, encoder.sources], np.arange(encoded.shape[1])]
-            return self._effects(mixed) @ self._all_contrasts.T
+            return self._effects(self._fitted.features(mixed)) @ self._all_contrasts.T
 
         numbers = np.repeat(np.arange(len(encoded), dtype=float)[:, None], len(encoder.inputs), axis=1)
         names = feature_names, treatment_names, output_names, self._input_names
@@ -188,7 +142,9 @@ class EconMLMethods(Core, LinearCateEstimator):
         return {
             "feature_names": schema.modifiers.inputs if schema.modifiers else None,
             "output_names": [schema.outcome],
-            "treatment_names": [f"{schema.treatment}_{schema.arms[k]}" for k in self._other_arms],
+            "treatment_names": [
+                schema.treatment + f"_{schema.arms[k]}" * (not schema.is_dose) for k in self._other_arms
+            ],
         }
 
     @property
@@ -197,9 +153,16 @@ class EconMLMethods(Core, LinearCateEstimator):
 
     @property
     def _d_t(self) -> tuple[int, ...]:
-        return (len(self._fitted.schema.arms) - 1,)
+        return self._all_contrasts.shape[:-1]
 
-    def _encode(self, X: Any) -> Array | None:
+    @property
+    def _other_arms(self) -> list[int]:
+        schema = self._fitted.schema
+        return (
+            [0] if schema.is_dose else [comparison.pair[1] for comparison in schema.comparisons(self._pair)]
+        )
+
+    def _encode(self, X: Any, featurize: bool = True) -> Array | None:
         encoder = self._fitted.schema.modifiers
         if X is None:
             return None
@@ -210,7 +173,8 @@ class EconMLMethods(Core, LinearCateEstimator):
         table = as_table(X, "X")
         if not len(table):
             raise ValueError("X has no rows.")
-        return encoder.transform(table)
+        encoded = encoder.transform(table)
+        return self._fitted.features(encoded) if featurize else encoded
 
     def _is_everyone(self, X: Array | None, contrasts: Array) -> bool:
         """The fitted rows, under one contrast, stand for the population whose effect AIPW estimates."""
@@ -218,6 +182,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         return (
             X is not None
             and model is not None
+            and not self._fitted.schema.is_dose
             and len(np.unique(contrasts, axis=0)) == 1
             and model.fitted.matches(X)
         )
@@ -240,53 +205,53 @@ class EconMLMethods(Core, LinearCateEstimator):
 
     @property
     def _all_contrasts(self) -> Array:
+        """One row for each other arm. A dose has no such axis, as in EconML."""
+        if self._fitted.schema.is_dose:
+            return np.ones(1)
         arms = np.eye(len(self._fitted.schema.arms))[:, 1:]
         return arms[self._other_arms] - arms[self._pair[0]]
 
     def _contrasts(self, T0: Any, T1: Any, X: Array | None) -> Array:
-        """Return (1 or rows, arms - 1) coefficients on the effects against the first arm."""
+        """Return (1 or rows, effects) coefficients on the effects against the first arm, or on a dose's."""
         schema, codes, n_rows = self._fitted.schema, [], None if X is None else len(X)
         for name, given, default in zip(("T0", "T1"), (T0, T1), self._pair, strict=True):
-            if np.ndim(given) == 0:
-                codes.append([schema.arm(given, name, default)])
-                continue
-            labels = as_column(given, name).tolist()
-            if len(labels) != 1 and len(labels) != (n_rows := n_rows or len(labels) or 1):
+            column = as_column([given] if np.ndim(given) == 0 else given, name)
+            if len(column) != 1 and len(column) != (n_rows := n_rows or len(column) or 1):
                 raise ValueError(
-                    f"{name} has {len(labels)} values for {n_rows} rows. Give one, or one for each row."
+                    f"{name} has {len(column)} values for {n_rows} rows. Give one, or one for each row."
                 )
-            known = {label: schema.arm(label, name, -1) for label in dict.fromkeys(labels)}
-            if None in known:
-                raise ValueError(f"{name} is missing in some rows. Give every row an arm.")
-            codes.append([known[label] for label in labels])
+            if given is None:
+                codes.append([default])
+            elif schema.is_dose:
+                codes.append(read_dose(column, name).tolist())
+            else:
+                codes.append(schema.codes(column, name).tolist())
         if (T0 is None) != (T1 is None) and codes[0] == codes[1]:
-            warn(
-                f"T0 and T1 are both {schema.arms[codes[0][0]]!r}, one by default, so the effect is zero. "
-                "Give both."
-            )
+            both = codes[0][0] if schema.is_dose else schema.labels[codes[0][0]]
+            warn(f"T0 and T1 are both {both!r}, one by default, so the effect is zero. Give both.")
+        if schema.is_dose:
+            return np.subtract(codes[1], codes[0], dtype=float)[:, None]
         arms = np.eye(len(schema.arms))[:, 1:]
         return arms[codes[1]] - arms[codes[0]]
 
     def _effects(self, X: Array | None) -> Array:
         result = self._fitted
         if X is None or result.effects is None:
-            return (result.everyone.values[1:] - result.everyone.values[0])[None]
+            return result.everyone.against_control()[0][None]
         return result.effects.predict(X)
 
     def _inference_for(self, X: Array | None, contrasts: Array, pointwise: bool = False) -> _PointResults:
         result, model = self._fitted, self._fitted.effects
         value = (self._effects(X) * contrasts).sum(axis=1)
         contrasts = np.broadcast_to(contrasts, (len(value), contrasts.shape[1]))
-        if X is not None and isinstance(model, SelectedEffects):
+        if X is not None and model is not None and not isinstance(model, LinearEffects):
             raise ValueError(model.refusal)
         if X is not None and isinstance(model, LinearEffects):
             basis, covariance = model.basis(X), model.covariance
             if pointwise:
                 model.check_support(basis)
         else:
-            against_control = np.eye(len(result.schema.arms))[1:] - np.eye(len(result.schema.arms))[0]
-            basis = np.ones((1, 1))
-            covariance = (against_control @ result.everyone.covariance @ against_control.T)[:, None, :, None]
+            basis, covariance = np.ones((1, 1)), result.everyone.against_control()[1]
         gradients = (contrasts[:, :, None] * basis[:, None, :]).reshape(len(value), -1)
         gradients = np.vstack([gradients, gradients.mean(axis=0)])
         flat = covariance.reshape(gradients.shape[1], -1)
@@ -294,6 +259,8 @@ class EconMLMethods(Core, LinearCateEstimator):
         return self._results(None, value, stderr[:-1], stderr[-1])
 
     def _inference_for_all_arms(self, X: Array | None, pointwise: bool = False) -> _PointResults:
+        if self._fitted.schema.is_dose:
+            return self._inference_for(X, self._all_contrasts[None], pointwise)
         parts = [self._inference_for(X, row[None], pointwise) for row in self._all_contrasts]
         value, stderr = (
             np.column_stack([getattr(part, name) for part in parts]) for name in ("pred", "stderr")

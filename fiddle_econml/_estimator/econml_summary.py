@@ -1,11 +1,47 @@
-"""The summary as the type that EconML's users expect."""
+"""Summaries as the type that EconML's users expect, in which users' labels stay text."""
 
 from __future__ import annotations
 
-from econml.utilities import Summary
+import copy
+import html
+from collections.abc import Callable
+from typing import Any
 
-from fiddle_econml._estimator.report import Page
+from econml.utilities import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from fiddle_econml._estimator.page import Page
 from fiddle_econml._stored import stored
+
+
+@stored
+class _Table(SimpleTable):
+    """statsmodels writes labels into HTML and CSV as they are."""
+
+    def as_html(self, **options: Any) -> str:
+        return self._with(html.escape).as_html(**options)
+
+    def as_csv(self, **options: Any) -> str:
+        return self._with(_inert).as_csv(**options)
+
+    def _with(self, escape: Callable[[str], str]) -> SimpleTable:
+        def shown(value: Any) -> Any:
+            return escape(value) if isinstance(value, str) else value
+
+        table = copy.copy(self)
+        table.__class__, table.title = SimpleTable, shown(self.title)
+        table[:] = map(copy.copy, self)
+        for row in table:
+            row[:] = map(copy.copy, row)
+            for cell in row:
+                cell.data = cell.data if isinstance(cell.datatype, int) else shown(cell.data)
+        return table
+
+
+def escaping(summary: Summary) -> Summary:
+    for table in summary.tables:
+        table.__class__ = _Table
+    return summary
 
 
 @stored
@@ -14,13 +50,17 @@ class Report(Page, Summary):
         Summary.__init__(self)
         self.__dict__.update(vars(page))
         for name, table in self._frames.items():
-            stubs = [_inert(str(label)) for label in table.index]
-            self.add_table(table.to_numpy().tolist(), list(table.columns), stubs, name)
+            self.add_table(table.to_numpy().tolist(), list(table.columns), list(map(str, table.index)), name)
+        escaping(self)
         if self._warnings:
             self.add_extra_txt([f"Warning: {message}" for message in self._warnings])
 
+    def as_csv(self) -> str:
+        lines = [_inert(f"Warning: {message}") for message in self._warnings]
+        return "\n\n".join([*(table.as_csv() for table in self.tables), *lines])
+
 
 def _inert(label: str) -> str:
-    """Keep a label from being read as a formula when the tables go to CSV."""
+    """Keep a label from being read as a formula, or as several cells."""
     label = label.replace(",", ";").replace("\n", " ").replace("\r", " ")
     return f"'{label}" if label.lstrip(' \t"').startswith(("=", "+", "-", "@")) else label

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from fiddle_econml._estimator.econml_methods import EconMLMethods
+import numpy as np
+from econml.utilities import Summary
+
+from fiddle_econml._estimator.coefficients import Coefficients
 from fiddle_econml._estimator.econml_summary import Report
 from fiddle_econml._stored import public
 
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @public
-class FIDDLE(EconMLMethods):
+class FIDDLE(Coefficients):
     """Factor-informed double deep learning: AIPW with FAST-NN nuisance models.
 
     The average treatment effect is the mean over rows of
@@ -27,7 +30,12 @@ class FIDDLE(EconMLMethods):
     ----------
     model_regression, model_propensity : "auto" or estimator, default="auto"
         "auto" is FAST-NN. Any scikit-learn estimator can take its place; wrap a fitted one in
-        `FrozenEstimator` to use it as it is.
+        `FrozenEstimator` to use it as it is. With a dose, they regress Y and T on the covariates.
+    model_final : "auto", "flexible" or regressor, default="auto"
+        How `effect(X)` varies. "auto" is linear, with intervals, unless X is too wide. "flexible" starts
+        from the outcome model's own contrasts. A scikit-learn regressor is fitted to the scores.
+    featurizer : transformer or None, default=None
+        Turns X into what `model_final` reads, as in EconML.
     per_arm : bool, default=False
         False fits one outcome model on [X, W, T], as EconML does. True fits one for each arm.
     cv : int, splitter or list of splits, default=1
@@ -39,6 +47,11 @@ class FIDDLE(EconMLMethods):
         5 / (sqrt(n) log n), at most a fifth of the rarest arm's share. "paper" is 1 / log n.
     discrete_outcome : bool, default=False
         Model a two-valued outcome with a classifier. Its second value counts as the event.
+    discrete_treatment : bool, default=True
+        False takes T as a dose, and estimates the partially linear effect of one unit.
+    missing_outcome : {"error", "weight"}, default="error"
+        "weight" keeps rows without an outcome, and weights the others by their chance of having one, given
+        the covariates and the arm.
     categories : "auto" or list, default="auto"
         The arms, control first. "auto" follows a categorical's own order, and otherwise sorts.
     device : str, default="auto"
@@ -61,7 +74,33 @@ class FIDDLE(EconMLMethods):
         self, alpha: float = 0.05, *, target: str = "ate", scale: str = "difference", decimals: int = 4
     ) -> Report:
         """Return the effects, the essential diagnostics and any warnings, as an EconML `Summary`."""
-        return Report(self._page(alpha, target, scale, decimals))
+        return Report(self._findings(target, scale, alpha).page(decimals))
+
+    def sensitivity_summary(
+        self,
+        T: Any = None,
+        null_hypothesis: float = 0.0,
+        alpha: float = 0.05,
+        c_y: float = 0.05,
+        c_t: float = 0.05,
+        rho: float = 1.0,
+        decimals: int = 3,
+        *,
+        T0: Any = None,
+        target: str = "ate",
+    ) -> Summary:
+        """Return `sensitivity_interval` and `robustness_value` of both types, laid out as in EconML."""
+        analysis, summary = self._sensitivity(T0, T, target), Summary()
+        outer, inner = (analysis.bounds(c_y, c_t, rho, alpha, kind) for kind in ("ci", "theta"))
+        bounds = outer[0], inner[0], analysis.effect, inner[1], outer[1]
+        values = [analysis.robustness_value(null_hypothesis, rho, alpha, kind) for kind in ("theta", "ci")]
+        headers = ["CI Lower", "Theta Lower", "Theta", "Theta Upper", "CI Upper"]
+        summary.add_table(np.round([bounds], decimals), headers, [], f"Bounds at {c_y=}, {c_t=}, {rho=}")
+        headers = ["Robustness Value (Theta)", "Robustness Value (CI)"]
+        summary.add_table(
+            np.round([values], decimals), headers, [], f"Strength needed to reach {null_hypothesis}"
+        )
+        return summary
 
     @property
     def dowhy(self) -> FiddleDoWhy:
@@ -74,8 +113,8 @@ class FIDDLE(EconMLMethods):
 def load(path: str | os.PathLike[str], *, learners: bool = True) -> FIDDLE:
     """Open a file written by `FIDDLE.save`. No code in the file is run.
 
-    `learners=False` leaves out nuisance models other than FAST-NNs, which another scikit-learn release may
-    be unable to load. Everything but `predict_nuisances` and refitting then still works.
+    `learners=False` leaves out models other than FAST-NNs, which another scikit-learn release may
+    be unable to load. Everything but predicting with them and refitting then still works.
     """
     from fiddle_econml._estimator.storage import read
 

@@ -1,122 +1,107 @@
-"""How the effect varies with X, from a regression of the AIPW scores on X."""
+"""A test of whether the effect varies, from predictions for rows that the predictor had not seen.
+
+The rows come in blocks, and each block is predicted from those before it. With folds that also learn
+from later blocks, every pair of rows would count twice, and the test would reject too often.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from fiddle_econml._aipw.scores import count_clusters, sandwich
-from fiddle_econml._base.matrix import column_moments
-from fiddle_econml._base.shards import Array, row_count, total, weighted_mean
-from fiddle_econml._base.warning import warn
-from fiddle_econml._data.inputs import Rows
-from fiddle_econml._fastnn.estimators import FASTNNRegressor
-from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design
+from fiddle_econml._aipw.inference import pvalue
+from fiddle_econml._aipw.scores import Scores
+from fiddle_econml._aipw.variance import sandwich
+from fiddle_econml._base.checks import check_integer
+from fiddle_econml._base.shards import Array
+from fiddle_econml._data.schema import Comparison
+from fiddle_econml._estimator.page import Page
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._estimator.tables import effect_row
 from fiddle_econml._stored import stored
 
-_MAX_COEFFICIENTS = 600
+_FARTHEST = 3.0  # standard deviations; so that a few wild predictions do not decide the test
+_ROUNDING = 1e-6  # of the scores' spread; predictions that differ by less are the same
 
 
 @stored
-@dataclass
-class Fingerprint:
-    """Recognises the fitted rows of X, in any order, without keeping them."""
+@dataclass(frozen=True, repr=False)
+class HeterogeneityTest:
+    """Whether rows with a higher predicted effect have a higher effect.
 
-    n_rows: int
-    center: Array
-    inverse_scale: Array
+    Attributes
+    ----------
+    statistic : float
+        The slope of the effect on its held-out prediction, in standard errors.
+    pvalue : float
+        One-sided, against a constant effect.
+    effects : DataFrame
+        For each quantile of the prediction, from the lowest: its rows, their mean prediction, and their
+        average effect with its interval. A fifth of the rows only teach, and are in no quantile.
+    """
 
-    @classmethod
-    def of(cls, X: Array) -> Fingerprint:
-        return cls(row_count(X), *column_moments(X))
+    statistic: float
+    pvalue: float
+    effects: pd.DataFrame
 
-    def matches(self, X: Array) -> bool:
-        if len(X) != self.n_rows:
-            return False
-        center, inverse_scale = column_moments(X)
-        same_center = np.allclose((center - self.center) * self.inverse_scale, 0, atol=1e-6)
-        return same_center and np.allclose(inverse_scale, self.inverse_scale, rtol=1e-6, atol=0)
+    def _report(self) -> Page:
+        facts = [("Against a constant effect", f"z = {self.statistic:.2f}, one-sided p = {self.pvalue:.2g}")]
+        return Page(
+            "Does the effect vary with X?", facts, {"By quantile of the predicted effect": self.effects}, []
+        )
 
+    def __repr__(self) -> str:
+        return self._report().as_text()
 
-@stored
-@dataclass
-class LinearEffects:
-    """The best linear predictor of each arm's effect, with a sandwich covariance."""
-
-    fitted: Fingerprint
-    coefficients: Array  # (arms - 1, 1 + columns), for standardised columns
-    covariance: Array  # (arms - 1, 1 + columns, arms - 1, 1 + columns)
-    bread: Array
-    dof: float
-
-    def predict(self, X: Array) -> Array:
-        return self.basis(X) @ self.coefficients.T
-
-    def basis(self, X: Array) -> Array:
-        return _basis(X, self.fitted)
-
-    def check_support(self, basis: Array) -> None:
-        thin = np.count_nonzero(np.einsum("ij,ij->i", basis @ self.bread, basis) > 0.2)
-        if thin:
-            warn(f"{thin} rows of X resemble fewer than five fitted rows, so their intervals are unreliable.")
-
-    def original_basis(self) -> Array:
-        """Rows that turn the coefficients into the intercept and slopes in X's own units."""
-        rows = np.diag(np.append(1.0, self.fitted.inverse_scale))
-        rows[0, 1:] = -self.fitted.center * self.fitted.inverse_scale
-        return rows
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
 
 
-@stored
-@dataclass
-class SelectedEffects:
-    """A FAST-NN of each arm's effect, for when X is too wide for least squares."""
+def heterogeneity(
+    result: Result, comparison: Comparison, n_quantiles: int, alpha: float
+) -> HeterogeneityTest:
+    check_integer("n_quantiles", n_quantiles, 2)
+    if result.schema.modifiers is None:
+        raise ValueError("X was None at fit, so the effect has no modifiers to test. Fit with them as X.")
+    kept = result.per_row
+    if kept.held_out is None or kept.block is None:
+        raise ValueError(
+            "This fit has no held-out predictions of the effect. They need 100 rows, 10 groups if there are "
+            "groups, and a fit by this release."
+        )
+    (t0, t1), tested = comparison.pair, (kept.block > 0) & (kept.rows.weight > 0)
+    by_arm = np.column_stack([np.zeros(len(tested)), kept.held_out])
+    predicted = comparison.step * (by_arm[:, t1] - by_arm[:, t0])
+    scores = kept.scores("overlap", tested)
+    effect = comparison.step * (scores.values[:, t1] - scores.values[:, t0])
+    unit = _ROUNDING * np.sqrt(np.square(effect).sum() / np.square(scores.share).sum()) + 1e-300
+    blocks = pd.Series(np.round(predicted / unit))[tested].groupby(kept.block[tested])
+    z, quantile = np.zeros(len(tested)), np.full(len(tested), -1)
+    z[tested] = blocks.transform(lambda p: (p - p.mean()) / max(p.std(ddof=0), 1)).clip(-_FARTHEST, _FARTHEST)
+    quantile[tested] = (n_quantiles * (blocks.rank() - 0.5) / blocks.transform("size")).astype(int)
 
-    fitted: Fingerprint
-    predictors: list[Predictor]
-    refusal: str  # why there are no intervals
-
-    def predict(self, X: Array) -> Array:
-        return np.column_stack([predictor.predict(X)[:, 0, 0] for predictor in self.predictors])
-
-
-def fit_effects(X: Array, scores: Array, rows: Rows, seed: int) -> LinearEffects | SelectedEffects:
-    """Regress each arm's scores, less the control's, on X."""
-    effects, fingerprint = scores[:, 1:] - scores[:, :1], Fingerprint.of(X)
-    units, noun = int(total(np.count_nonzero(rows.weight))), "rows"
-    if rows.clusters is not None:
-        units, noun = count_clusters(rows.weight, rows.clusters), "groups"
-    limit = int(min(2 * np.sqrt(units), units / 5, _MAX_COEFFICIENTS / effects.shape[1])) - 1
-    if X.shape[1] <= limit:
-        return _least_squares(X, effects, rows, fingerprint)
-
-    settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
-    design, predictors = make_design(X, settings)[0], []
-    for effect in effects.T:
-        predictor, fitted = fit_predictor(design, effect, rows.weight, rows.clusters, 0, settings)
-        predictor.center += float(weighted_mean(effect - fitted[:, 0, 0], rows.weight))
-        predictors.append(predictor)
-    refusal = (
-        f"No interval can be justified for effects that depend on X: it has {X.shape[1]} columns, and "
-        f"{units} {noun} support least squares on at most {max(limit, 0)}, so effect(X) comes from a model "
-        "chosen by the data. Pass a few effect modifiers as X and the rest as W, or use "
-        "subgroup_effects. ate_interval() is unaffected."
-    )
-    return SelectedEffects(fingerprint, predictors, refusal)
+    table = {}
+    for k in np.unique(quantile[tested]):
+        try:
+            found = result.effect(quantile == k, comparison, "difference", alpha)
+        except ValueError as error:
+            raise ValueError(f"In quantile {k + 1} of {n_quantiles}: {error} Or lower n_quantiles.") from None
+        mean = np.average(predicted, weights=kept.rows.weight * (quantile == k))
+        table[int(k) + 1] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
+    frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
+    return HeterogeneityTest(*_slope_test(z, effect, scores), frame)
 
 
-def _basis(X: Array, fitted: Fingerprint) -> Array:
-    return np.column_stack([np.ones(len(X)), (X - fitted.center) * fitted.inverse_scale])
-
-
-def _least_squares(X: Array, effects: Array, rows: Rows, fingerprint: Fingerprint) -> LinearEffects:
-    basis = _basis(X, fingerprint)
-    weighted = basis * rows.weight[:, None]
-    moment = total(weighted.T @ basis)
-    bread = np.linalg.pinv(moment, rcond=1e-11, hermitian=True)
-    coefficients = (bread @ total(weighted.T @ effects)).T
-    residuals = effects - basis @ coefficients.T
-    influence = (residuals[:, :, None] * (weighted @ bread)[:, None, :]).reshape(len(X), -1)
-    covariance, dof = sandwich(influence, rows, round(np.trace(bread @ moment)))
-    return LinearEffects(fingerprint, coefficients, covariance.reshape(coefficients.shape * 2), bread, dof)
+def _slope_test(z: Array, effect: Array, scores: Scores) -> tuple[float, float]:
+    """The overlap scores need no extrapolation, which would be the same in every block and look real."""
+    weight, share = scores.rows.weight, scores.share
+    centred = z - np.average(z, weights=weight * share)
+    products = weight * centred * (effect - share * (weight @ effect) / (weight @ share))
+    covariance, dof = sandwich(products[:, None], scores.rows, 2)
+    if not covariance[0, 0]:
+        return 0.0, 1.0
+    statistic = float(products.sum() / np.sqrt(covariance[0, 0]))
+    tail = float(pvalue(statistic, 1.0, dof)) / 2
+    return statistic, tail if statistic > 0 else 1 - tail

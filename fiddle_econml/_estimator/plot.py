@@ -1,19 +1,24 @@
-"""One figure: overlap, balance, the factor spectrum and the effects."""
+"""One figure: overlap, balance, the effects, and the factor spectrum if factors are used."""
 
 from __future__ import annotations
 
 import io
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fiddle_econml._aipw.inference import Effect
-from fiddle_econml._estimator.report import Diagnostics
+from fiddle_econml._base.checks import tidy
+from fiddle_econml._base.shards import Array
+from fiddle_econml._estimator.diagnostics import BALANCED, Diagnostics
+from fiddle_econml._estimator.summary import Findings
 from fiddle_econml._stored import stored
 
 _NAMED, _BLUE, _ORANGE, _GREY = 15, "#0072B2", "#D55E00", "#888888"
@@ -29,33 +34,56 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def draw(diagnostics: Diagnostics, effects: list[Effect]) -> Figure:
+def draw(findings: Findings) -> Figure:
     style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    diagnostics, schema = findings.diagnostics, findings.schema
     with rc_context(style | {"axes.titlelocation": "left", "legend.frameon": False}):
         figure = _Figure(figsize=(11, 7.5), layout="constrained")
         FigureCanvasAgg(figure)
-        (overlap, balance), (spectrum, estimates) = figure.subplots(2, 2)
-        _overlap(overlap, diagnostics)
-        _balance(balance, diagnostics)
-        _spectrum(spectrum, diagnostics)
-        _effects(estimates, effects)
+        figure.suptitle(
+            f"The effect of {_short(schema.treatment, 40)} on {_short(schema.outcome, 40)}", fontsize=14
+        )
+        panels = figure.subplot_mosaic(
+            "ob;se" if diagnostics.n_factors else "ob;eb" if schema.features else "o;e"
+        )
+        (_doses if schema.is_dose else _overlap)(panels["o"], diagnostics, _short(schema.treatment))
+        if "b" in panels:
+            _balance(panels["b"], diagnostics, schema.feature_sources)
+        if "s" in panels:
+            _spectrum(panels["s"], diagnostics)
+        _effects(panels["e"], findings)
     return figure
 
 
-def _overlap(axes: Axes, diagnostics: Diagnostics) -> None:
+def _doses(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
+    low, high = diagnostics.overlap.iloc[0][["lowest_dose", "highest_dose"]]
+    labels = "the dose", "what the covariates leave of it"
+    for counts, colour, label in zip(
+        diagnostics.propensity_histograms[:, 0], (_GREY, _BLUE), labels, strict=True
+    ):
+        _histogram(axes, counts.reshape(-1, 5).sum(axis=1), (low, high), colour, label)
+    axes.set(title="Variation in the dose", xlabel=treatment, ylabel="Share of rows")
+    axes.margins(y=0.2)
+    axes.legend(ncols=2, loc="upper center")
+
+
+def _histogram(axes: Axes, counts: Array, ends: tuple[float, float], colour: str, label: str) -> None:
+    shares, edges = counts / counts.sum(), np.linspace(*ends, len(counts) + 1)
+    axes.stairs(shares, edges, color=colour, linewidth=1.5, label=label)
+    axes.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
+
+
+def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
     arms, histograms = diagnostics.overlap.index.tolist(), diagnostics.propensity_histograms
     if len(arms) == 2:
-        counts, quantity = histograms[1], f"Propensity of arm {_short(arms[1])}"
+        counts, quantity = histograms[1], f"Propensity of {treatment} = {_short(arms[1])}"
     else:
-        counts, quantity = histograms.sum(axis=1), "Propensity of each arm, over all rows"
+        counts, quantity = histograms.sum(axis=1), f"Propensity of each arm of {treatment}, over all rows"
     n_bins, occupied = counts.shape[1], np.flatnonzero(counts.sum(axis=0))
     merge = next(size for size in (1, 2, 4, 5) if occupied[-1] - occupied[0] < 40 * size)
-    edges = np.linspace(0, 1, n_bins // merge + 1)
     for k, (arm, row) in enumerate(zip(arms, counts, strict=True)):
-        shares = row.reshape(-1, merge).sum(axis=1) / row.sum()
         colour = (_BLUE, _ORANGE)[k] if len(arms) == 2 else f"C{k}"
-        axes.stairs(shares, edges, color=colour, linewidth=1.5, label=f"arm {_short(arm)}")
-        axes.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
+        _histogram(axes, row.reshape(-1, merge).sum(axis=1), (0, 1), colour, f"arm {_short(arm)}")
     if diagnostics.n_clipped:
         for bound in (diagnostics.min_propensity, 1 - diagnostics.min_propensity):
             axes.axvline(bound, color=_GREY, linestyle=":")
@@ -65,69 +93,103 @@ def _overlap(axes: Axes, diagnostics: Diagnostics) -> None:
     axes.legend(ncols=min(len(arms), 4), loc="upper center")
 
 
-def _balance(axes: Axes, diagnostics: Diagnostics) -> None:
-    worst = diagnostics.balance.abs().groupby(level="covariate", sort=False).max()
-    if worst.empty:
-        return _absent(axes, "Balance", "No covariates")
-    quantity = "Absolute standardised difference"
+def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
+    """Each of the caller's columns stands for its least balanced level, in its least balanced arm."""
+    sizes = diagnostics.balance.abs().to_numpy().reshape(-1, len(sources), 2).max(axis=0)
+    worst = pd.DataFrame(sizes, sources, ["before", "after"]).groupby(level=0, sort=False).max()
+    quantity, step = (
+        ("Absolute correlation with the dose", "adjusting")
+        if diagnostics._is_dose
+        else ("Absolute standardised difference", "weighting")
+    )
     if len(worst) <= 8 * _NAMED:
-        shown = worst.loc[worst.max(axis=1).sort_values(kind="stable").index[-_NAMED:]]
+        places = worst.rank(ascending=False, method="first").min(
+            axis=1
+        )  # the worst before and after take turns
+        shown = worst.loc[places.sort_values(kind="stable").index[:_NAMED]].sort_values(
+            "before", kind="stable"
+        )
         rows = np.arange(len(shown))
         axes.hlines(rows, shown["before"], shown["after"], color="#CCCCCC", zorder=1)
-        axes.scatter(shown["before"], rows, color=_GREY, label="before weighting")
-        axes.scatter(shown["after"], rows, color=_BLUE, label="after weighting")
+        axes.scatter(shown["before"], rows, color=_GREY, label=f"before {step}")
+        axes.scatter(shown["after"], rows, color=_BLUE, label=f"after {step}")
         axes.set_yticks(rows, [_short(name) for name in shown.index], fontsize=9, parse_math=False)
-        axes.axvline(0.1, color=_GREY, linestyle=":")
-        axes.set(xlabel=quantity, xlim=(0, None), title=f"Balance (worst {len(shown)} of {len(worst)})")
+        axes.axvline(BALANCED, color=_GREY, linestyle=":")
+        part = f"worst {len(shown)} of " * (len(shown) < len(worst))
+        axes.set(xlabel=quantity, xlim=(0, None), title=f"Balance ({part}{len(worst)} covariates)")
         axes.legend(loc="lower right")
-        return None
+        return
     ranks = np.arange(1, len(worst) + 1)
     for name, colour in (("before", _GREY), ("after", _BLUE)):
-        axes.plot(ranks, np.sort(worst[name])[::-1], color=colour, linewidth=2, label=f"{name} weighting")
-    axes.axhline(0.1, color=_GREY, linestyle=":")
+        label = f"{name} {step} (worst: {_short(worst[name].idxmax(), 20)})"
+        axes.plot(ranks, np.sort(worst[name])[::-1], color=colour, linewidth=2, label=label)
+    axes.axhline(BALANCED, color=_GREY, linestyle=":")
     axes.set(xlabel="Covariates, from least balanced", ylabel=quantity, xlim=(0, len(worst)), ylim=(0, None))
     axes.set_title(f"Balance ({len(worst):,} covariates)")
     axes.legend()
-    return None
 
 
 def _spectrum(axes: Axes, diagnostics: Diagnostics) -> None:
-    rank = diagnostics.n_factors
-    values = diagnostics.eigenvalues[diagnostics.eigenvalues > 1e-6][: max(20, (rank or 0) + 10)]
-    if rank is None or not len(values):
-        return _absent(axes, "Factor spectrum", "No factor model was fitted")
+    rank = diagnostics.n_factors or 0
+    values = diagnostics.eigenvalues[diagnostics.eigenvalues > 1e-6][: max(20, rank + 10)]
     order = np.arange(1, len(values) + 1)
     axes.bar(order, values, color=[_BLUE if k <= rank else "#BBBBBB" for k in order])
-    axes.set_yscale("log" if values[0] > 30 * values[-1] else "linear")
+    axes.set_yscale("log" if len(values) and values[0] > 30 * values[-1] else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    used = f"{rank} used as factors" if rank else "no factors used"
-    axes.set(title=f"Factor spectrum ({used})", xlabel="Principal component", ylabel="Eigenvalue")
-    return None
+    axes.set(
+        title=f"Factor spectrum ({rank} used as factors)", xlabel="Principal component", ylabel="Eigenvalue"
+    )
 
 
-def _effects(axes: Axes, effects: list[Effect]) -> None:
-    rows, values = np.arange(len(effects)), np.array([effect.value for effect in effects])
-    bounds, scale = np.array([effect.conf_int for effect in effects]).T, effects[0].scale
-    axes.errorbar(values, rows, xerr=np.abs(bounds - values), fmt="o", color=_BLUE, capsize=4)
-    for row, effect in zip(rows, effects, strict=True):
-        text = "{:.4g} ({:.4g} to {:.4g})".format(effect.value, *effect.conf_int)
-        axes.annotate(text, (effect.value, row), (0, 8), textcoords="offset points", ha="center", fontsize=9)
-    null, span = float(scale != "difference"), np.ptp(bounds)
-    if bounds.min() - 2 * span <= null <= bounds.max() + 2 * span:  # further off, it would hide the intervals
+def _effects(axes: Axes, findings: Findings) -> None:
+    """Beside what the summary shows, two arms get their ATE, ATT and ATC."""
+    effects, first = findings.asked + findings.overlap, findings.asked[0]
+    for target in ("ate", "att", "atc") if len(findings.schema.arms) == 2 else ():
+        with suppress(ValueError):  # a ratio that this target lacks
+            if target != first.target:
+                effects.append(
+                    findings.result.effect(target, findings.comparisons[0], first.scale, first.alpha)
+                )
+    if len(effects + findings.unadjusted) <= _NAMED // 2:
+        effects += findings.unadjusted
+    for row, effect in enumerate(effects):
+        colour, (low, high) = _GREY if effect.target == "unadjusted" else _BLUE, effect.conf_int
+        axes.errorbar(
+            effect.value,
+            row,
+            xerr=[[effect.value - low], [high - effect.value]],
+            fmt="o",
+            color=colour,
+            capsize=4,
+        )
+        axes.annotate(
+            f"{effect.value:.4g} ({low:.4g} to {high:.4g})",
+            (0.5, row),
+            (0, 8),
+            ("axes fraction", "data"),
+            "offset points",
+            ha="center",
+            fontsize=9,
+        )
+    bounds, null = np.array([effect.conf_int for effect in effects]), float(first.scale != "difference")
+    if (
+        bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)
+    ):  # or it would hide them
         axes.axvline(null, color=_GREY, linestyle=":")
-    labels = [f"{e.target.upper()}: {_short(e.T1, 12)} vs {_short(e.T0, 12)}" for e in effects]
-    axes.set_yticks(rows, labels, parse_math=False)
+    labels = [findings.label(replace(e, T0=_cut(e.T0), T1=_cut(e.T1))) for e in effects]
+    axes.set_yticks(range(len(effects)), labels, parse_math=False)
     axes.margins(x=0.15)
-    axes.set(ylim=(len(effects) - 0.5, -0.7), xlabel=scale.replace("_", " ").capitalize())
-    axes.set_title(f"Effects, with {100 * (1 - effects[0].alpha):g}% intervals")
+    axes.set(
+        ylim=(len(effects) - 0.5, -0.7),
+        xlabel=f"{first.measure.capitalize()} in {_short(findings.schema.outcome)}",
+    )
+    axes.set_title(f"Effects, with {100 * (1 - first.alpha):g}% intervals")
 
 
-def _absent(axes: Axes, title: str, reason: str) -> None:
-    axes.set_title(title)
-    axes.text(0.5, 0.5, reason, ha="center", color=_GREY, transform=axes.transAxes)
-    axes.set_axis_off()
+def _cut(label: object) -> object:
+    return _short(label, 12) if isinstance(label, str) else label
 
 
 def _short(label: object, limit: int = 26) -> str:
-    text = str(label)
+    text = str(tidy(label))
     return text if len(text) <= limit else text[: limit - 1] + "…"

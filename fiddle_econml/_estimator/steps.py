@@ -2,86 +2,108 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fiddle_econml._aipw.scores import (
-    arm_scores,
-    count_clusters,
-    default_clip,
-    spent_share,
-)
+from fiddle_econml._aipw.per_row import PerRow, index_digest
+from fiddle_econml._aipw.scores import clip_propensity, default_clip, response_weights
+from fiddle_econml._aipw.variance import count_clusters, spent_share
 from fiddle_econml._base.checks import as_seed
 from fiddle_econml._base.shards import total, weighted_mean
-from fiddle_econml._data.inputs import Inputs, Rows
-from fiddle_econml._estimator.heterogeneity import fit_effects
-from fiddle_econml._estimator.result import PerRow, Result, count_events, index_digest
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._effects.fitting import fit_effects
+from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.network import plain_torch
-from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, row_losses
+from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
+from fiddle_econml._nuisances.recipe import Predictions
 from fiddle_econml._trust.concerns import factor_concerns, model_concerns, thin_concerns
+from fiddle_econml._trust.curvature import curvature_concerns
 from fiddle_econml._trust.leaks import leak_concerns
-from fiddle_econml._trust.overlap import (
-    Overlap,
-    clip_propensity,
-    few_events,
-    standardised_differences,
-    stated_chances,
-)
+from fiddle_econml._trust.overlap import Overlap, few_events, few_groups, rarely_observed, stated_chances
+from fiddle_econml._trust.populations import survey
+
+_NO_VARIATION = 1e-4  # of a dose's variance; the models' own error is larger than what is then left
 
 
 @plain_torch()
 def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     """Fit the nuisances, form the scores, and summarise them."""
     seed, schema = as_seed(parameters["random_state"]), inputs.schema
+    if schema.modifiers is None and (
+        parameters["featurizer"] is not None or parameters["model_final"] != "auto"
+    ):
+        raise ValueError(
+            "model_final and featurizer model how the effect varies with X. Pass X, or leave them out."
+        )
     fitted = fit_nuisances(parameters, inputs, seed)
-    predictions = fitted.predictions
-    rows = replace(inputs.rows, weight=inputs.rows.weight * predictions.unspent)
-    rows.spent = spent_share(fitted.cluster_parameters, rows)
-    thin = fitted.thin
-    rows.inflation = thin.inflation if thin else 1.0
+    rows = inputs.rows.only(fitted.predictions.unspent)
+    thin, first = fitted.thin, fitted.models[0]
+    rows.spent, rows.inflation = spent_share(fitted.cluster_parameters, rows), thin.inflation if thin else 1.0
     clip = _clip(parameters["min_propensity"], rows, inputs)
-    propensity = clip_propensity(predictions.propensity, clip)
-    if total(np.count_nonzero(propensity == 0)):
-        raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
+    kept = scored_rows(rows, fitted.predictions, clip)
+    kept.index_digest = None if inputs.index is None else index_digest(inputs.index)
+    plain = kept.unadjusted()
+    _check_comparable(kept, plain, schema.treatment)
 
-    digest = None if inputs.index is None else index_digest(inputs.index)
-    per_row = PerRow(rows, predictions.outcomes, propensity, digest)
-    effects = None
-    if inputs.modifiers is not None:
-        scores, _ = arm_scores(rows.y, rows.t, predictions.outcomes, propensity)
-        effects = fit_effects(inputs.modifiers, scores, rows, seed)
-    overlap, losses = Overlap.measure(rows, predictions.propensity, clip), _losses(fitted, rows)
-    notes = inputs.notes + leak_concerns(inputs, predictions, fitted.models[0], seed) + fitted.notes
-    notes += [] if inputs.propensity is None else stated_chances(rows, inputs.propensity, schema.arms)
-    notes += few_events(rows, schema.arms) if schema.event is not None else []
-    notes += overlap.concerns(rows, schema.arms) + model_concerns(fitted.models[0])
-    notes += thin_concerns(thin, fitted.in_sample)
-    everyone = per_row.means()
-    notes += factor_concerns(fitted.models[0], inputs, everyone, clip, seed)
+    populations = survey(kept, inputs.covariates, schema, clip)
+    everyone = populations["ate"]
+    assert everyone.means is not None
+    assert everyone.balance is not None
+    effects, featurizer = fit_effects(parameters, inputs, kept, fitted.models, seed)
+    notes = inputs.notes + leak_concerns(inputs, kept, plain, first, seed) + fitted.notes
+    notes += [] if inputs.propensity is None else stated_chances(rows, inputs.propensity, schema.labels)
+    notes += few_events(rows, schema.labels) if schema.event is not None else []
+    notes += [] if rows.observed is None else rarely_observed(rows, fitted.predictions.observed)
+    notes += curvature_concerns(kept) if schema.is_dose else []
+    notes += everyone.warnings + few_groups(rows, len(schema.arms)) + model_concerns(first)
+    notes += thin_concerns(thin, fitted.in_sample) + factor_concerns(
+        first, inputs, kept, everyone.means, clip, seed
+    )
     return Result(
         schema=schema,
         models=fitted.models,
-        everyone=everyone,
-        by_arm=[per_row.means(among=arm) for arm in range(len(schema.arms))],
+        everyone=everyone.means,
+        by_arm=[p.means for key, p in populations.items() if isinstance(key, int) and p.means],
         effects=effects,
-        overlap=overlap,
-        balance=standardised_differences(inputs.covariates, rows, propensity)[..., : len(schema.features)],
-        losses=losses,
+        overlap=Overlap.measure(kept, everyone, clip),
+        balance=np.stack([everyone.balance.before, everyone.balance.after]),
+        losses=_losses(fitted, plain),
         design=_design_facts(parameters, inputs, fitted),
         warnings=notes,
-        kept=per_row,
+        kept=kept,
         thin=thin,
-        events=count_events(rows, len(schema.arms)),
+        populations=populations,
+        plain=plain.scores().means(),
+        featurizer=featurizer,
     )
+
+
+def scored_rows(rows: Rows, predictions: Predictions, clip: float) -> PerRow:
+    raw = predictions.propensity
+    response = None if rows.observed is None else response_weights(rows, predictions.observed)
+    return PerRow(rows, predictions.outcomes, clip_propensity(raw, clip), unclipped=raw, response=response)
+
+
+def _check_comparable(kept: PerRow, plain: PerRow, treatment: str) -> None:
+    if kept.rows.dose is None:
+        if total(np.count_nonzero(kept.propensity == 0)):
+            raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
+        return
+    left, whole = (weighted_mean(part.scores().share, kept.rows.weight) for part in (kept, plain))
+    if left <= _NO_VARIATION * whole:
+        raise ValueError(
+            f"The covariates determine the dose {treatment!r}, so no rows are alike but for their dose. "
+            "Leave out columns that are derived from it. If model_propensity overfits, set cv=5."
+        )
 
 
 def _clip(request: Any, rows: Rows, inputs: Inputs) -> float:
     n_arms = len(inputs.schema.arms)
     if not isinstance(request, str):
         clip = float(request)
-    elif inputs.propensity is not None:
+    elif inputs.propensity is not None or inputs.schema.is_dose:
         clip = 0.0
     elif request == "paper":
         clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
@@ -92,21 +114,16 @@ def _clip(request: Any, rows: Rows, inputs: Inputs) -> float:
     return clip
 
 
-def _losses(fitted: Fitted, rows: Rows) -> dict[str, tuple[str, float, float]]:
+def _losses(fitted: Fitted, plain: PerRow) -> dict[str, tuple[str, float, float]]:
     """Set each held-out loss beside that of a model without covariates."""
-    member = np.eye(fitted.predictions.outcomes.shape[1])[rows.t]
-    shares = weighted_mean(member, rows.weight)
-    constants = {
-        "outcome": weighted_mean(member * rows.y[:, None], rows.weight) / shares,
-        "propensity": shares,
-    }
-    losses = {}
+    rows, losses = plain.rows, {}
     for role, loss in fitted.held_out_loss.items():
         by_row = row_losses(
-            role, np.broadcast_to(constants[role], member.shape), rows, fitted.discrete_outcome
+            role, plain.outcomes if role == "outcome" else plain.propensity, rows, fitted.discrete_outcome
         )
-        metric = "log loss" if role == "propensity" or fitted.discrete_outcome else "squared error"
-        losses[role] = metric, loss, float(weighted_mean(by_row, rows.weight))
+        has_classes = fitted.discrete_outcome if role == "outcome" else rows.dose is None
+        metric = "log loss" if has_classes else "squared error"
+        losses[role] = metric, loss, float(weighted_mean(by_row, loss_weights(role, rows)))
     return losses
 
 

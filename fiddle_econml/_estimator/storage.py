@@ -31,8 +31,6 @@ from fiddle_econml._base.atomic import write_atomically
 from fiddle_econml._base.shards import Array
 from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
-from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
-from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
 
 FORMAT, FORMAT_VERSION = "fiddle-econml", 2
@@ -45,14 +43,22 @@ _RECORDS: dict[str, Any] = {
         *("Projection", "PropensityLearner", "PropensityNetwork", "Ranks", "Refinement", "Result", "Rows"),
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
         *("Background", "Feed", "Kernel", "Thin", "View"),
+        *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
     "FrozenEstimator": FrozenEstimator,
     **{name: find(name) for name in ("FASTNNRegressor", "FASTNNClassifier", "DiversifiedProjection")},
 }
-_LEARNERS = ("model_regression", "model_propensity", "cv")
-_RETIRED = {("Model", "n_weak")}  # fields of version 1 that nothing reads any more
+_LEARNERS = ("model_regression", "model_propensity", "model_final", "featurizer", "cv")
+_HOLD_LEARNERS: dict[str, dict[str, Any]] = {
+    "OutcomeLearners": {"estimators": []},
+    "PropensityLearner": {"estimator": None},
+    "RegressorEffects": {"estimators": []},
+    "Featurizer": {"transformer": None},
+}
+"""The fields that `learners=False` empties, in writing and in reading."""
+_RETIRED = {("Model", "n_weak"), ("Result", "events")}  # fields that nothing reads any more
 _PLAIN: dict[str, Any] = {
     "tuple": tuple,
     "dict": dict,
@@ -77,8 +83,11 @@ _TRUSTED = [
 
 def write(parameters: dict[str, Any], result: Result, path: str | os.PathLike[str], learners: bool) -> None:
     if not learners:
-        parameters, result = _without_learners(parameters, result)
-    writer = _Writer()
+        kept = (str, Integral, FASTNNRegressor, FASTNNClassifier, type(None))
+        parameters = parameters | {
+            k: type(parameters[k]).__name__ for k in _LEARNERS if not isinstance(parameters[k], kept)
+        }
+    writer = _Writer({} if learners else _HOLD_LEARNERS)
     tree = json.dumps({"parameters": writer.encode(parameters), "result": writer.encode(result)})
     arrays = writer.arrays | {"tree": np.frombuffer(tree.encode(), dtype=np.uint8)}
     header = {
@@ -113,9 +122,15 @@ def read(path: str | os.PathLike[str], learners: bool) -> tuple[dict[str, Any], 
         raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy, or fit again.")
     try:
         tree = json.loads(arrays["tree"].tobytes())
-        if not learners:
-            _leave_learners_out(tree)
-        return _decode(tree["parameters"], arrays), _decode(tree["result"], arrays)
+        for item in () if learners else tree["parameters"]["dict"]:
+            if (
+                item[0] in _LEARNERS
+                and isinstance(item[1], dict)
+                and {"skops", "FrozenEstimator"} & set(item[1])
+            ):
+                item[1] = "left out"
+        emptied = {} if learners else _HOLD_LEARNERS
+        return _decode(tree["parameters"], arrays, emptied), _decode(tree["result"], arrays, emptied)
     except _LearnerError as error:
         raise ValueError(
             f"{name!r} is intact, but holds a scikit-learn model that cannot be loaded here ({error}). "
@@ -123,34 +138,6 @@ def read(path: str | os.PathLike[str], learners: bool) -> tuple[dict[str, Any], 
         ) from None
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged} ({type(error).__name__}: {error}).") from None
-
-
-def _without_learners(parameters: dict[str, Any], result: Result) -> tuple[dict[str, Any], Result]:
-    """Keep FAST-NNs; of other models and of splitters, keep just a description."""
-    kept = (str, Integral, FASTNNRegressor, FASTNNClassifier)
-    names = [k for k in _LEARNERS if not isinstance(parameters[k], kept)]
-    models = [
-        Nuisances(
-            dataclasses.replace(m.outcome, estimators=[])
-            if isinstance(m.outcome, OutcomeLearners)
-            else m.outcome,
-            PropensityLearner(None) if isinstance(m.propensity, PropensityLearner) else m.propensity,
-        )
-        for m in result.models
-    ]
-    described = {name: type(parameters[name]).__name__ for name in names}
-    return parameters | described, dataclasses.replace(result, models=models)
-
-
-def _leave_learners_out(tree: dict[str, Any]) -> None:
-    """Do to a file's tree what `_without_learners` does to a result."""
-    for item in tree["parameters"]["dict"]:
-        if item[0] in _LEARNERS and isinstance(item[1], dict) and {"skops", "FrozenEstimator"} & set(item[1]):
-            item[1] = "left out"
-    for models in tree["result"]["Result"]["models"]:
-        outcome, propensity = (models["Nuisances"][role] or {} for role in ("outcome", "propensity"))
-        outcome.get("OutcomeLearners", {})["estimators"] = []
-        propensity.get("PropensityLearner", {})["estimator"] = None
 
 
 class _LearnerError(Exception):
@@ -168,7 +155,8 @@ def _checksum(arrays: dict[str, Array]) -> str:
 class _Writer:
     """Turns objects into JSON. Anything but a scalar or a list becomes {tag: content}."""
 
-    def __init__(self) -> None:
+    def __init__(self, emptied: dict[str, dict[str, Any]]) -> None:
+        self._emptied = emptied
         self.arrays: dict[str, Array] = {}
         self._seen: dict[int, tuple[str, Array]] = {}
 
@@ -184,7 +172,9 @@ class _Writer:
             return {"labels": self.encode(value.tolist())}
         if _RECORDS.get(name) is type(value):
             fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
-            return {name: {key: self.encode(item) for key, item in fields.items()}}
+            return {
+                name: {key: self.encode(item) for key, item in (fields | self._emptied.get(name, {})).items()}
+            }
         if _ESTIMATORS.get(name) is type(value):
             return {name: {key: self.encode(item) for key, item in vars(value).items()}}
         if isinstance(value, list):
@@ -237,9 +227,9 @@ def _without_owners(value: Any) -> Any:
     return value
 
 
-def _decode(node: Any, arrays: dict[str, Array]) -> Any:
+def _decode(node: Any, arrays: dict[str, Array], emptied: dict[str, dict[str, Any]]) -> Any:
     if isinstance(node, list):
-        return [_decode(item, arrays) for item in node]
+        return [_decode(item, arrays, emptied) for item in node]
     if not isinstance(node, dict):
         return node
     [(tag, content)] = node.items()
@@ -253,8 +243,8 @@ def _decode(node: Any, arrays: dict[str, Array]) -> Any:
         except Exception as error:  # a class that has moved or changed can raise anything
             raise _LearnerError(f"{type(error).__name__}: {error}") from None
     if tag in _PLAIN:
-        return _PLAIN[tag](_decode(content, arrays))
-    fields = {key: _decode(item, arrays) for key, item in content.items()}
+        return _PLAIN[tag](_decode(content, arrays, emptied))
+    fields = {key: _decode(item, arrays, emptied) for key, item in (content | emptied.get(tag, {})).items()}
     if tag in _RECORDS:
         return _RECORDS[tag](**{key: item for key, item in fields.items() if (tag, key) not in _RETIRED})
     estimator = object.__new__(_ESTIMATORS[tag])

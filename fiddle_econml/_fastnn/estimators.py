@@ -20,7 +20,7 @@ from fiddle_econml._base.shards import Array, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned, read_weights
 from fiddle_econml._data.encoder import Encoder
-from fiddle_econml._data.inputs import side_by_side
+from fiddle_econml._data.schema import side_by_side
 from fiddle_econml._data.table import Table, as_table, column_names, without_arrow
 from fiddle_econml._fastnn.model import Settings, in_own_arm
 from fiddle_econml._fastnn.network import plain_torch, resolve_device

@@ -1,4 +1,4 @@
-"""The backgrounds of the outcome and of each arm, each beside its selected terms."""
+"""The backgrounds of the outcome and of what decides who is compared, each beside its selected terms."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fiddle_econml._fastnn.glm import Solver, Working, prior_precision
 from fiddle_econml._fastnn.selection.greedy import fixed_terms, prune
 from fiddle_econml._nuisances.thin import PRICE_BESIDE_BACKGROUND
 
-_OUTCOME_STEPS, _TREATMENT_STEPS = 5, 2
+_OUTCOME_STEPS, _TREATMENT_STEPS, _DOSE_STEPS = 5, 2, 4
 _FIRST_SIZE = 0.8  # of all the outcome's families together, in units of the noise
 _FIRST_RATIO = 0.5  # of an arm's background, as a logit, to the outcome's
 _FLOOR = 0.5  # standard errors of a family's size: one that seems empty may hold a little
@@ -51,24 +51,24 @@ def outcome_kernel(outcome: Mixed) -> Array:
     return np.hypot(outcome.sizes, _FLOOR * outcome.errors) @ outcome.families + outcome.slab
 
 
-def fit_treatment(outcome: Mixed, design: Design, task: Target, chosen: Sequence[Term], seed: int) -> Mixed:
-    """Fit one arm's background, with the outcome's kernel: a treatment says too little to shape one."""
+def fit_beside(outcome: Mixed, design: Design, task: Target, chosen: Sequence[Term], seed: int) -> Mixed:
+    """Fit the background of an arm, a dose or being observed. These say too little to shape a kernel."""
     terms = list(dict.fromkeys([*fixed_terms(design), *chosen]))
     mixed = _start(
         outcome.ridge.features, design, task, terms, outcome_kernel(outcome)[None], _FIRST_RATIO, seed
     )
-    for _ in range(_TREATMENT_STEPS):
+    for _ in range(_TREATMENT_STEPS if task.n_classes else _DOSE_STEPS):
         mixed.step(with_slab=False)
     return mixed
 
 
 def settle(mixed: Mixed, design: Design, chosen: Sequence[Term]) -> tuple[Array, Array]:
-    """Refit an arm with `chosen` terms; return the features' coefficients and sums with the scores."""
+    """Refit one of those with `chosen` terms; return the features' coefficients and sums with the scores."""
     terms, ridge = list(dict.fromkeys([*fixed_terms(design), *chosen])), mixed.ridge
     variances = np.append(1 / prior_precision(terms), mixed.variances[ridge.n_own :])
     ridge = Ridge(ridge.features, design.evaluate(terms).T, Working.at(mixed.predictor, mixed.target).weight)
     solution = fit_at(ridge, mixed.target, mixed.predictor, variances, _TOLERANCE, mixed.coefficients)[0]
-    return solution.coefficients[len(terms) :, 0], solution.sums[len(terms) :, 0]
+    return solution.coefficients[len(terms) :, 0], solution.sums[len(terms) :, 0] / np.sqrt(mixed.noise)
 
 
 def _start(

@@ -28,6 +28,7 @@ _FINE, _ROUGH = 2e-3, 0.01  # the solver's tolerance for the estimate, and for i
 _COMMON = 1.0  # the prior standard deviation of the correlation of h and g
 _BY_FAMILY, _BY_SLAB, _BY_ARM = 0.15, 0.3, 0.15  # and of its differences
 _UNSEEN = 0.5  # the same for as much of a family as its size is uncertain by
+_FREE = 100.0  # the prior variance of a dose's slope, with the dose and the outcome standardised
 _LEAST_RATIO = 0.1  # of g's variance to h's, below which g cannot be measured
 _LEFT_IF_LINEAR, _LEFT_IF_CURVED = 0.2, 0.7
 """The share of the correction that may be left. Where curved features carry it, others may be missing."""
@@ -37,15 +38,27 @@ class Corrected:
     """The final outcome model: the working set's terms and network, the background, and the correction."""
 
     def __init__(
-        self, outcome: Mixed, treatments: list[tuple[Mixed, Array]], design: Design, refit: Refit
+        self,
+        outcome: Mixed,
+        treatments: list[tuple[Mixed, Array]],
+        design: Design,
+        refit: Refit,
+        dose: Array | None,
     ) -> None:
-        """`treatments` holds each arm's model, with its features' sums with its scores."""
+        """`treatments` holds each model of who is compared, with its features' sums with its scores.
+
+        A `dose` gets a free slope, which is left out of `output`.
+        """
         self._design, self._outcome, terms = design, outcome, refit.glm.terms
         self._directions, self._by_arm = _corrections(
             outcome, treatments, weighted_mean(design.arms, refit.target.weight)
         )
         self._values = outcome.ridge.times(self._directions)
-        own = np.hstack([design.evaluate(terms).T, self._values * (design.arms @ self._by_arm.T)])
+        self._doses = np.empty((len(design), 0)) if dose is None else dose[:, None]
+        own = np.hstack(
+            [design.evaluate(terms).T, self._values * (design.arms @ self._by_arm.T), self._doses]
+        )
+        self._corrections = slice(len(terms), len(terms) + len(self._by_arm))
 
         self._target = replace(
             refit.target, offset=np.einsum("ia,ia->i", refit.network, design.arms)[:, None]
@@ -53,14 +66,16 @@ class Corrected:
         start = np.einsum("ia,ia->i", refit.glm.predict(design), design.arms) + outcome.random_part
         self._ridge = ridge = Ridge(outcome.ridge.features, own, Working.at(start, self._target).weight)
         random = outcome.variances[outcome.ridge.n_own :]
+        free = np.full(self._doses.shape[1], _FREE / outcome.noise)
         self._variances = np.concatenate(
-            [refit.prior_variances / outcome.noise, np.ones(len(self._by_arm)), random]
+            [refit.prior_variances / outcome.noise, np.ones(len(self._by_arm)), free, random]
         )
         solution, predictor = fit_at(ridge, self._target, start, self._variances, _FINE, outcome.coefficients)
         self._coefficients, self._working = solution.coefficients[:, 0], Working.at(predictor, self._target)
 
         self.glm = GLM(terms, self._coefficients[: len(terms)])
-        self._shift = self._coefficients[len(terms) : ridge.n_own, None] * self._by_arm
+        self._shift = self._coefficients[self._corrections, None] * self._by_arm
+        self.slope = float(self._coefficients[self._corrections.stop : ridge.n_own].sum())
         common = predictor - ridge.own @ self._coefficients[: ridge.n_own]
         self.output = self.glm.predict(design) + refit.network + common[:, None] + self._values @ self._shift
         """The linear predictors, as (rows, arms)."""
@@ -74,21 +89,23 @@ class Corrected:
     def left_out(self) -> Array:
         """Each row's linear predictor had it been left out, taking all rows to have the mean leverage."""
         leverage = (self._outcome.spent + len(self.glm.terms)) / total(np.count_nonzero(self._working.weight))
-        return np.einsum("ia,ia->i", self.output, self._design.arms) - self._working.own_pull(leverage)
+        fitted = np.einsum("ia,ia->i", self.output, self._design.arms) + self.slope * self._doses.sum(axis=1)
+        return fitted - self._working.own_pull(leverage)
 
-    def assess(self, propensity: Array, weight: Array) -> Thin:
-        """Compare the variance of each arm's AIPW effect, under the mixed model, with what its scores show.
+    def assess(self, representer: Array, weight: Array) -> Thin:
+        """Compare the variance of each effect, under the mixed model, with what its scores show.
 
         The estimate is linear in the outcomes: the model's own contrast, plus inverse-probability weights
         times residuals. The first has a posterior variance, and the second a sampling variance. The scores
-        miss much of the first, since the background has fitted part of the noise.
+        miss much of the first, since the background has fitted part of the noise. The (rows, effects)
+        `representer` holds those weights.
         """
         design, ridge, working = self._design, self._ridge, self._working
         fitted = expit(self.output) if self._target.n_classes else self.output
         share = weight / total(weight.sum())
         slopes = share[:, None] * (fitted * (1 - fitted) if self._target.n_classes else np.ones(fitted.shape))
-        contrasts, inverse = self._contrasts(slopes), design.arms / propensity
-        on_residuals = (inverse[:, 1:] - inverse[:, :1]) * np.einsum("ia,ia->i", slopes, design.arms)[:, None]
+        contrasts = self._contrasts(slopes)
+        on_residuals = representer * np.einsum("ia,ia->i", slopes, design.arms)[:, None]
 
         k, precision = contrasts.shape[1], np.maximum(working.weight, 1e-12)[:, None]
         responses, pull = (
@@ -100,21 +117,16 @@ class Corrected:
         needed += total((responses[:, k:] * solution.scores[:, k:]).sum(axis=0))
         nominal = np.square(on_residuals) / precision
         squares = np.square(working.score) / precision[:, 0]
-        ratio = (
-            self._outcome.noise
-            * needed
-            / (
-                weighted_mean(squares / np.maximum(weight, 1e-12), weight > 0) * total(nominal.sum(axis=0))
-                + 1e-30
-            )
-        )
+        seen = self._outcome.target.weight
+        residual_variance = weighted_mean(squares / np.maximum(seen, 1e-12), seen > 0)
+        ratio = self._outcome.noise * needed / (residual_variance * total(nominal.sum(axis=0)) + 1e-30)
         shown = total(squares @ nominal)
-        effects = fitted[:, 1:] - fitted[:, :1]
+        effects = fitted[:, -k:] - fitted[:, :1]  # a dose's does not vary
         varying = total(np.square(share) @ np.square(effects - weighted_mean(effects, weight)))
         variance = np.maximum(ratio, 1) * shown + varying + 1e-30
 
         without = self._variances.copy()
-        without[len(self.glm.terms) : ridge.n_own] = 0
+        without[self._corrections] = 0
         plain = ridge.solve(working.response[:, None], without, 2 * _ROUGH, start=self._coefficients[:, None])
         moved = (self._coefficients - plain.coefficients[:, 0])[: ridge.n_narrow] @ contrasts
         correction, curved = float(np.max(np.abs(moved) / np.sqrt(variance))), self._outcome.curved_share
@@ -123,6 +135,8 @@ class Corrected:
 
     def _contrasts(self, slopes: Array) -> Array:
         """How each arm's mean prediction, less the control's, moves with the narrow coefficients."""
+        if self._doses.shape[1]:
+            return np.eye(self._ridge.n_narrow, 1, -self._corrections.stop)
         design, terms = self._design, self.glm.terms
         arm = np.array([term.arm for term in terms])[:, None]
         columns = design.evaluate(terms, in_own_arm=False), self._values.T, self._ridge.features.narrow.T

@@ -12,7 +12,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 from fiddle_econml._base.shards import Array, total, weighted_mean
-from fiddle_econml._data.inputs import Inputs, Rows, check_arm_sizes
+from fiddle_econml._data.inputs import Inputs, check_arm_sizes
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Predictions, Recipe
@@ -65,7 +66,7 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
         results = [_fit_fold(inputs, *task) for task in tasks]
 
     shape = len(inputs.rows.y), len(inputs.schema.arms)
-    mean = Predictions(np.zeros(shape), np.zeros(shape), np.ones(shape[0], dtype=bool))
+    mean = Predictions(np.zeros(shape), np.zeros(shape), np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
     for (_, split), (_, predictions) in zip(tasks, results, strict=True):
         rows = slice(None) if split is None else split[1]
         for name, values in (
@@ -76,6 +77,7 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
                 raise ValueError(f"{name} did not give a finite prediction for every row and arm.")
         mean.outcomes[rows] += predictions.outcomes / repeats
         mean.propensity[rows] += predictions.propensity / repeats
+        mean.observed[rows] += predictions.observed / repeats
         mean.unspent[rows] &= predictions.unspent
     fitted = Fitted([models for models, _ in results], mean, tasks[0][0].discrete_outcome)
     recipe, split = tasks[0]
@@ -89,16 +91,22 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
     else:
         for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
             losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
-            fitted.held_out_loss[role] = float(weighted_mean(losses, inputs.rows.weight))
+            fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
     return fitted
 
 
 def row_losses(role: str, predictions: Array, rows: Rows, discrete_outcome: bool) -> Array:
-    """Squared errors of a numeric outcome; otherwise log losses."""
+    """Squared errors of a numeric outcome or a dose; otherwise log losses. Weigh them by `loss_weights`."""
     own = predictions[np.arange(len(rows.t)), rows.t]
+    if role == "propensity" and rows.dose is not None:
+        return (rows.dose - own) ** 2
     if role == "outcome" and not discrete_outcome:
         return (rows.y - own) ** 2
     return -np.log(np.maximum(own if role == "propensity" else np.where(rows.y > 0, own, 1 - own), 1e-6))
+
+
+def loss_weights(role: str, rows: Rows) -> Array:
+    return rows.seen.weight if role == "outcome" else rows.weight
 
 
 def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, Predictions]:
@@ -106,7 +114,7 @@ def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuis
         return recipe.fit(inputs)
     models, _ = recipe.fit(inputs.take(split[0]))
     test = inputs.take(split[1])
-    return models, models.predict(test.covariates, test.named, test.propensity)
+    return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
 
 
 def stratified_splits(rows: Rows, n_folds: int, seed: int) -> list[Split]:
@@ -155,7 +163,7 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
             losses = [network.held_out_loss for network in fitted.models[0].networks(role)]
             known = [loss for loss in losses if loss is not None]
             if known:
-                shares = total(np.bincount(rows.t, rows.weight, n_arms)) if len(known) > 1 else None
+                shares = total(np.bincount(rows.t, rows.seen.weight, n_arms)) if len(known) > 1 else None
                 fitted.held_out_loss[role] = float(np.average(known, weights=shares))
         elif model is not None and not isinstance(model, FrozenEstimator):
             n_folds = 5 if rows.clusters is None else min(5, len(np.unique(rows.clusters)))
@@ -178,7 +186,9 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
 
 
 def _compare(fitted: Fitted, role: str, losses: Array, rows: Rows, train: Array, test: Array) -> None:
-    seen, unseen = (float(weighted_mean(losses[part], rows.weight[part] + 1e-12)) for part in (train, test))
+    weight = loss_weights(role, rows)
+    seen, unseen = (float(weighted_mean(losses[part], weight[part] + 1e-12)) for part in (train, test))
+    test = test[weight[test] > 0] if weight[test].any() else test
     fitted.held_out_loss[role] = unseen
     noise = losses[test].std() / np.sqrt(len(test))
     negligible = 1e-12 * (rows.y.var() if role == "outcome" else 1)

@@ -11,7 +11,8 @@ import pandas as pd
 from fiddle_econml._base.checks import listing
 from fiddle_econml._base.matrix import Covariates, as_dense, beside
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Inputs, Named, Schema
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.schema import Named, Schema
 from fiddle_econml._stored import stored
 
 

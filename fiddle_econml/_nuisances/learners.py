@@ -17,11 +17,12 @@ from fiddle_econml._base.checks import listing
 from fiddle_econml._base.matrix import Covariates
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
-from fiddle_econml._data.inputs import Inputs, Named
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.schema import Named
 from fiddle_econml._nuisances.feeds import Feed
 from fiddle_econml._stored import stored
 
-_LEFT_OUT = "The {} model was left out by learners=False, so it cannot predict new rows."
+LEFT_OUT = "The {} was left out by learners=False, so it cannot predict new rows."
 
 
 @stored
@@ -34,20 +35,21 @@ class OutcomeLearners:
 
     @classmethod
     def fit(cls, model: Any, inputs: Inputs, per_arm: bool) -> OutcomeLearners:
-        rows, schema = inputs.rows, inputs.schema
+        inputs = inputs.with_outcome
+        rows, schema, with_arms = inputs.rows, inputs.schema, not (per_arm or inputs.schema.is_dose)
         if isinstance(model, FrozenEstimator):
-            feed = Feed.of_fitted(model, "model_regression", inputs, with_arms=True)
+            feed = Feed.of_fitted(model, "model_regression", inputs, with_arms)
             return cls([model], len(schema.arms), feed, _event_class(model, schema.event))
         parts = (
             [inputs.take(np.flatnonzero(rows.t == arm)) for arm in range(len(schema.arms))]
             if per_arm
             else [inputs]
         )
-        fits = [_fit(model, "model_regression", part, part.rows.y, with_arms=not per_arm) for part in parts]
+        fits = [_fit(model, "model_regression", part, part.rows.y, with_arms) for part in parts]
         learners = cls([estimator for estimator, _ in fits], len(schema.arms), fits[0][1])
         if (
             learners.feed
-            and not per_arm
+            and with_arms
             and not np.ptp(learners.predict(inputs.covariates, inputs.named), axis=1).any()
         ):
             warn(
@@ -58,13 +60,14 @@ class OutcomeLearners:
 
     def predict(self, X: Covariates, named: Named | None) -> Array:
         if not self.estimators:
-            raise ValueError(_LEFT_OUT.format("outcome"))
+            raise ValueError(LEFT_OUT.format("outcome model"))
         feed = self.feed or Feed()
         if len(self.estimators) > 1:
             return np.column_stack(
                 [_mean(estimator, feed.table(X, named), 1) for estimator in self.estimators]
             )
-        tables = (feed.table(X, named, np.full(X.shape[0], arm), self.n_arms) for arm in range(self.n_arms))
+        arms = [np.full(X.shape[0], arm) for arm in range(self.n_arms)] if self.n_arms > 1 else [None]
+        tables = (feed.table(X, named, t, self.n_arms) for t in arms)
         return np.column_stack([_mean(self.estimators[0], table, self.event) for table in tables])
 
 
@@ -74,18 +77,23 @@ class PropensityLearner:
     estimator: Any
     feed: Feed | None = None
     order: list[int] | None = None  # each arm's place among the estimator's classes
+    is_dose: bool = False
 
     @classmethod
     def fit(cls, model: Any, inputs: Inputs) -> PropensityLearner:
+        rows, is_dose = inputs.rows, inputs.schema.is_dose
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
-            return cls(model, feed, _arm_order(model, inputs.schema.arms))
-        return cls(*_fit(model, "model_propensity", inputs, inputs.rows.t, with_arms=False))
+            return cls(model, feed, None if is_dose else _arm_order(model, inputs.schema.arms), is_dose)
+        target = rows.t if rows.dose is None else rows.dose
+        return cls(*_fit(model, "model_propensity", inputs, target, with_arms=False), is_dose=is_dose)
 
     def predict(self, X: Covariates, named: Named | None) -> Array:
         if self.estimator is None:
-            raise ValueError(_LEFT_OUT.format("propensity"))
+            raise ValueError(LEFT_OUT.format("propensity model"))
         table = (self.feed or Feed()).table(X, named)
+        if self.is_dose:
+            return _mean(self.estimator, table, 1)[:, None]
         if hasattr(self.estimator, "predict_proba"):
             chances = np.asarray(self.estimator.predict_proba(table), dtype=float)
         else:
@@ -139,7 +147,7 @@ def _arm_order(model: Any, arms: list[Any]) -> list[int] | None:
 def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tuple[Any, Feed | None]:
     """Fit to the encoded array, as EconML does. A model that cannot use that gets the caller's columns."""
     weight, schema = inputs.rows.weight, inputs.schema
-    options = {} if (weight == 1).all() else {_weight_keyword(model): weight}
+    options = weight_options(model, weight)
     overwrites = any(
         value is False for key, value in model.get_params().items() if key.endswith(("copy", "copy_X"))
     )
@@ -162,6 +170,10 @@ def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tu
         fitted = attempt(feed)
     check_probabilities(name, fitted)
     return fitted, feed
+
+
+def weight_options(model: Any, weight: Array) -> dict[str, Array]:
+    return {} if (weight == 1).all() else {_weight_keyword(model): weight}
 
 
 def _weight_keyword(model: Any) -> str:

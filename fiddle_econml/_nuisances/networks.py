@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Rows
-from fiddle_econml._fastnn.design import Design
+from fiddle_econml._base.shards import Array, total
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
-from fiddle_econml._nuisances.joint import fit_jointly, guides
+from fiddle_econml._nuisances.joint import Fit, first_slope, fit_jointly, guides
 from fiddle_econml._nuisances.thin import Thin, look_for_thin, may_be_thin
 from fiddle_econml._stored import stored
 
 SHARED_SETTINGS = ("solver", "n_factors", "n_pretrain", "truncation")
 """Two FAST-NNs share a design, and can be fitted together, only if these agree."""
+
+_Problem = tuple[Array, Array, Array | None, int]  # values, weights, clusters and the number of classes
 
 
 @stored
@@ -43,7 +45,7 @@ class PropensityNetwork:
 
 
 class NetworkFitter:
-    """Fits either nuisance, or both. Each method also returns the training rows' predictions."""
+    """Fits any of the nuisances, or all. Each method also returns the training rows' predictions."""
 
     def __init__(
         self, X: Array, rows: Rows, n_arms: int, outcome_classes: int, categories: list[Array]
@@ -51,59 +53,97 @@ class NetworkFitter:
         self._X, self._rows, self._n_arms, self._classes = X, rows, n_arms, outcome_classes
         self._categories = categories
         self.thin: Thin | None = None
+        self.slope = 0.0  # times the expected dose, it completes the outcome's prediction
+        self._observation: tuple[Predictor, Array] | None = None
         self._designs: dict[tuple[object, ...], Design] = {}
         self.unspent = np.ones(X.shape[0], dtype=bool)  # false for pretraining rows
 
     def outcome(self, model: FASTNN, per_arm: bool) -> tuple[OutcomeNetworks, Array]:
-        settings, rows = model._settings("outcome"), self._rows
+        settings, rows = model._settings("outcome"), self._rows.seen
         design = self._design(settings, with_arms=not per_arm)
         masks = [rows.t == arm for arm in range(self._n_arms)] if per_arm else [True]
         fits = [
-            fit_predictor(design, rows.y, self._weight * mask, rows.clusters, self._classes, settings)
+            fit_predictor(
+                design, rows.y, rows.weight * self.unspent * mask, rows.clusters, self._classes, settings
+            )
             for mask in masks
         ]
         return OutcomeNetworks([fit[0] for fit in fits]), np.hstack([fit[1][:, :, -1] for fit in fits])
 
     def propensity(self, model: FASTNN) -> tuple[PropensityNetwork, Array]:
-        settings, rows = model._settings("propensity"), self._rows
-        design = self._design(settings, with_arms=False)
-        predictor, fitted = fit_predictor(design, rows.t, self._weight, rows.clusters, self._n_arms, settings)
+        settings = model._settings("propensity")
+        predictor, fitted = fit_predictor(self._design(settings, with_arms=False), *self._treatment, settings)
         return PropensityNetwork([predictor], None), fitted[:, 0]
+
+    def observation(self, model: FASTNN) -> tuple[Predictor | None, Array]:
+        """The model of being observed, given covariates and arm; and each row's chance in its own arm."""
+        if self._observation is None and (problem := self._observed):
+            settings = model._settings("observation")
+            self._observation = fit_predictor(self._design(settings, with_arms=True), *problem, settings)
+        if self._observation is None:
+            return None, np.ones(len(self.unspent))
+        predictor, fitted = self._observation
+        return predictor, fitted[np.arange(len(fitted)), self._rows.t, 1]
 
     def both(
         self, regression: FASTNN, propensity: FASTNN, per_arm: bool
     ) -> tuple[tuple[OutcomeNetworks, Array], tuple[PropensityNetwork, Array]]:
         settings = regression._settings("outcome"), propensity._settings("propensity")
         if not fit_together(*settings, per_arm):
-            fits = self.outcome(regression, per_arm), self.propensity(propensity)
-            self.look_for_thin(regression, fits[0][0])
-            return fits
-        design, rows = self._design(settings[0], with_arms=True), self._rows
-        outcome, units = make_target(rows.y, self._weight, rows.clusters, self._classes)
-        treatment, _ = make_target(rows.t, self._weight, rows.clusters, self._n_arms)
-        mu, pi, self.thin = fit_jointly(self._X, self._categories, design, outcome, treatment, settings)
-        predictor = Predictor(design.projection, mu.model, *units, mu.background)
-        chances = Predictor(design.projection, pi.model, 0.0, 1.0, pi.background)
+            apart = self.outcome(regression, per_arm), self.propensity(propensity)
+            self.look_for_thin(regression, apart[0][0])
+            return apart
+        design, dose = self._design(settings[0], with_arms=True), self._rows.dose
+        (outcome, units), (treatment, own_units) = self._outcome(), make_target(*self._treatment)
+        if dose is not None:
+            self.slope = first_slope(design, outcome, treatment, settings[0]) * units[1] / own_units[1]
+            outcome, units = self._outcome(less=self.slope * (dose - own_units[0]))
+        observed = make_target(*problem)[0] if (problem := self._observed) else None
+        fits = fit_jointly(self._X, self._categories, design, outcome, treatment, observed, settings)
+
+        def predictor(fit: Fit, center: float = 0.0, scale: float = 1.0) -> Predictor:
+            return Predictor(design.projection, fit.model, center, scale, fit.background)
+
+        self.thin, self.slope = fits.thin, self.slope + fits.slope * units[1] / own_units[1]
+        if fits.observation:
+            self._observation = predictor(fits.observation), fits.observation.fitted
+        units = units[0] - self.slope * own_units[0], units[1]
+        mu, pi = predictor(fits.outcome, *units), predictor(fits.treatment, *own_units)
         return (
-            (OutcomeNetworks([predictor]), predictor.in_own_units(mu.fitted[:, :, -1])),
-            (PropensityNetwork([chances], None if pi.background else units), pi.fitted[:, 0]),
+            (OutcomeNetworks([mu]), mu.in_own_units(fits.outcome.fitted[:, :, -1])),
+            (
+                PropensityNetwork([pi], None if pi.background else units),
+                pi.in_own_units(fits.treatment.fitted[:, 0]),
+            ),
         )
 
     def look_for_thin(self, model: FASTNN, outcome: OutcomeNetworks) -> None:
         """Nuisances that were fitted apart get no correction, but the same measure of what they leave."""
-        settings, rows = model._settings("outcome"), self._rows
-        design = self._design(settings, with_arms=True)
-        target = make_target(rows.y, self._weight, rows.clusters, self._classes)[0]
+        settings = model._settings("outcome")
+        design, target = self._design(settings, with_arms=True), self._outcome()[0]
         if settings.solver != "dense" and may_be_thin(design, target):
-            treatment = make_target(rows.t, self._weight, rows.clusters, self._n_arms)[0]
+            treatment = make_target(*self._treatment)[0]
             terms = [term for predictor in outcome.predictors for term in predictor.model.base[0].terms]
             self.thin = Thin(
                 False, 0.0, look_for_thin(design, target, treatment, terms, None, settings.seed).bias
             )
 
+    def _outcome(self, less: Array | float = 0.0) -> tuple[Target, tuple[float, float]]:
+        rows = self._rows.seen
+        return make_target(rows.y - less, rows.weight * self.unspent, rows.clusters, self._classes)
+
     @property
-    def _weight(self) -> Array:
-        return self._rows.weight * self.unspent
+    def _treatment(self) -> _Problem:
+        rows = self._rows
+        values, n_classes = (rows.t, self._n_arms) if rows.dose is None else (rows.dose, 0)
+        return values, rows.weight * self.unspent, rows.clusters, n_classes
+
+    @property
+    def _observed(self) -> _Problem | None:
+        rows, weight = self._rows, self._rows.weight * self.unspent
+        if rows.observed is None or not total(weight @ ~rows.observed):
+            return None
+        return rows.observed.astype(np.int64), weight, rows.clusters, 2
 
     def _design(self, settings: Settings, with_arms: bool) -> Design:
         if _key(settings) not in self._designs:

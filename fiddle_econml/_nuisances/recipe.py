@@ -11,7 +11,8 @@ from sklearn.frozen import FrozenEstimator
 
 from fiddle_econml._base.matrix import Covariates
 from fiddle_econml._base.shards import Array
-from fiddle_econml._data.inputs import Inputs, Named
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.schema import Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._nuisances.learners import (
@@ -32,6 +33,7 @@ class Predictions:
     outcomes: Array  # (rows, arms)
     propensity: Array  # (rows, arms), before clipping
     unspent: Array  # false for rows that went to pretraining
+    observed: Array  # the chance of having an outcome, in the row's own arm
 
 
 @stored
@@ -40,16 +42,26 @@ class Nuisances:
     outcome: OutcomeNetworks | OutcomeLearners
     propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
     thin: Thin | None = None  # None if it was not looked for
+    observation: Predictor | None = None  # None if every row had an outcome
+    slope: float = 0.0  # `outcome` predicts y less this times the dose
 
-    def predict(self, X: Covariates, named: Named | None, known: Any) -> Predictions:
-        """Without a propensity model, the `known` one is passed on."""
+    def predict(self, X: Covariates, named: Named | None, known: Any, t: Array | None = None) -> Predictions:
+        """Without a propensity model, the `known` one is passed on. Being observed needs the arms `t`."""
         mu, pi, propensity = self.outcome, self.propensity, known
         outcomes = mu.predict(X) if isinstance(mu, OutcomeNetworks) else mu.predict(X, named)
         if pi is not None:
             propensity = (
                 pi.predict(X, outcomes) if isinstance(pi, PropensityNetwork) else pi.predict(X, named)
             )
-        return Predictions(outcomes, propensity, np.ones(X.shape[0], dtype=bool))
+        observed = np.ones(X.shape[0])
+        if self.observation is not None and t is not None:
+            observed = self.observation.predict(X)[np.arange(len(t)), t, 1]
+        return Predictions(
+            self.with_dose(outcomes, propensity), propensity, np.ones(X.shape[0], dtype=bool), observed
+        )
+
+    def with_dose(self, outcomes: Array, propensity: Array) -> Array:
+        return outcomes + self.slope * propensity if self.slope else outcomes
 
     def networks(self, role: str) -> list[Predictor]:
         """The FAST-NNs that play a role; none if another learner does."""
@@ -64,20 +76,30 @@ class Recipe:
     propensity: Any  # None if it is known
     per_arm: bool
     discrete_outcome: bool
+    observation: FASTNN
 
     @classmethod
     def resolve(cls, parameters: dict[str, Any], inputs: Inputs, seed: int) -> Recipe:
         discrete, device = bool(parameters["discrete_outcome"]), parameters["device"]
-        default = FASTNNClassifier() if discrete else FASTNNRegressor()
+        is_dose = inputs.schema.is_dose
+        default = FASTNNClassifier() if discrete and not is_dose else FASTNNRegressor()
         regression = _prepare("model_regression", parameters["model_regression"], default, seed, device)
-        propensity = _prepare(
-            "model_propensity", parameters["model_propensity"], FASTNNClassifier(), seed, device
+        default = FASTNNRegressor() if is_dose else FASTNNClassifier()
+        propensity = _prepare("model_propensity", parameters["model_propensity"], default, seed, device)
+        observation = _prepare(
+            "", propensity if is_working_set(propensity) else "auto", default, seed, device
         )
         if gives_classes(regression) and not discrete:
             raise ValueError(
                 "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
             )
-        if inputs.propensity is not None:
+        if is_dose:
+            if gives_classes(propensity) or isinstance(regression, FASTNNClassifier):
+                name = "model_propensity" if gives_classes(propensity) else "model_regression"
+                raise ValueError(
+                    f"With a dose, {name} predicts a mean. Use a regressor, such as FASTNNRegressor."
+                )
+        elif inputs.propensity is not None:
             propensity = None
         elif not gives_classes(propensity) and (
             len(inputs.schema.arms) > 2 or isinstance(propensity, FASTNN)
@@ -87,7 +109,9 @@ class Recipe:
             )
         if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
-        return cls(regression, propensity, bool(parameters["per_arm"]), gives_classes(regression))
+        return cls(
+            regression, propensity, bool(parameters["per_arm"]), gives_classes(regression), observation
+        )
 
     @property
     def is_joint(self) -> bool:
@@ -101,12 +125,24 @@ class Recipe:
         """Return the fitted models, and their predictions for the rows that they were fitted on."""
         X, rows, n_arms = inputs.covariates, inputs.rows, len(inputs.schema.arms)
         networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome, inputs.schema.large_categories)
+        both = isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN)
+        (mu, outcomes), (pi, propensity) = (
+            networks.both(self.regression, self.propensity, self.per_arm)
+            if both
+            else self._fit_apart(inputs, networks)
+        )
+        observation, observed = networks.observation(self.observation)
+        models = Nuisances(mu, pi, networks.thin, observation, networks.slope)
+        return models, Predictions(
+            models.with_dose(outcomes, propensity), propensity, networks.unspent, observed
+        )
+
+    def _fit_apart(
+        self, inputs: Inputs, networks: NetworkFitter
+    ) -> tuple[tuple[Any, Array], tuple[Any, Array]]:
+        X = inputs.covariates
         mu: OutcomeNetworks | OutcomeLearners
         pi: PropensityNetwork | PropensityLearner | None
-        if isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN):
-            (mu, outcomes), (pi, propensity) = networks.both(self.regression, self.propensity, self.per_arm)
-            return Nuisances(mu, pi, networks.thin), Predictions(outcomes, propensity, networks.unspent)
-
         if isinstance(self.regression, FASTNN):
             mu, outcomes = networks.outcome(self.regression, self.per_arm)
         else:
@@ -121,13 +157,24 @@ class Recipe:
             propensity = pi.predict(X, inputs.named)
         if isinstance(mu, OutcomeNetworks) and pi is not None:
             networks.look_for_thin(self.regression, mu)
-        return Nuisances(mu, pi, networks.thin), Predictions(outcomes, propensity, networks.unspent)
+        return (mu, outcomes), (pi, propensity)
 
 
 def is_working_set(model: Any) -> bool:
     return (
         model == "auto" if isinstance(model, str) else isinstance(model, FASTNN) and model.solver != "dense"
     )
+
+
+def seeded(model: Any, seed: int) -> Any:
+    """Copy a model, and give the seed to the parts that have none of their own."""
+    model = clone(model, safe=False)
+    if hasattr(model, "set_params") and not isinstance(model, FrozenEstimator):
+        unseeded = [
+            k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, seed))
+    return model
 
 
 def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> Any:
@@ -144,9 +191,7 @@ def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> 
     if isinstance(model, FrozenEstimator):
         check_probabilities(name, model)
         return model
-    model = clone(model)
-    unseeded = [k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None]
-    model.set_params(**dict.fromkeys(unseeded, seed))
+    model = seeded(model, seed)
     if isinstance(model, FASTNN):
         model._check_parameters()
         if model.device == "auto":

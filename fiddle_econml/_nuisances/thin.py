@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._aipw.scores import assigned_by_cluster
+from fiddle_econml._aipw.variance import assigned_by_cluster
 from fiddle_econml._base.shards import row_count
-from fiddle_econml._data.inputs import Rows
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
@@ -44,7 +44,9 @@ def may_be_thin(design: Design, outcome: Target) -> bool:
 
 
 def is_by_cluster(treatment: Target) -> bool:
-    rows = Rows(treatment.values, treatment.values.astype(int), treatment.weight, treatment.clusters)
+    values, is_dose = treatment.values, not treatment.n_classes
+    t = (values * (not is_dose)).astype(int)
+    rows = Rows(values, t, treatment.weight, treatment.clusters, dose=values if is_dose else None)
     return assigned_by_cluster(rows) > _WHOLE_CLUSTERS
 
 

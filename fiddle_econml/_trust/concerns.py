@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from fiddle_econml._aipw.inference import contrast
+from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
@@ -39,20 +40,25 @@ def model_concerns(nuisances: Nuisances) -> list[str]:
     return notes
 
 
-def factor_concerns(nuisances: Nuisances, inputs: Inputs, means: Means, clip: float, seed: int) -> list[str]:
-    outcome, propensity, arms = nuisances.outcome, nuisances.propensity, inputs.schema.arms
+def factor_concerns(
+    nuisances: Nuisances, inputs: Inputs, kept: PerRow, means: Means, clip: float, seed: int
+) -> list[str]:
+    outcome, propensity, schema = nuisances.outcome, nuisances.propensity, inputs.schema
     if not isinstance(outcome, OutcomeNetworks) or not isinstance(propensity, PropensityNetwork):
         return []
-    by_arm = factor_bias(outcome, propensity, inputs.covariates, inputs.rows.weight, clip, seed)
-    if by_arm is None:
-        return []
+    biases = factor_bias(outcome, propensity, inputs.covariates, kept, clip, seed)
     notes = []
-    for k in range(1, len(arms)):
-        bias, stderr = by_arm[k] - by_arm[0], contrast(means, (0, k), arms, "ate", "difference", 0.05).stderr
+    for comparison, bias in zip(schema.comparisons(), () if biases is None else biases, strict=False):
+        stderr = contrast(means, comparison, schema, "ate", "difference", 0.05).stderr
         if abs(bias) > _BIAS_IN_ERRORS * stderr > 0:
+            effect = (
+                "effect of a unit"
+                if schema.is_dose
+                else "ATE of {1!r} against {0!r}".format(*comparison.labels)
+            )
             notes.append(
-                "The covariates measure their latent factors with error. If those factors confound, the ATE "
-                f"of {arms[k]!r} against {arms[0]!r} is too {'high' if bias > 0 else 'low'} by roughly "
+                "The covariates measure their latent factors with error. If those factors confound, the "
+                f"{effect} is too {'high' if bias > 0 else 'low'} by roughly "
                 f"{abs(bias):.2g}, or {abs(bias) / stderr:.1f} standard errors, which the interval leaves "
                 "out. More covariates that reflect the factors would lower this; more rows would not."
             )

@@ -1,7 +1,8 @@
 """How much confounding is left because the covariates measure their factors with error.
 
 Given the covariates, the factors are still uncertain. If both nuisances depend on them, the AIPW
-mean of arm k is off by the average of Cov(mu_k, pi_k) / pi_k over that uncertainty. The covariance is
+mean of arm k is off by the average of Cov(mu_k, pi_k) / pi_k over that uncertainty, and a dose's slope
+by Cov(mu, dose) over the variance that is left of the dose. The covariance is
 found by moving rows both ways along the factors, with the selected columns held still. So a model
 that depends only on a few measured columns does not move, and gives no bias.
 """
@@ -10,6 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._base.shards import Array, weighted_mean
 from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
@@ -18,9 +20,10 @@ _SAMPLE_CELLS, _MAX_ROWS, _MIN_ROWS = 2**17, 2000, 16
 
 
 def factor_bias(
-    outcome: OutcomeNetworks, propensity: PropensityNetwork, X: Array, weight: Array, clip: float, seed: int
+    outcome: OutcomeNetworks, propensity: PropensityNetwork, X: Array, kept: PerRow, clip: float, seed: int
 ) -> Array | None:
-    """Return the bias of each arm's mean. None unless both models read the same, clearly distinct factors."""
+    """Return the bias of each effect. None unless both models read the same, clearly distinct factors."""
+    weight, dose = kept.rows.weight, kept.rows.dose
     projection = propensity.predictors[0].projection
     if not projection.rank_is_clear or any(p.projection is not projection for p in outcome.predictors):
         return None
@@ -42,5 +45,13 @@ def factor_bias(
     mu, pi = [], []
     for shift in (step, -step):
         mu.append(outcome.predict(sample, shift))
-        pi.append(np.maximum(propensity.predict(sample, mu[-1], shift), max(clip, 1e-6)))
-    return weighted_mean((mu[0] - mu[1]) * (pi[0] - pi[1]) / (2 * (pi[0] + pi[1])), weight[rows])
+        pi.append(
+            np.maximum(
+                propensity.predict(sample, mu[-1], shift), max(clip, 1e-6) if dose is None else -np.inf
+            )
+        )
+    covariance = (mu[0] - mu[1]) * (pi[0] - pi[1]) / 4
+    if dose is not None:
+        return weighted_mean(covariance, weight[rows]) / weighted_mean(kept.scores().share, weight)
+    by_arm = weighted_mean(2 * covariance / (pi[0] + pi[1]), weight[rows])
+    return by_arm[1:] - by_arm[0]

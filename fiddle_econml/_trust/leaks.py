@@ -7,10 +7,12 @@ from itertools import combinations
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
+from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._base.matrix import as_dense, column_moments, column_sums
 from fiddle_econml._base.shards import Array, row_count, weighted_mean, workers
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._nuisances.recipe import Nuisances, Predictions
+from fiddle_econml._nuisances.crossfit import loss_weights
+from fiddle_econml._nuisances.recipe import Nuisances
 
 _DETERMINED = {"classes": 0.1, "numbers": 0.02}
 """The share of the variance that a leak leaves; honest predictors leave more."""
@@ -19,33 +21,29 @@ _NOISELESS = 1e-3  # left by all the covariates together
 _SAMPLE_ROWS, _CANDIDATES, _PAIRED, _FEATURES, _LEAVES = 4000, 20, 8, 50, 16
 _ADVICE = {
     "outcome": "A column from after the treatment, or derived from the outcome, hides the effect.",
-    "propensity": "No rows are then alike but for their arm.",
+    "propensity": "No rows are then alike but for their treatment.",
 }
 
 
-def leak_concerns(inputs: Inputs, predictions: Predictions, models: Nuisances, seed: int) -> list[str]:
+def leak_concerns(inputs: Inputs, kept: PerRow, plain: PerRow, models: Nuisances, seed: int) -> list[str]:
+    """`plain` has the predictions of models without covariates."""
     rows, schema, notes = inputs.rows, inputs.schema, []
     arms = np.eye(len(schema.arms))[rows.t]
-    shares = weighted_mean(arms, rows.weight)
-    by_arm = weighted_mean(arms * rows.y[:, None], rows.weight) / shares
     problems = {
-        "outcome": (
-            rows.y[:, None],
-            (predictions.outcomes * arms).sum(axis=1, keepdims=True),
-            by_arm[rows.t, None],
-        ),
-        "propensity": (arms, predictions.propensity, shares),
+        "outcome": (rows.y[:, None], kept.own_outcome[:, None], plain.own_outcome[:, None]),
+        "propensity": (rows.exposure(len(schema.arms)), kept.raw, plain.propensity),
     }
     for role, (target, fitted, constant) in problems.items():
-        limit = _DETERMINED["numbers" if role == "outcome" and schema.event is None else "classes"]
+        is_number = schema.event is None if role == "outcome" else schema.is_dose
+        limit, weight = _DETERMINED["numbers" if is_number else "classes"], loss_weights(role, rows)
         left, whole = (
-            weighted_mean(np.square(target - guess).sum(axis=1), rows.weight) for guess in (fitted, constant)
+            weighted_mean(np.square(target - guess).sum(axis=1), weight) for guess in (fitted, constant)
         )
         if not schema.encoders or getattr(models, role) is None or left >= _WORTH_A_LOOK * limit * whole:
             continue
         selected = [j for network in models.networks(role) for j in network.columns]
         names = _culprits(
-            inputs, target - constant, selected, arms if role == "outcome" else None, limit, seed
+            inputs, weight, target - constant, selected, arms if role == "outcome" else None, limit, seed
         )
         subject = f"outcome {schema.outcome!r}" if role == "outcome" else f"treatment {schema.treatment!r}"
         if names:
@@ -60,10 +58,16 @@ def leak_concerns(inputs: Inputs, predictions: Predictions, models: Nuisances, s
 
 
 def _culprits(
-    inputs: Inputs, target: Array, selected: list[int], arms: Array | None, limit: float, seed: int
+    inputs: Inputs,
+    weight: Array,
+    target: Array,
+    selected: list[int],
+    arms: Array | None,
+    limit: float,
+    seed: int,
 ) -> list[str]:
     """Return one or two of the caller's columns that leave under `limit` of the centred `target`."""
-    X, weight, names = inputs.covariates, inputs.rows.weight, np.array(inputs.schema.feature_sources)
+    X, names = inputs.covariates, np.array(inputs.schema.feature_sources)
     center, inverse_scale = column_moments(X)
     strength = np.abs(column_sums(X, lambda x, j: (x - center[j]) * inverse_scale[j], target.T * weight)).max(
         axis=0

@@ -36,11 +36,12 @@ class Study:
 
     def oracle_scores(self) -> Array:
         """Return the AIPW scores under the true nuisances; their mean is the oracle estimate."""
-        from fiddle_econml._aipw.scores import arm_scores
+        from fiddle_econml._aipw.per_row import PerRow
+        from fiddle_econml._data.rows import Rows
 
         propensity = np.column_stack([1 - self.propensity, self.propensity])
-        scores, _ = arm_scores(self.Y, self.T, np.column_stack([self.mu0, self.mu1]), propensity)
-        return scores[:, 1] - scores[:, 0]
+        rows = Rows(self.Y, self.T, np.ones(len(self.Y)), None)
+        return PerRow(rows, np.column_stack([self.mu0, self.mu1]), propensity).scores().effects[:, 0]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,11 @@ import ray
 from pyarrow import fs
 from scipy.sparse import issparse
 
+from fiddle_econml._aipw.per_row import PerRow, index_digest
 from fiddle_econml._base.checks import listing, nearest
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import check_aligned
-from fiddle_econml._data.inputs import Rows
 from fiddle_econml._data.table import as_table
-from fiddle_econml._estimator.result import PerRow, index_digest
 from fiddle_econml._files.parquet import ParquetTable, read_piece, stored_index
 from fiddle_econml._ray.cluster import require_everywhere
 
@@ -72,18 +71,21 @@ class ArraySource:
     def reassemble(self, parts: list[PerRow]) -> PerRow:
         position = np.argsort(np.argsort(owners(0, self.n_rows, len(parts)), kind="stable"))
 
-        def join(arrays: list[Any]) -> Any:
-            return None if arrays[0] is None else np.concatenate(arrays)[position]
+        def joined(records: list[Any]) -> Any:
+            arrays = {
+                name: np.concatenate([vars(record)[name] for record in records])[position]
+                for name, value in vars(records[0]).items()
+                if isinstance(value, np.ndarray)
+            }
+            return replace(records[0], **arrays)
 
-        arrays = {
-            name: join([vars(part.rows)[name] for part in parts]) for name in ("y", "t", "weight", "clusters")
-        }
-        rows = Rows(**arrays, spent=parts[0].rows.spent, inflation=parts[0].rows.inflation)
-        outcomes, propensity = (
-            join([part.outcomes for part in parts]),
-            join([part.propensity for part in parts]),
+        rows, digest = (
+            joined([part.rows for part in parts]),
+            None if self._index is None else index_digest(self._index),
         )
-        return PerRow(rows, outcomes, propensity, None if self._index is None else index_digest(self._index))
+        return replace(
+            joined([replace(part, index_digest=None) for part in parts]), rows=rows, index_digest=digest
+        )
 
 
 @dataclass

@@ -176,6 +176,11 @@ def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
                 "train needs FAST-NN nuisances, cv=1 and use_ray=False. To spread folds or other "
                 "learners over Ray, call FIDDLE(use_ray=True).fit."
             )
+        if estimator.featurizer is not None or not isinstance(estimator.model_final, str):
+            raise ValueError(
+                "train cannot use a featurizer or a model_final of your own, which would see only one "
+                "worker's rows. Transform X beforehand, or use model_final='flexible'."
+            )
     model = clone(estimator)
     clone(model).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers
     seed = 0 if resumable and model.random_state is None else as_seed(model.random_state)

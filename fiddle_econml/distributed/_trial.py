@@ -15,7 +15,7 @@ from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._nuisances.crossfit import Split, row_losses
+from fiddle_econml._nuisances.crossfit import Split, loss_weights, row_losses
 from fiddle_econml._nuisances.networks import SHARED_SETTINGS, NetworkFitter
 from fiddle_econml._nuisances.recipe import Recipe
 
@@ -81,7 +81,9 @@ def run_trial(
     is_dense = config.get("solver", candidate.model.solver) == "dense"
     with observed_by(_Reporter() if is_dense else Observer()):
         losses = held_out_losses(inputs, candidate, config, split)
-    _report(float(np.average(losses, weights=inputs.rows.weight[split[1]])), finished=True)
+    _report(
+        float(np.average(losses, weights=loss_weights(candidate.role, inputs.rows)[split[1]])), finished=True
+    )
 
 
 def _report(loss: float, finished: bool) -> None:

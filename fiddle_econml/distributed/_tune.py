@@ -177,6 +177,7 @@ def _gain(
     inputs: Inputs, candidate: Candidate, configs: list[dict[str, Any]], splits: list[Split], gpus: float
 ) -> float:
     """By how many standard errors the second settings lower the first's loss, row by row."""
+    from fiddle_econml._nuisances.crossfit import loss_weights
     from fiddle_econml.distributed._trial import held_out_losses
 
     losses = map_tasks(
@@ -184,9 +185,10 @@ def _gain(
     )
     rows = inputs.rows.take(np.concatenate([split[1] for split in splits]))
     gains = np.concatenate(losses[: len(splits)]) - np.concatenate(losses[len(splits) :])
-    errors = (rows.weight * (gains - np.average(gains, weights=rows.weight)))[:, None]
+    weight = loss_weights(candidate.role, rows)
+    errors = (weight * (gains - np.average(gains, weights=weight)))[:, None]
     errors = errors if rows.clusters is None else cluster_sums(errors, rows.clusters)
-    return float(rows.weight @ gains / (np.linalg.norm(errors) + 1e-300))
+    return float(weight @ gains / (np.linalg.norm(errors) + 1e-300))
 
 
 def _adopt(tuned: FIDDLE, role: str, before: Any, after: Any) -> None:

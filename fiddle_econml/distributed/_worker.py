@@ -28,6 +28,7 @@ from fiddle_econml._fastnn.training import Observer, State, observed_by
 from fiddle_econml.distributed._share import arguments_from
 
 ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
+_SLOT = 2**14  # bytes; so few take no longer to send than none
 
 
 @contextmanager
@@ -52,18 +53,28 @@ class TorchWorkers(Workers):
     def total(self, values: Array) -> Array:
         tensor = torch.tensor(values).contiguous()
         dist.all_reduce(tensor, group=self._host)
-        self._count(1, values.nbytes)
+        self._count(values.nbytes)
         return tensor.numpy()
 
     @_collective()
     def gather(self, item: Any) -> list[Any]:
-        items = [None] * self.size
-        dist.all_gather_object(items, item, group=self._host)
-        self._count(2, len(pickle.dumps(item)))  # the sizes, then the contents
-        return items
+        """Most items are small, and go with their lengths in one exchange. Longer ones need a second."""
+        content = pickle.dumps(item)
+        firsts = self._exchange(len(content).to_bytes(8) + content, 8 + _SLOT)
+        lengths, contents = [int.from_bytes(first[:8]) for first in firsts], [first[8:] for first in firsts]
+        if max(lengths) > _SLOT:
+            contents = self._exchange(content, max(lengths))
+        return [pickle.loads(part[:length]) for part, length in zip(contents, lengths, strict=True)]
 
-    def _count(self, calls: int, n_bytes: int) -> None:
-        self.traffic["collectives"] += calls
+    def _exchange(self, content: bytes, size: int) -> list[bytes]:
+        mine = torch.frombuffer(bytearray(content[:size].ljust(size)), dtype=torch.uint8)
+        parts = [torch.empty_like(mine) for _ in range(self.size)]
+        dist.all_gather(parts, mine, group=self._host)
+        self._count(size)
+        return [part.numpy().tobytes() for part in parts]
+
+    def _count(self, n_bytes: int) -> None:
+        self.traffic["collectives"] += 1
         self.traffic["bytes_sent"] += n_bytes
 
     @_collective()

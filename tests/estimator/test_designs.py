@@ -6,7 +6,7 @@ from scipy.special import expit, softmax
 from sklearn.model_selection import KFold
 
 from fiddle_econml import FIDDLE, FiddleWarning
-from fiddle_econml._data.inputs import Rows
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._nuisances.crossfit import stratified_splits
 from tests.support import linear, pair, simulate
 

@@ -1,0 +1,94 @@
+"""What a fit keeps of each row, and the scores that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._aipw.scores import Key, Scores, trimming_bound
+from fiddle_econml._base.shards import Array, totals
+from fiddle_econml._data.columns import as_column
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._stored import stored
+
+
+@stored
+@dataclass
+class PerRow:
+    """What enters the score. With a dose, `outcomes` and `propensity` each have one column: a regression."""
+
+    rows: Rows
+    outcomes: Array
+    propensity: Array
+    index_digest: Array | None = None  # hashes of the pandas index, to catch misaligned masks
+    unclipped: Array | None = None  # the propensity before clipping, which defines two of the populations
+    response: Array | None = None  # see `Scores.of_arms`
+    block: Array | None = None  # each row's turn in `held_out`
+    held_out: Array | None = None  # (rows, effects), predicted from the rows of earlier turns
+
+    def scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
+        rows = self.rows.only(mask)
+        if rows.dose is not None:
+            return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity[:, 0])
+        if key == "trimmed":
+            rows = rows.only(self.raw.min(axis=1) >= trimming_bound(self.raw.shape[1]))
+        return Scores.of_arms(
+            rows, self.outcomes, self.raw if key == "overlap" else self.propensity, self.response, key
+        )
+
+    @property
+    def raw(self) -> Array:
+        return self.propensity if self.unclipped is None else self.unclipped
+
+    @property
+    def own_outcome(self) -> Array:
+        return self.outcomes[np.arange(len(self.outcomes)), self.rows.t]
+
+    def unadjusted(self) -> PerRow:
+        """With models that read no covariates, the scores compare the arms' plain means."""
+        rows, shape = replace(self.rows, spent=0.0, inflation=1.0), self.outcomes.shape
+        member, seen = np.eye(shape[1])[rows.t], rows.seen.weight
+        sizes, observed, sums, exposure = totals(
+            rows.weight @ member, seen @ member, seen * rows.y @ member, rows.weight @ rows.exposure(shape[1])
+        )
+        outcomes, propensity = (
+            np.broadcast_to(values, shape) for values in (sums / observed, exposure / sizes.sum())
+        )
+        response = None if rows.observed is None else rows.observed * (sizes / observed)[rows.t]
+        return PerRow(rows, outcomes, propensity, response=response)
+
+    def aligned(self, values: Any, name: str) -> pd.Series:
+        column, n = as_column(values, name), len(self.rows.y)
+        if len(column) != n:
+            raise ValueError(f"{name} has {len(column)} values, but {n} rows were fitted.")
+        labelled = isinstance(values, pd.Series | pd.DataFrame) and self.index_digest is not None
+        if labelled and not any(
+            index_digest(form) == self.index_digest for form in _in_each_unit(column.index)
+        ):
+            raise ValueError(
+                f"{name} has a different index from the fitted data. Align it, or pass an array."
+            )
+        if column.isna().any():
+            raise ValueError(f"{name} is missing in {column.isna().sum()} rows. Give every row a value.")
+        return column
+
+
+def _in_each_unit(index: pd.Index) -> Iterator[pd.Index]:
+    """Times hash by their unit, which is nanoseconds in pandas 2 and mostly microseconds in pandas 3."""
+    yield index
+    for unit in ("ns", "us", "ms", "s"):
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        with suppress(OverflowError, ValueError):  # a time that this unit cannot hold
+            moved = [level.as_unit(unit) if hasattr(level, "as_unit") else level for level in levels]
+            if all(a.astype(b.dtype).equals(b) for a, b in zip(moved, levels, strict=True)):
+                yield pd.MultiIndex.from_arrays(moved) if isinstance(index, pd.MultiIndex) else moved[0]
+
+
+def index_digest(index: pd.Index) -> Array:
+    hashes = pd.util.hash_pandas_object(index).to_numpy()
+    return (hashes * np.arange(1, len(hashes) + 1, dtype=np.uint64)).sum(keepdims=True)

@@ -1,0 +1,61 @@
+"""The command's results for programs: the JSON, and each row's effect."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._aipw.inference import Effect
+from fiddle_econml._cli.arguments import Study
+from fiddle_econml._estimator.new_rows import effects_at
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._estimator.summary import Findings
+from fiddle_econml._estimator.tables import effect_row
+
+
+def record(findings: Findings, study: Study) -> dict[str, Any]:
+    effects = []
+    for k, (effect, comparison) in enumerate(zip(findings.asked, findings.comparisons, strict=True)):
+        e_values = (None, None) if effect.scale == "difference" else findings.e_values(comparison)
+        test = findings.heterogeneity(comparison)
+        effects.append(
+            {
+                **effect_row(effect),
+                "treated": _plain(effect.T1),
+                "control": _plain(effect.T0),
+                **dict(zip(("mean_control", "mean_treated"), effect.arm_means or (None, None), strict=True)),
+                "unadjusted": _beside(findings.unadjusted, k),
+                "overlap": _beside(findings.overlap, k),
+                **dict(zip(("e_value", "e_value_interval"), e_values, strict=True)),
+                "heterogeneity_pvalue": test and test.pvalue,
+            }
+        )
+    return {
+        **effects[0 if study.treated is None else findings.schema.arms.index(study.treated) - 1],
+        "n": len(study.arguments["Y"]),
+        "n_dropped": int((~study.kept).sum()),
+        "n_missing_outcome": int(study.arguments["Y"].isna().sum()),
+        "effects": effects,
+        "warnings": findings.diagnostics.warnings,
+    }
+
+
+def effects_by_row(result: Result, study: Study) -> str:
+    """One line for each row of the file, to be joined to it. Rows that were left out are empty."""
+    schema = result.schema
+    names = ["effect"] if len(schema.arms) <= 2 else [f"effect of {arm}" for arm in schema.labels[1:]]
+    values = np.full((len(study.kept), len(names)), np.nan)
+    values[study.kept.to_numpy()] = effects_at(result, study.arguments["X"])
+    return pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1, name="row"), names).to_csv(
+        float_format="%.6g"
+    )
+
+
+def _beside(effects: list[Effect], k: int) -> dict[str, float] | None:
+    return effect_row(effects[k]) if effects else None
+
+
+def _plain(label: Any) -> Any:
+    return label if isinstance(label, bool | int | float | str) else str(label)

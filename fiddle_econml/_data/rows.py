@@ -1,0 +1,42 @@
+"""A study's rows, apart from their covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml._base.shards import Array
+from fiddle_econml._stored import stored
+
+
+@stored
+@dataclass
+class Rows:
+    """One entry for each unit, ready for the nuisance models and the score."""
+
+    y: Array
+    t: Array  # arm codes; zero is the control. With a dose, all rows are in one arm.
+    weight: Array  # with mean one
+    clusters: Array | None
+    spent: float = 0.0  # the share of the clusters' degrees of freedom that the nuisance models used
+    inflation: float = 1.0  # of every variance, for what the background's fit hides from the scores
+    observed: Array | None = None  # which rows have an outcome; None if all do
+    dose: Array | None = None
+
+    def take(self, index: Array) -> Rows:
+        arrays = {name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def only(self, mask: Array | None) -> Rows:
+        """The same rows, with no weight outside `mask`."""
+        return self if mask is None else replace(self, weight=self.weight * mask)
+
+    @property
+    def seen(self) -> Rows:
+        """The rows as anything that reads `y` must weigh them."""
+        return self.only(self.observed)
+
+    def exposure(self, n_arms: int) -> Array:
+        """What the propensity model predicts, in columns: each arm's indicator, or the dose."""
+        return np.eye(n_arms)[self.t] if self.dose is None else self.dose[:, None]

@@ -1,0 +1,152 @@
+"""What a study's columns were called and how they were coded, so that new rows can be coded alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._base.checks import check_number, listing, tidy
+from fiddle_econml._base.matrix import Covariates, beside
+from fiddle_econml._base.shards import Array
+from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.table import Table, as_table
+from fiddle_econml._stored import stored
+
+ANY_DOSE = ["any dose"]
+"""The single arm of a study whose treatment is a dose."""
+
+
+class Comparison(NamedTuple):
+    """Two columns of the scores, and what the caller calls them. For doses, `step` is their distance."""
+
+    pair: tuple[int, int]
+    labels: tuple[Any, Any]
+    step: float = 1.0
+
+
+@stored
+@dataclass
+class Schema:
+    """What the columns of a study were called, and how they were coded."""
+
+    outcome: str
+    treatment: str
+    arms: list[Any]
+    event: Any  # the outcome value that counts as one, or None if the outcome is not binary
+    modifiers: Encoder | None
+    controls: Encoder | None
+
+    @property
+    def is_dose(self) -> bool:
+        return len(self.arms) == 1
+
+    @property
+    def labels(self) -> list[Any]:
+        """The arms, as they are shown."""
+        return [tidy(arm) for arm in self.arms]
+
+    @property
+    def encoders(self) -> list[Encoder]:
+        return [encoder for encoder in (self.modifiers, self.controls) if encoder is not None]
+
+    @property
+    def features(self) -> list[str]:
+        return [name for encoder in self.encoders for name in encoder.outputs]
+
+    @property
+    def large_categories(self) -> list[Array]:
+        """The features of each covariate that has many levels."""
+        starts = np.cumsum([0, *(len(encoder.sources) for encoder in self.encoders)])
+        return [
+            start + c for start, e in zip(starts, self.encoders, strict=False) for c in e.large_categories
+        ]
+
+    @property
+    def feature_sources(self) -> list[str]:
+        return [e.inputs[j] for e in self.encoders for j in e.sources]
+
+    def source_names(self, features: list[int] | None) -> list[str]:
+        """Name the user's columns behind some encoded features, or behind all of them."""
+        names = self.feature_sources
+        return list(dict.fromkeys(names if features is None else (names[k] for k in features)))
+
+    def arm(self, label: Any, name: str, default: int) -> int:
+        if label is None:
+            return default
+        for code, arm in enumerate(self.arms):
+            if np.ndim(label) == 0 and label == arm:
+                return code
+        raise ValueError(f"{name}={label!r} is not a treatment arm. The arms are {listing(self.arms, 20)}.")
+
+    def codes(self, column: pd.Series, name: str) -> Array:
+        if column.isna().any():
+            raise ValueError(f"{name} is missing in some rows. Give every row an arm.")
+        codes, labels = pd.factorize(column)
+        return np.array([self.arm(label, name, 0) for label in labels.tolist()])[codes]
+
+    def compare(self, T0: Any, T1: Any, default: tuple[Any, Any] = (0, 1)) -> Comparison:
+        """Code two arms or doses. Of two arms, one that is left out is the other."""
+        if self.is_dose:
+            low, high = (
+                usual if given is None else given for given, usual in zip((T0, T1), default, strict=True)
+            )
+            check_number("T0", low, -np.inf)
+            check_number("T1", high, -np.inf)
+            return Comparison((0, 1), (tidy(low), tidy(high)), float(high) - float(low))
+        t0, t1 = self.arm(T0, "T0", default[0]), self.arm(T1, "T1", default[1])
+        if t0 == t1 and len(self.arms) == 2:
+            t0, t1 = (1 - t1 if T0 is None else t0), (1 - t0 if T1 is None else t1)
+        return Comparison((t0, t1), (self.labels[t0], self.labels[t1]))
+
+    def comparisons(self, default: tuple[Any, Any] = (0, 1)) -> list[Comparison]:
+        """Every other arm against the default control; or the default doses."""
+        if self.is_dose:
+            return [self.compare(None, None, default)]
+        return [self.compare(None, arm, default) for k, arm in enumerate(self.arms) if k != default[0]]
+
+    def named(self, X: Any, W: Any) -> Named | None:
+        """The covariates as they were given, if they have names."""
+        given = [(e, data) for e, data in ((self.modifiers, X), (self.controls, W)) if e is not None]
+        if not given or not all(encoder.named for encoder, _ in given):
+            return None
+        return Named([(encoder, as_table(data, encoder.role)) for encoder, data in given])
+
+    def encode(self, X: Any, W: Any) -> Array:
+        """Encode the covariates of new rows."""
+        check_aligned(X=X, W=W)
+        parts = []
+        for role, encoder, data in (("X", self.modifiers, X), ("W", self.controls, W)):
+            if (encoder is None) != (data is None):
+                raise ValueError(
+                    f"{role} was {'None' if encoder is None else 'given'} at fit, and must be here too."
+                )
+            if encoder is not None:
+                parts.append(encoder.transform(as_table(data, role)))
+        return side_by_side(parts, 1)
+
+
+@dataclass
+class Named:
+    """The caller's own columns, for learners that pick them by name. Nothing is copied until one does."""
+
+    tables: list[tuple[Encoder, Table]]
+    rows: Array | None = None
+
+    def take(self, index: Array) -> Named:
+        return Named(self.tables, index if self.rows is None else self.rows[index])
+
+    def frame(self) -> pd.DataFrame:
+        parts = [pd.DataFrame(e.in_order(table)).set_axis(e.inputs, axis=1) for e, table in self.tables]
+        frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+        return frame if self.rows is None else frame.iloc[self.rows].reset_index(drop=True)
+
+
+def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:
+    """Join encoded tables. With none, a constant column lets every model fit its intercept."""
+    if len(parts) == 1:
+        return parts[0]
+    return beside(parts) if parts else np.zeros((n_rows, 1))

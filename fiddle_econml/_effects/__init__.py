@@ -1,0 +1,1 @@
+"""How the effect varies with X: regressions of the scores on it."""

@@ -1,0 +1,147 @@
+"""Choose and fit the model of the effect, and predict held-out rows with its kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.variance import count_clusters
+from fiddle_econml._base.shards import Array, cluster_sums, code_count, total, totals, workers
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._effects.linear import Fingerprint, LinearEffects, least_squares, linear_predictions
+from fiddle_econml._effects.networks import FlexibleEffects, SelectedEffects, contrasts, fit_flexible, regress
+from fiddle_econml._effects.supplied import Featurizer, RegressorEffects
+from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.estimators import FASTNNRegressor
+from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._nuisances.networks import OutcomeNetworks
+from fiddle_econml._nuisances.recipe import Nuisances, seeded
+
+Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
+
+_MAX_COEFFICIENTS = 600
+_BLOCKS, _FEWEST_ROWS, _FEWEST_GROUPS = 5, 100, 10  # with fewer, the first block could teach nothing
+
+_Learner = Callable[[Array], Array]
+"""Learns from a mask of rows, and predicts the effects of all rows."""
+
+
+def fit_effects(
+    parameters: dict[str, Any], inputs: Inputs, kept: PerRow, models: list[Nuisances], seed: int
+) -> tuple[Effects | None, Featurizer | None]:
+    """Also fills in `kept.block` and `kept.held_out`."""
+    X, encoder, choice, featurizer = (
+        inputs.modifiers,
+        inputs.schema.modifiers,
+        parameters["model_final"],
+        None,
+    )
+    if X is None or encoder is None:
+        return None, None
+    names = encoder.outputs
+    if parameters["featurizer"] is not None:
+        featurizer, X = Featurizer.fit(seeded(parameters["featurizer"], seed), X, names)
+        names = featurizer.outputs
+    fitter = _Fitter(X, kept, seed)
+    effects: Effects
+    if not isinstance(choice, str):
+        effects, learner = fitter.supplied(seeded(choice, seed), names)
+    elif choice == "flexible":
+        effects, learner = fitter.flexible(models, inputs.schema.controls is None and featurizer is None)
+    else:
+        effects, learner = fitter.default()
+    kept.block = _blocks(kept.rows, seed)
+    if kept.block is not None:
+        kept.held_out = np.zeros((len(X), max(len(inputs.schema.arms) - 1, 1)))
+        for turn in range(1, _BLOCKS):
+            kept.held_out[kept.block == turn] = learner(kept.block < turn)[kept.block == turn]
+    return effects, featurizer
+
+
+class _Fitter:
+    """Each kind of model, with a learner of that kind for the held-out predictions.
+
+    Where they can, the learners read the overlap scores, which are the least noisy.
+    """
+
+    def __init__(self, X: Array, kept: PerRow, seed: int) -> None:
+        self._X, self._kept, self._fingerprint = X, kept, Fingerprint.of(X)
+        self._settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
+
+    def default(self) -> tuple[Effects, _Learner]:
+        X, scores, rows = self._X, self._kept.scores(), self._kept.rows
+        units, noun = int(total(np.count_nonzero(rows.weight))), "rows"
+        if rows.clusters is not None:
+            units, noun = count_clusters(rows.weight, rows.clusters), "groups"
+        limit = int(min(2 * np.sqrt(units), units / 5, _MAX_COEFFICIENTS / scores.effects.shape[1])) - 1
+        if X.shape[1] <= limit:
+            return least_squares(X, scores, self._fingerprint), self._linear
+        refusal = (
+            f"No interval can be justified for effects that depend on X: it has {X.shape[1]} columns, and "
+            f"{units} {noun} support least squares on at most {max(limit, 0)}, so effect(X) comes from a "
+            "model chosen by the data. Pass a few effect modifiers as X and the rest as W, or use "
+            "subgroup_effects. ate_interval() is unaffected."
+        )
+        predictors = regress(self._design, scores, self._settings)[0]
+        return SelectedEffects(self._fingerprint, predictors, refusal), self._selected
+
+    def flexible(self, models: list[Nuisances], is_all: bool) -> tuple[Effects, _Learner]:
+        """If X `is_all` the covariates, weights by overlap change nothing but the noise."""
+        kept = self._kept
+        reused = is_all and kept.rows.dose is None
+        outcomes = [m.outcome for m in models if reused and isinstance(m.outcome, OutcomeNetworks)]
+        scores = kept.scores("overlap" if is_all else "ate")
+        parts, fitted = fit_flexible(
+            self._X, self._design, outcomes, contrasts(kept.outcomes), scores, self._settings
+        )
+        scores, weight = kept.scores(), kept.rows.weight
+        gap, size = totals(weight @ (scores.effects - scores.share[:, None] * fitted), weight @ scores.share)
+        return FlexibleEffects(self._fingerprint, outcomes, parts, gap / size), self._selected
+
+    def supplied(self, model: Any, names: list[str]) -> tuple[Effects, _Learner]:
+        def fit(mask: Array | None) -> RegressorEffects:
+            return RegressorEffects.fit(
+                model, self._X, names, self._kept.scores(mask=mask), self._fingerprint
+            )
+
+        def learner(mask: Array) -> Array:
+            try:
+                return fit(mask).predict(self._X)
+            except ValueError:  # it needs more rows than the first blocks have
+                return self._linear(mask)
+
+        return fit(None), learner
+
+    @cached_property
+    def _design(self) -> Design:
+        return make_design(self._X, self._settings)[0]
+
+    def _linear(self, mask: Array) -> Array:
+        return linear_predictions(self._X, self._kept.scores("overlap", mask), self._fingerprint)
+
+    def _selected(self, mask: Array) -> Array:
+        return regress(
+            self._design, self._kept.scores("overlap", mask), replace(self._settings, max_epochs=0)
+        )[1]
+
+
+def _blocks(rows: Rows, seed: int) -> Array | None:
+    """Put the rows that count into blocks at random, keeping clusters whole. None if there are too few."""
+    used, block = rows.weight > 0, np.zeros(len(rows.weight), dtype=np.int8)
+    if total(np.count_nonzero(used)) < _FEWEST_ROWS:
+        return None
+    if rows.clusters is None:
+        block[used] = np.random.default_rng([seed, workers().rank]).permutation(used.sum()) % _BLOCKS
+        return block
+    present = np.flatnonzero(cluster_sums(used[:, None] * 1.0, rows.clusters))
+    if len(present) < _FEWEST_GROUPS:
+        return None
+    turn = np.zeros(code_count(rows.clusters), dtype=np.int8)
+    turn[present] = np.random.default_rng(seed).permutation(len(present)) % _BLOCKS
+    return turn[rows.clusters]

@@ -1,0 +1,120 @@
+"""Effects from FAST-NNs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml._aipw.scores import Scores
+from fiddle_econml._base.shards import Array, weighted_mean
+from fiddle_econml._effects.linear import Fingerprint
+from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.model import Settings
+from fiddle_econml._fastnn.predictor import Predictor, fit_predictor
+from fiddle_econml._nuisances.networks import OutcomeNetworks
+from fiddle_econml._stored import stored
+
+_CHANCE_SHARE = 0.25  # of a fit's variance; selection alone makes so much of it seem to hold on other rows
+
+
+@stored
+@dataclass
+class SelectedEffects:
+    """A FAST-NN of each arm's effect, for when X is too wide for least squares."""
+
+    fitted: Fingerprint
+    predictors: list[Predictor]
+    refusal: str  # why there are no intervals
+
+    def predict(self, X: Array) -> Array:
+        return _predict(self.predictors, X)
+
+
+@stored
+@dataclass
+class FlexibleEffects:
+    """The outcome model's own contrasts, and whatever the scores show that those missed."""
+
+    fitted: Fingerprint
+    outcomes: list[OutcomeNetworks]  # one for each fold; none if they read more than X
+    parts: list[list[Predictor]]  # further summands, each with one for every effect
+    shift: Array  # brings the mean to the average effect
+
+    refusal = (
+        "model_final='flexible' has no intervals for effects that depend on X, since the data choose its "
+        "form. Use heterogeneity_test() or subgroup_effects, or the default model_final with a few columns "
+        "as X. ate_interval() is unaffected."
+    )
+
+    def predict(self, X: Array) -> Array:
+        effects = sum((_predict(part, X) for part in self.parts), np.tile(self.shift, (len(X), 1)))
+        for model in self.outcomes:
+            effects += contrasts(model.predict(X)) / len(self.outcomes)
+        return effects
+
+
+def contrasts(outcomes: Array) -> Array:
+    return outcomes[:, 1:] - outcomes[:, :1]
+
+
+def regress(design: Design, scores: Scores, settings: Settings) -> tuple[list[Predictor], Array]:
+    """Fit N / D with weights D. Return a predictor for each effect, and their predictions."""
+    return _fit_each(design, scores.by_row, scores.rows.weight * scores.share, scores.rows.clusters, settings)
+
+
+def fit_flexible(
+    X: Array,
+    design: Design,
+    outcomes: list[OutcomeNetworks],
+    plug_in: Array,
+    scores: Scores,
+    settings: Settings,
+) -> tuple[list[list[Predictor]], Array]:
+    """Return the parts to add to the `outcomes`' contrasts, and the sum's predictions.
+
+    The scores are unbiased but noisy, and the outcome model's contrasts, `plug_in`, are the opposite. So
+    the fit starts from those, averaged over the other covariates by a FAST-NN if need be. A fit to what the
+    scores leave is added only as far as it holds on other rows.
+    """
+    rows, parts, fitted = scores.rows, [], np.zeros(scores.effects.shape)
+    if outcomes:
+        fitted = np.mean([contrasts(model.predict(X)) for model in outcomes], axis=0)
+    elif plug_in.shape[1]:
+        predictors, fitted = _fit_each(design, plug_in, rows.weight, rows.clusters, settings)
+        parts.append(predictors)
+    weight, left = rows.weight * scores.share, scores.by_row - fitted
+    predictors, found = _fit_each(design, left, weight, rows.clusters, settings)
+    shares = np.array([_real_share(*each, weight) for each in zip(predictors, left.T, found.T, strict=True)])
+    if shares.any():
+        parts.append(
+            [
+                replace(p, center=s * p.center, scale=s * p.scale)
+                for p, s in zip(predictors, shares, strict=True)
+            ]
+        )
+    return parts, fitted + shares * found
+
+
+def _real_share(predictor: Predictor, target: Array, fitted: Array, weight: Array) -> float:
+    """A fit of signal S and error E has the variance S + E, and lowers the held-out loss by S - E."""
+    both = np.column_stack([target, fitted])
+    whole, explained = weighted_mean(np.square(both - weighted_mean(both, weight)), weight)
+    share = (1 + (whole - (predictor.held_out_loss or 0.0)) / max(explained, 1e-300)) / 2
+    return float(min(share, 1.0)) if share > _CHANCE_SHARE else 0.0
+
+
+def _fit_each(
+    design: Design, targets: Array, weight: Array, clusters: Array | None, settings: Settings
+) -> tuple[list[Predictor], Array]:
+    predictors, columns = [], []
+    for target in targets.T:
+        predictor, fitted = fit_predictor(design, target, weight, clusters, 0, settings)
+        shift = float(weighted_mean(target - fitted[:, 0, 0], weight))
+        predictors.append(replace(predictor, center=predictor.center + shift))
+        columns.append(fitted[:, 0, 0] + shift)
+    return predictors, np.column_stack(columns)
+
+
+def _predict(predictors: list[Predictor], X: Array) -> Array:
+    return np.column_stack([predictor.predict(X)[:, 0, 0] for predictor in predictors])

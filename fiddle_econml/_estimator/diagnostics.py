@@ -1,0 +1,169 @@
+"""What the data say about a fit, for programs and for people."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._aipw.scores import Key
+from fiddle_econml._base.checks import listing, tidy
+from fiddle_econml._base.shards import Array
+from fiddle_econml._estimator.page import Page
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._nuisances.recipe import ROLES
+from fiddle_econml._stored import stored
+
+BALANCED = 0.1  # the usual mark for a standardised difference
+_MAX_ROWS = 12
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """What the data say about a fit.
+
+    Attributes
+    ----------
+    overlap : DataFrame
+        For each arm: its rows, their effective number after weighting, and the range of its
+        propensity over all rows before clipping. For a dose: one row, with the range of the doses.
+    min_propensity, n_clipped, clipped_share : float, int, float
+    balance : DataFrame
+        Standardised mean differences from the control, before and after weighting, by arm and
+        covariate. For a dose: correlations with it, and with the part that its model leaves.
+    nuisance_fit : DataFrame
+        Each model's held-out loss, beside that of a model without covariates.
+    selected_features : dict of lists
+    n_factors : int or None
+        None unless a nuisance is a FAST-NN.
+    eigenvalues : ndarray
+        The leading spectrum of the covariates' correlation matrix.
+    propensity_histograms : ndarray of shape (arms, arms, 200)
+        Counts of the first arm's propensity among the second arm's rows, in equal bins from 0 to 1.
+    imputed : dict
+        The number of missing values in each covariate that had any.
+    warnings : list of str
+    correction, bias_left : float or None
+        How far the correction for confounding that is spread over many covariates moved the estimate,
+        and the bias of that kind that may be left; both in standard errors. None if the fit did not
+        look for it, as with few covariates or an outcome model of your own.
+    """
+
+    overlap: pd.DataFrame
+    min_propensity: float
+    n_clipped: int
+    clipped_share: float
+    balance: pd.DataFrame
+    nuisance_fit: pd.DataFrame
+    selected_features: dict[str, list[str]]
+    n_factors: int | None
+    eigenvalues: Array
+    propensity_histograms: Array
+    imputed: dict[str, int]
+    warnings: list[str]
+    correction: float | None = None
+    bias_left: float | None = None
+
+    @classmethod
+    def of(cls, result: Result, key: Key = "ate") -> Diagnostics:
+        """With the weights of a population, where its balance was measured; otherwise with everyone's."""
+        schema, overlap, populations = result.schema, result.overlap, result.populations or {}
+        effective, balance, warnings = overlap.effective_sizes, result.balance, list(result.warnings)
+        if key != "ate" and (own := populations.get(key)):
+            effective = own.effective_sizes
+            balance = np.stack([own.balance.before, own.balance.after]) if own.balance else balance
+            warnings = [text for text in warnings if text not in populations["ate"].warnings] + own.warnings
+        quantity, arms = "dose" if schema.is_dose else "propensity", pd.Index(schema.labels, name="arm")
+        columns = {
+            "rows": overlap.sizes,
+            "effective_sample_size": effective,
+            f"lowest_{quantity}": overlap.lowest,
+            f"highest_{quantity}": overlap.highest,
+        }
+        index = pd.MultiIndex.from_product(
+            [arms[int(not schema.is_dose) :], schema.features], names=["arm", "covariate"]
+        )
+        fit = pd.DataFrame.from_dict(
+            result.losses, orient="index", columns=["metric", "held_out", "no_covariates"]
+        )
+        projections = [network.projection for role in ROLES for network in result.models[0].networks(role)]
+        return cls(
+            overlap=pd.DataFrame(columns, index=arms),
+            min_propensity=overlap.clip,
+            n_clipped=overlap.n_clipped,
+            clipped_share=float(overlap.n_clipped / overlap.sizes.sum()),
+            balance=pd.DataFrame(balance.reshape(2, -1).T, index, ["before", "after"], copy=True),
+            nuisance_fit=fit,
+            selected_features={role: result.selected(role) for role in ROLES},
+            n_factors=projections[0].rank if projections else None,
+            eigenvalues=projections[0].eigenvalues.copy() if projections else np.empty(0),
+            propensity_histograms=overlap.histograms.copy(),
+            imputed={e.inputs[j]: count for e in schema.encoders for j, count in e.missing.items()},
+            warnings=warnings,
+            correction=result.thin.correction if result.thin else None,
+            bias_left=result.thin.left if result.thin else None,
+        )
+
+    @property
+    def _is_dose(self) -> bool:
+        return len(self.overlap) == 1
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("Latent factors", f"{self.n_factors}, drawn from all covariates")] if self.n_factors else []
+        for role, names in self.selected_features.items():
+            if role in self.nuisance_fit.index or names:
+                subject = "outcome" if role == "outcome" else "dose" if self._is_dose else "treatment"
+                facts.append((f"Predictors of the {subject}", listing(names) or "no single column"))
+        if self.n_clipped:
+            bounds = f"{self.min_propensity:.3g} to {1 - self.min_propensity:.3g}"
+            facts.append(
+                (
+                    "Clipped propensities",
+                    f"{self.n_clipped} rows ({self.clipped_share:.1%}) were outside {bounds}",
+                )
+            )
+        if self.bias_left is not None:
+            moved = (
+                f"corrected by {self.correction:.1f} standard errors" if self.correction else "not corrected"
+            )
+            facts.append(
+                (
+                    "Thin confounding",
+                    f"{moved}; a bias of about {self.bias_left:.1f} standard errors may be left",
+                )
+            )
+        if len(self.balance):
+            sizes = self.balance.abs()
+            (before, after), worst = sizes.max(), sizes["after"].idxmax()[1]
+            unit, step = (
+                ("in correlation with the dose", "adjusting")
+                if self._is_dose
+                else ("standard deviations", "weighting")
+            )
+            mark = f", above the usual mark of {BALANCED}" * bool(round(after, 2) > BALANCED)
+            facts.append(
+                ("Largest imbalance", f"{before:.2f} {unit}; after {step} {after:.2f}, in {worst!r}{mark}")
+            )
+        return facts
+
+    def _report(self) -> Page:
+        worst = self.balance.iloc[
+            np.argsort(-self.balance["after"].abs().to_numpy(), kind="stable")[:_MAX_ROWS]
+        ]
+        worst.index = pd.Index(
+            [name + f" (arm {tidy(arm)})" * (not self._is_dose) for arm, name in worst.index]
+        )
+        tables = {
+            "Overlap": self.overlap,
+            "Nuisance fit": self.nuisance_fit,
+            "Least balanced covariates": worst,
+        }
+        return Page("FIDDLE diagnostics", self._facts(), tables, self.warnings, digits=3)
+
+    def __repr__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()

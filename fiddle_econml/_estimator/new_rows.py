@@ -1,0 +1,76 @@
+"""A fit's nuisances and scores on rows that it has not seen."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fiddle_econml._base.shards import Array
+from fiddle_econml._data.columns import (
+    as_column,
+    check_aligned,
+    read_dose,
+    read_outcome,
+    read_propensity,
+    read_weights,
+)
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.table import as_table
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._estimator.steps import scored_rows
+from fiddle_econml._nuisances.recipe import Predictions
+
+
+def predict_rows(
+    result: Result, X: Any, W: Any, known: Array | None = None, t: Array | None = None
+) -> Predictions:
+    """Average over folds and repeats. Without covariates there is one row, or one for each of `t`."""
+    schema = result.schema
+    covariates, named = schema.encode(X, W), schema.named(X, W)
+    if t is not None and not schema.encoders:
+        covariates = np.zeros((len(t), 1))
+    parts = [vars(models.predict(covariates, named, known, t)) for models in result.models]
+    means: dict[str, Any] = {
+        name: value if value is None else np.mean([part[name] for part in parts], axis=0)
+        for name, value in parts[0].items()
+    }
+    return Predictions(**means)
+
+
+def effects_at(result: Result, X: Any) -> Array:
+    """Each row's effects against the first arm; without modifiers, the averages."""
+    if result.effects is None or result.schema.modifiers is None:
+        return result.everyone.against_control()[0]
+    return result.effects.predict(result.features(result.schema.modifiers.transform(as_table(X, "X"))))
+
+
+def score_rows(
+    result: Result, Y: Any, T: Any, X: Any, W: Any, weight: Any, propensity: Any, may_lack: bool
+) -> float:
+    schema = result.schema
+    check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
+    if (result.models[0].propensity is None) != (propensity is not None):
+        raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")
+    outcome, treatment = as_column(Y, "Y"), as_column(T, "T")
+    if not len(outcome):
+        raise ValueError("Y and T have no rows.")
+    if schema.event is not None:
+        if outcome.nunique() > 2 or (outcome.nunique() == 2 and not (outcome == schema.event).any()):
+            raise ValueError(
+                f"Y must have the two values that it had at fit, of which {schema.event!r} is the event."
+            )
+        outcome = (outcome == schema.event).astype(float).where(outcome.notna())
+    y, _, observed = read_outcome(outcome, False, may_lack)
+    if schema.is_dose:
+        dose, t = read_dose(treatment), np.zeros(len(y), dtype=int)
+    else:
+        dose, t = None, schema.codes(treatment, "T")
+    rows = Rows(y, t, read_weights(weight, len(y)), None, observed=observed, dose=dose)
+    predictions = predict_rows(result, X, W, read_propensity(propensity, len(y), len(schema.arms)), t)
+    scores = scored_rows(rows, predictions, result.overlap.clip).scores()
+    return float(
+        np.average(
+            scores.share * np.square(scores.by_row - effects_at(result, X)).mean(axis=1), weights=rows.weight
+        )
+    )

@@ -1,0 +1,55 @@
+"""Facts, tables and warnings for people, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+
+import pandas as pd
+
+_WIDTH = 96
+
+
+class Page:
+    """Facts above the tables, warnings below, and all text escaped."""
+
+    def __init__(
+        self,
+        title: str,
+        facts: list[tuple[str, str]],
+        tables: dict[str, pd.DataFrame],
+        warnings: list[str],
+        digits: int = 4,
+    ) -> None:
+        self._title, self._facts, self._warnings = title, facts, warnings
+        self._frames = {
+            name: table.map(_number, digits=digits) for name, table in tables.items() if len(table)
+        }
+
+    def as_text(self) -> str:
+        width = max((len(name) for name, _ in self._facts), default=0) + 2
+        parts = [self._title, "\n".join(_wrap(name.ljust(width), value) for name, value in self._facts)]
+        parts += [f"{name}\n{table.rename_axis(None).to_string()}" for name, table in self._frames.items()]
+        parts += [_wrap("Warning: ", message) for message in self._warnings]
+        text = "\n\n".join(part for part in parts if part)
+        return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+    def as_html(self) -> str:
+        facts = pd.Series(dict(self._facts), dtype=object).to_frame()
+        parts = [f"<h4>{html.escape(self._title)}</h4>", facts.to_html(header=False)]
+        parts += [f"<h5>{html.escape(name)}</h5>{table.to_html()}" for name, table in self._frames.items()]
+        parts += [f"<p><strong>Warning:</strong> {html.escape(message)}</p>" for message in self._warnings]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _number(value: object, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def _wrap(lead: str, text: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))

@@ -1,0 +1,205 @@
+"""The summary: what a reviewer needs to judge an estimate."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._aipw.inference import Effect, contrast, pvalue, target_name
+from fiddle_econml._aipw.scores import trimming_bound
+from fiddle_econml._aipw.sensitivity import e_values
+from fiddle_econml._base.checks import tidy
+from fiddle_econml._base.warning import FiddleWarning
+from fiddle_econml._data.schema import Comparison, Schema
+from fiddle_econml._effects.linear import LinearEffects
+from fiddle_econml._estimator.diagnostics import BALANCED, Diagnostics
+from fiddle_econml._estimator.heterogeneity import HeterogeneityTest, heterogeneity
+from fiddle_econml._estimator.page import Page
+from fiddle_econml._estimator.result import Result
+from fiddle_econml._estimator.tables import arm_table, effect_row, estimates
+
+_MAX_COEFFICIENTS, _QUANTILES, _NAMED = 24, 4, 3
+
+
+class Findings:
+    """The effects that were asked for, and those that are shown beside them."""
+
+    def __init__(
+        self, result: Result, comparisons: list[Comparison], target: Any, scale: str, alpha: float
+    ) -> None:
+        self.result, self.schema, self.comparisons, self._target = result, result.schema, comparisons, target
+        self.asked = [result.effect(target, c, scale, alpha) for c in comparisons]
+        self.name, self._alpha = self.asked[0].target, alpha
+        pair = comparisons[0].pair
+        self._key = "ate" if self.name == "subgroup" else result.key(self.name, pair)
+        self.diagnostics, self.population = Diagnostics.of(result, self._key), result.find(target, pair)[0]
+        self.overlap: list[Effect] = []
+        self.unadjusted: list[Effect] = []
+        poor = not all(result.find(target, c.pair)[0].has_support for c in comparisons)
+        poor |= self.name == "ate" and result.populations is None and bool(result.overlap.n_clipped)
+        with suppress(ValueError):  # a ratio that only the effect asked for has, or an older fit
+            if poor and self.name not in ("overlap", "subgroup") and not self.schema.is_dose:
+                self.overlap = [result.effect("overlap", c, scale, alpha) for c in comparisons]
+        with suppress(ValueError):
+            if means := result.unadjusted:
+                self.unadjusted = [
+                    contrast(means, c, self.schema, "unadjusted", scale, alpha) for c in comparisons
+                ]
+
+    @property
+    def title(self) -> str:
+        return f"FIDDLE: the effect of {self.schema.treatment} on {self.schema.outcome}"
+
+    def label(self, effect: Effect) -> str:
+        name = target_name(effect.target).split()[0]
+        if not self.schema.is_dose:
+            return f"{name}: {effect.T1} vs {effect.T0}"
+        step = "per unit" if (effect.T0, effect.T1) == (0, 1) else f"{effect.T1} vs {effect.T0}"
+        return f"{'Effect' if effect.target == 'ate' else name}: {step}"
+
+    def e_values(self, comparison: Comparison) -> tuple[float, float]:
+        """An odds ratio's are those of the risk ratio, which we have and so need not approximate."""
+        return e_values(self.result.effect(self._target, comparison, "ratio", self._alpha))
+
+    def heterogeneity(self, comparison: Comparison) -> HeterogeneityTest | None:
+        """None without X, or with too few rows; `heterogeneity_test` says which."""
+        with suppress(ValueError), warnings.catch_warnings(action="ignore", category=FiddleWarning):
+            return heterogeneity(self.result, comparison, _QUANTILES, self._alpha)
+        return None
+
+    def page(self, digits: int) -> Page:
+        schema, effects = self.schema, self.asked + self.overlap + self.unadjusted
+        heading = f"Average effect ({effects[0].measure}), with {100 * (1 - self._alpha):g}% interval"
+        tables = {heading: pd.DataFrame(map(effect_row, effects), index=list(map(self.label, effects)))}
+        facts = [
+            *self._whom(),
+            *self._rows(),
+            ("Covariates", str(sum(len(encoder.inputs) for encoder in schema.encoders))),
+            *self.result.design,
+            *self.diagnostics._facts(),
+        ]
+        if not schema.is_dose:
+            whom = "everyone" if self.name == "ate" else "this population"
+            quantity = "Mean outcome" if schema.event is None else "Risk"
+            tables[f"{quantity} had {whom} been in each arm"] = self._arm_means()
+        if effects[0].scale != "difference":
+            facts.append(("E-value", self._e_value_text()))
+        tables |= self._coefficients()
+        for comparison in self.comparisons:
+            if test := self.heterogeneity(comparison):
+                of = self._of(comparison)
+                facts.append(
+                    (
+                        f"Variation with X{of}",
+                        f"p = {test.pvalue:.2g} against a constant effect, on held-out rows",
+                    )
+                )
+                if not isinstance(self.result.effects, LinearEffects):
+                    tables[f"Effect{of} by quarter of its held-out prediction"] = test.effects
+        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
+
+    def _of(self, comparison: Comparison) -> str:
+        return f" ({comparison.labels[1]} vs {comparison.labels[0]})" * (len(self.comparisons) > 1)
+
+    def _whom(self) -> list[tuple[str, str]]:
+        if self.schema.is_dose:
+            meaning = (
+                "the change in the outcome for one more unit. If that differs between doses or rows, this "
+                "is an average, weighted towards common doses and rows whose dose the covariates predict "
+                "least"
+            )
+            return [("Effect of a dose", meaning)]
+        facts = [("Population", self._describe(self.name))]
+        facts += [("Overlap population", self._describe("overlap"))] if self.overlap else []
+        return [*facts, ("Control arm", repr(self.asked[0].T0))]
+
+    def _describe(self, target: str) -> str:
+        effect, bound, n = (
+            self.asked[0],
+            trimming_bound(len(self.schema.arms)),
+            self.result.overlap.sizes.sum(),
+        )
+        if target == "att" and len(self.asked) > 1:
+            return "for each effect, the rows of the arm that is compared with the control"
+        whom = {
+            "ate": "everyone",
+            "att": f"those in arm {effect.T1!r}",
+            "atc": f"those in arm {effect.T0!r}",
+            "overlap": "rows weighted by how open their arm was, so most where all arms were likely",
+            "trimmed": f"the {effect.n} of {n} rows that had a chance of at least {bound:.2g} of every arm",
+            "subgroup": f"a subgroup of {effect.n} of {n} rows; the facts below are of all rows",
+        }[target]
+        balance = (self.population if target == self.name else self.result.population(target)).balance
+        if balance is None or balance.shift is None:
+            return whom
+        names, shift = self.schema.features, balance.shift
+        largest = [j for j in np.argsort(-np.abs(shift), kind="stable")[:_NAMED] if abs(shift[j]) > BALANCED]
+        shifts = ", ".join(f"{names[j]!r} ({shift[j]:+.2f})" for j in largest)
+        return whom + f". In standard deviations, they differ from everyone most in {shifts}" * bool(largest)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        schema, population = self.schema, self.result.population(self._key)
+        facts = [("Rows", _by_arm(schema, population.sizes))]
+        observed = population.sizes if population.observed is None else population.observed
+        if (lost := population.sizes - observed).any():
+            facts.append(
+                ("Missing outcomes", f"{_by_arm(schema, lost)}; similar rows that have one stand in for them")
+            )
+        if schema.event is not None:
+            facts.append(("Event", f"{schema.outcome} = {tidy(schema.event)!r}"))
+            if population.events is not None:
+                counts = (
+                    f"{k} ({k / max(n, 1):.1%})"
+                    for k, n in zip(population.events[:, 0], observed, strict=True)
+                )
+                facts.append(("Events", _by_arm(schema, counts)))
+        if not schema.is_dose:
+            worth = _by_arm(
+                schema, (f"{size:.0f}" for size in self.diagnostics.overlap["effective_sample_size"])
+            )
+            facts.append(("Weighted rows", f"as precise as {worth}, if unweighted"))
+        return facts
+
+    def _arm_means(self) -> pd.DataFrame:
+        labels, tables = pd.Index(list(map(str, self.schema.labels))), []
+        if self.name != "att" or len(self.comparisons) == 1:
+            return arm_table(self.result.find(self._target, self.comparisons[0].pair)[1], labels, self._alpha)
+        for comparison in self.comparisons:
+            among = labels + f", among those in {comparison.labels[1]}"
+            table = arm_table(self.result.find(self._target, comparison.pair)[1], among, self._alpha)
+            tables.append(table.iloc[list(comparison.pair)])
+        return pd.concat(tables)
+
+    def _e_value_text(self) -> str:
+        values = (
+            "{:.2f}, and {:.2f} for the interval".format(*self.e_values(c)) + self._of(c)
+            for c in self.comparisons
+        )
+        return (
+            f"{'; '.join(values)}. To explain the effect away, an unmeasured confounder would need a risk "
+            "ratio that large with both treatment and outcome"
+        )
+
+    def _coefficients(self) -> dict[str, pd.DataFrame]:
+        model, names, tables = self.result.effects, self.result.modifier_names, {}
+        if not isinstance(model, LinearEffects) or len(names) >= _MAX_COEFFICIENTS:
+            return {}
+        values, covariance = model.in_own_units()
+        for k, comparison in enumerate(self.schema.comparisons()):
+            stderr = np.sqrt(np.maximum(np.diag(covariance[k, :, k]), 0))
+            table = estimates(values[k], stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
+            of = "a unit" if self.schema.is_dose else "{1!r} against {0!r}".format(*comparison.labels)
+            tables[f"Best linear predictor of the effect of {of}"] = table.assign(
+                pvalue=pvalue(values[k], stderr, model.dof)
+            )
+        return tables
+
+
+def _by_arm(schema: Schema, values: Iterable[object]) -> str:
+    parts = zip(values, schema.labels, strict=True)
+    return ", ".join(f"{value}" + f" in arm {arm!r}" * (not schema.is_dose) for value, arm in parts)

@@ -1,0 +1,136 @@
+"""Each population that an effect can be about: its estimates, and how well the data support them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key, Means, Scores
+from fiddle_econml._base.matrix import Covariates
+from fiddle_econml._base.shards import Array, total
+from fiddle_econml._data.inputs import MIN_ARM_ROWS
+from fiddle_econml._data.schema import Schema
+from fiddle_econml._stored import stored
+from fiddle_econml._trust.balance import Balance, correlations, standardised_differences
+
+CLIPPED_SHARE = 0.01  # of rows; fewer cannot move the average much
+_FEW_ROWS = 30  # below this, the normal approximation is poor
+_EFFECTIVE_SHARE = 0.1  # of an arm's rows; below it a few weights dominate the variance
+_IMBALANCED = 0.2  # standard deviations; twice the usual mark, since the outcome model adjusts too
+
+
+@stored
+@dataclass
+class Population:
+    """The arrays run over arms."""
+
+    means: Means | None  # None if an arm has too few rows in it
+    sizes: Array
+    effective_sizes: Array  # Kish's, under the weights that the residuals get
+    events: Array | None = None  # rows whose outcome is not zero, and rows whose outcome is not one
+    observed: Array | None = None  # rows with an outcome
+    n_clipped: int = 0  # of its rows, those that had next to no chance of another arm
+    balance: Balance | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def measure(cls, kept: PerRow, key: Key, scores: Scores) -> Population:
+        rows, n_arms = scores.rows, kept.outcomes.shape[1]
+        used, seen, clipped = rows.weight > 0, rows.seen.weight > 0, kept.raw != kept.propensity
+        if isinstance(key, int):
+            clipped = (kept.raw < kept.propensity) & (np.arange(n_arms) != key) & (rows.t == key)[:, None]
+        weights = rows.weight * (scores.balancing if rows.dose is None else scores.share)
+        counted = (used, seen, used & clipped.any(axis=1), seen & (rows.y != 0), seen & (rows.y != 1))
+        sums = total([np.bincount(rows.t, values, n_arms) for values in (*counted, weights, weights**2)])
+        sizes, observed, n_clipped, *events = sums[: len(counted)].astype(np.int64)
+        enough = key != "trimmed" or observed.min() >= MIN_ARM_ROWS
+        return cls(
+            scores.means() if enough else None,
+            sizes,
+            sums[-2] ** 2 / np.maximum(sums[-1], 1e-300),
+            np.column_stack(events),
+            observed,
+            int(n_clipped.sum()) * (key != "overlap"),
+        )
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.sizes.sum()) if self.means is None else self.means.n_rows
+
+    @property
+    def is_clipped(self) -> bool:
+        return self.n_clipped >= max(CLIPPED_SHARE * self.n_rows, 1)
+
+    @property
+    def has_support(self) -> bool:
+        dominated = self.effective_sizes < _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows)
+        return not (self.is_clipped or dominated.any())
+
+    @property
+    def thin_arms(self) -> Array:
+        least = np.maximum(_FEW_ROWS, _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows))
+        return np.flatnonzero(self.effective_sizes < least)
+
+    def imbalance_by_chance(self, n_features: int) -> float:
+        """About the largest that so many features would show in an experiment of this effective size."""
+        fewest = np.sort(self.effective_sizes if len(self.sizes) > 1 else self.sizes)[:2]
+        return float(np.sqrt(2 * np.log(2 * n_features) * (1 / np.maximum(fewest, 1)).sum()))
+
+
+def survey(kept: PerRow, X: Covariates, schema: Schema, clip: float) -> dict[Key, Population]:
+    """Measure every population. With more than two arms, the arms' own get no balance."""
+    n_arms, n_features = len(schema.arms), len(schema.features)
+    keys: list[Key] = ["ate"] if schema.is_dose else ["ate", "overlap", "trimmed", *range(n_arms)]
+    populations, weights = {}, {}
+    for key in keys:
+        scores = kept.scores(key)
+        populations[key] = Population.measure(kept, key, scores)
+        if populations[key].means is not None and (isinstance(key, str) or n_arms == 2):
+            weights[key] = (np.array([scores.balancing, scores.tilt]) * scores.rows.weight).astype(np.float32)
+    balances = (
+        [correlations(X, kept.rows, kept.propensity[:, 0], n_features)]
+        if schema.is_dose
+        else standardised_differences(X, kept.rows, n_arms, list(weights.values()), n_features)
+    )
+    for key, balance in zip(weights, balances, strict=True):
+        populations[key].balance = balance
+    for key, population in populations.items():
+        population.warnings = _concerns(population, schema, clip, _remedy(key, populations))
+    return populations
+
+
+def _remedy(key: Key, populations: dict[Key, Population]) -> str:
+    remedy = "The targets 'overlap' and 'trimmed' are about rows that could have been in any arm."
+    if key != "ate" or len(populations["ate"].sizes) != 2:
+        return remedy
+    arms = {"ATT": populations[1], "ATC": populations[0]}
+    return remedy + "".join(f" The {name} has support too." for name, arm in arms.items() if arm.has_support)
+
+
+def _concerns(population: Population, schema: Schema, clip: float, remedy: str) -> list[str]:
+    notes, n, clipped = [], population.n_rows, population.n_clipped
+    if population.is_clipped:
+        notes.append(
+            f"Poor overlap: the propensity of {clipped} of {n} rows ({clipped / n:.1%}) was clipped at "
+            f"{clip:.3g}. For such rows the estimate rests on extrapolation, which the interval leaves "
+            f"out. {remedy}"
+        )
+    for arm in population.thin_arms:
+        where = "" if schema.is_dose else f" of arm {schema.labels[arm]!r}"
+        notes.append(
+            f"After weighting, the {population.sizes[arm]} rows{where} are worth only "
+            f"{population.effective_sizes[arm]:.0f}, so the interval may be too narrow."
+        )
+    if population.balance is not None and schema.features:
+        after = np.abs(population.balance.after).max(axis=0)
+        if after.max() > max(_IMBALANCED, population.imbalance_by_chance(len(after))):
+            name, size = schema.features[after.argmax()], f"{after.max():.2f}"
+            finding = (
+                f"The part of the dose that its model leaves still has a correlation of {size} with {name!r}."
+                if schema.is_dose
+                else f"After weighting, the arms still differ by {size} standard deviations in {name!r}."
+            )
+            notes.append(f"{finding} For that imbalance the estimate relies on the outcome model alone.")
+    return notes
