@@ -7,10 +7,17 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ray_jobs import confounders, coverage, reading, real, scaling, speed, study, tuning
+from ray_jobs import confounders, contests, coverage, questions, reading, real, scaling, speed, study, tuning
 
 STUDIES = ("wide", "wide-more", "accuracy", "stress")
-ON_DATA = {"real": real.estimates, "designs": confounders.designs, "tuning": tuning.tuning}
+ON_DATA = {
+    "real": real.estimates,
+    "designs": confounders.designs,
+    "questions": questions.questions,
+    "overlap": contests.overlap,
+    "row-effects": contests.row_effects,
+    "tuning": tuning.tuning,
+}
 TABLES = {
     "coverage": coverage.coverage,
     "missed": confounders.missed,

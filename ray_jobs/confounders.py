@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import ray
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, datasets
-from fiddle_econml.distributed import session
 from ray_jobs.cells import matrix
+from ray_jobs.tasks import run
 
 _MATRICES, _KINDS, _DRAWS = ("speech", "words"), ("components", "groups", "diffuse", "sparse"), 12
 _SEED = 7000  # the first of those used here; none was used for tuning
@@ -76,7 +74,7 @@ def designs(folder: Path) -> pd.DataFrame:
     tasks = [
         (_on_real, d, name, folder.resolve(), k) for d in chosen for name in _MATRICES for k in range(_DRAWS)
     ]
-    cells = _run(tasks).groupby("design", sort=False)
+    cells = pd.DataFrame(run(tasks)).groupby("design", sort=False)
     return cells.mean().assign(draws=cells.size(), mc_error=cells["covers"].sem()).reset_index()
 
 
@@ -106,20 +104,11 @@ def _shape(name: str, k: int) -> dict[str, Any]:
 def missed() -> pd.DataFrame:
     sizes = (250, 12, 1), (30, 100, 300), (250, 12, 1000), (4000, 3, 20)
     tasks = [(_stores, *size, k) for size in sizes for k in range(5)]
-    errors = _run([*tasks, *((_shape, name, k) for name in ("seasons", "signs") for k in range(10))])
+    errors = pd.DataFrame(
+        run([*tasks, *((_shape, name, k) for name in ("seasons", "signs") for k in range(10))])
+    )
     return (
         errors.groupby("confounder", sort=False)["error"]
         .agg(draws="size", rmse=lambda e: np.sqrt(np.square(e).mean()), largest=lambda e: e.abs().max())
         .reset_index()
     )
-
-
-def _quietly(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    with warnings.catch_warnings(action="ignore"):
-        return function(*arguments)
-
-
-def _run(tasks: list[Any]) -> pd.DataFrame:
-    with session():
-        task = ray.remote(num_cpus=1)(_quietly)
-        return pd.DataFrame(ray.get([task.remote(*arguments) for arguments in tasks]))

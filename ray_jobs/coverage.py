@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import ray
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, datasets
-from fiddle_econml.distributed import session
 from ray_jobs.cells import Draw, nhefs
+from ray_jobs.tasks import run
 
 Intervals = dict[str, tuple[tuple[float, float], float]]
 """For each quantity, its interval and its true value."""
@@ -111,17 +109,12 @@ DRAWS[clusters] = 200
 
 
 def _covered(design: Callable[[np.random.Generator], Intervals], seed: int) -> list[tuple[str, str, bool]]:
-    with warnings.catch_warnings(action="ignore"):
-        intervals = design(
-            np.random.default_rng([8 if design is clusters else 7, seed])
-        )  # 7 was used to tune clusters
+    intervals = design(np.random.default_rng([8 if design is clusters else 7, seed]))  # 7 tuned clusters
     return [(design.__name__, name, low <= truth <= high) for name, ((low, high), truth) in intervals.items()]
 
 
 def coverage() -> pd.DataFrame:
-    with session():
-        task = ray.remote(num_cpus=1)(_covered)
-        results = ray.get([task.remote(design, k) for design, draws in DRAWS.items() for k in range(draws)])
+    results = run([(_covered, design, k) for design, draws in DRAWS.items() for k in range(draws)])
     table = pd.DataFrame([row for rows in results for row in rows], columns=["design", "quantity", "covered"])
     cells = table.groupby(["design", "quantity"], sort=False)["covered"]
     return cells.agg(draws="size", coverage="mean", mc_error="sem").reset_index()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import causaldata
 import numpy as np
 import pandas as pd
 
@@ -21,6 +22,11 @@ def estimates(folder: Path) -> pd.DataFrame:
         "NHEFS": FIDDLE().fit(smokers.Y, smokers.T, W=smokers.X).average_effect(),
         "SIPP": FIDDLE().fit(sipp["net_tfa"], sipp["e401"], W=sipp[_SIPP]).average_effect(),
     }
+    everyone = causaldata.nhefs.load_pandas().data
+    weighted = FIDDLE(missing_outcome="weight").fit(
+        everyone["wt82_71"], everyone["qsmk"], W=everyone[list(smokers.X)]
+    )
+    effects["NHEFS, with the 63 who lack an outcome"] = weighted.average_effect()
     W = penn.drop(columns=["abdt", "tg", "inuidur1", "inuidur2"])
     bonus = FIDDLE().fit(np.log(penn["inuidur1"]), penn["tg"], W=W)
     effects |= {f"Pennsylvania, arm {arm}": bonus.average_effect(T1=arm) for arm in bonus.categories_[1:]}

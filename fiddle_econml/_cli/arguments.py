@@ -110,7 +110,7 @@ def _complete_rows(
             raise ValueError(f"{problem}, so there is nothing to estimate.")
         if not options.drop_missing:
             first = sheet.place(int(keep.argmin()))
-            other = ", or --missing-outcome weight to weight for them" * (
+            other = ", or --missing-outcome weight to weight for them" * bool(
                 T.notna().all() and not options.dose
             )
             raise ValueError(

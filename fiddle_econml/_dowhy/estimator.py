@@ -179,7 +179,8 @@ class FiddleEstimator(Bootstrap):
             and (wanted is True or (wanted == "auto" and len(modifiers) <= _MAX_CROSSED_MODIFIERS))
         ):
             conditional = own._estimate_conditional_effects(self._data)
-        compared = f"\nThe {effect.measure} of {self._treatment} = {effect.T1!r} against {effect.T0!r}"
+        noun = "arm" if self.fiddle.discrete_treatment else "dose"
+        compared = f"\nThe {effect.measure} of {noun} {effect.T1!r} against {noun} {effect.T0!r}"
         estimate = FiddleEstimate(
             data=self._data,
             treatment_name=self._target_estimand.treatment_variable,

@@ -15,7 +15,14 @@ from fiddle_econml._base.shards import Array, cluster_sums, code_count, total, t
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._effects.linear import Fingerprint, LinearEffects, least_squares, linear_predictions
-from fiddle_econml._effects.networks import FlexibleEffects, SelectedEffects, contrasts, fit_flexible, regress
+from fiddle_econml._effects.networks import (
+    FlexibleEffects,
+    SelectedEffects,
+    contrasts,
+    fit_flexible,
+    regress,
+    second_opinions,
+)
 from fiddle_econml._effects.supplied import Featurizer, RegressorEffects
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.estimators import FASTNNRegressor
@@ -53,7 +60,9 @@ def fit_effects(
     if not isinstance(choice, str):
         effects, learner = fitter.supplied(seeded(choice, seed), names)
     elif choice == "flexible":
-        effects, learner = fitter.flexible(models, inputs.schema.controls is None and featurizer is None)
+        effects, learner = fitter.flexible(
+            inputs, models, inputs.schema.controls is None and featurizer is None
+        )
     else:
         effects, learner = fitter.default()
     kept.block = _blocks(kept.rows, seed)
@@ -91,15 +100,18 @@ class _Fitter:
         predictors = regress(self._design, scores, self._settings)[0]
         return SelectedEffects(self._fingerprint, predictors, refusal), self._selected
 
-    def flexible(self, models: list[Nuisances], is_all: bool) -> tuple[Effects, _Learner]:
+    def flexible(self, inputs: Inputs, models: list[Nuisances], is_all: bool) -> tuple[Effects, _Learner]:
         """If X `is_all` the covariates, weights by overlap change nothing but the noise."""
-        kept = self._kept
-        reused = is_all and kept.rows.dose is None
-        outcomes = [m.outcome for m in models if reused and isinstance(m.outcome, OutcomeNetworks)]
-        scores = kept.scores("overlap" if is_all else "ate")
-        parts, fitted = fit_flexible(
-            self._X, self._design, outcomes, contrasts(kept.outcomes), scores, self._settings
-        )
+        kept, outcomes = self._kept, []
+        scores, is_dose = kept.scores("overlap" if is_all else "ate"), inputs.schema.is_dose
+        start = np.zeros(scores.effects.shape)
+        if not is_dose:
+            others, predictions = zip(*second_opinions(inputs, kept.rows, self._settings.seed), strict=True)
+            if is_all:
+                outcomes = [*(m.outcome for m in models if isinstance(m.outcome, OutcomeNetworks)), *others]
+            predictions = tuple(model.predict(self._X) for model in outcomes) or (kept.outcomes, *predictions)
+            start = contrasts(np.mean(predictions, axis=0))
+        parts, fitted = fit_flexible(self._design, start, is_all or is_dose, scores, self._settings)
         scores, weight = kept.scores(), kept.rows.weight
         gap, size = totals(weight @ (scores.effects - scores.share[:, None] * fitted), weight @ scores.share)
         return FlexibleEffects(self._fingerprint, outcomes, parts, gap / size), self._selected

@@ -8,14 +8,18 @@ import numpy as np
 
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._base.shards import Array, weighted_mean
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._effects.linear import Fingerprint
 from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor
-from fiddle_econml._nuisances.networks import OutcomeNetworks
+from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks
 from fiddle_econml._stored import stored
 
-_CHANCE_SHARE = 0.25  # of a fit's variance; selection alone makes so much of it seem to hold on other rows
+_PENALTIES = (1.0, 2.0)
+_CHANCE_SHARE = 0.55  # of a fit's variance; selection alone makes so much of it seem to hold on other rows
 
 
 @stored
@@ -34,10 +38,10 @@ class SelectedEffects:
 @stored
 @dataclass
 class FlexibleEffects:
-    """The outcome model's own contrasts, and whatever the scores show that those missed."""
+    """Outcome models' own contrasts, and whatever the scores show that those missed."""
 
     fitted: Fingerprint
-    outcomes: list[OutcomeNetworks]  # one for each fold; none if they read more than X
+    outcomes: list[OutcomeNetworks]  # averaged; none if they read more than X
     parts: list[list[Predictor]]  # further summands, each with one for every effect
     shift: Array  # brings the mean to the average effect
 
@@ -63,25 +67,32 @@ def regress(design: Design, scores: Scores, settings: Settings) -> tuple[list[Pr
     return _fit_each(design, scores.by_row, scores.rows.weight * scores.share, scores.rows.clusters, settings)
 
 
-def fit_flexible(
-    X: Array,
-    design: Design,
-    outcomes: list[OutcomeNetworks],
-    plug_in: Array,
-    scores: Scores,
-    settings: Settings,
-) -> tuple[list[list[Predictor]], Array]:
-    """Return the parts to add to the `outcomes`' contrasts, and the sum's predictions.
+def second_opinions(inputs: Inputs, rows: Rows, seed: int) -> list[tuple[OutcomeNetworks, Array]]:
+    """Further outcome models, with their predictions.
 
-    The scores are unbiased but noisy, and the outcome model's contrasts, `plug_in`, are the opposite. So
-    the fit starts from those, averaged over the other covariates by a FAST-NN if need be. A fit to what the
-    scores leave is added only as far as it holds on other rows.
+    Which terms are selected is partly luck, above all where an arm has few rows. An average has less of it.
     """
-    rows, parts, fitted = scores.rows, [], np.zeros(scores.effects.shape)
-    if outcomes:
-        fitted = np.mean([contrasts(model.predict(X)) for model in outcomes], axis=0)
-    elif plug_in.shape[1]:
-        predictors, fitted = _fit_each(design, plug_in, rows.weight, rows.clusters, settings)
+    schema = inputs.schema
+    fitter = NetworkFitter(inputs.covariates, rows, len(schema.arms), 2 * (schema.event is not None), [])
+    kind = FASTNNRegressor if schema.event is None else FASTNNClassifier
+    return [
+        fitter.outcome(kind(penalty=penalty, random_state=seed + k, device="cpu"), per_arm=False)
+        for k, penalty in enumerate(_PENALTIES, 1)
+    ]
+
+
+def fit_flexible(
+    design: Design, start: Array, is_function: bool, scores: Scores, settings: Settings
+) -> tuple[list[list[Predictor]], Array]:
+    """Return the summands that are fitted here, and the whole model's predictions.
+
+    The scores are unbiased but noisy, and the outcome models' contrasts, `start`, are the opposite. So the
+    fit begins with those. Unless they are a function of X, a FAST-NN averages them over the other
+    covariates. A fit to what the scores leave is added only as far as it holds on other rows.
+    """
+    rows, parts, fitted = scores.rows, [], start
+    if not is_function:
+        predictors, fitted = _fit_each(design, start, rows.weight, rows.clusters, settings)
         parts.append(predictors)
     weight, left = rows.weight * scores.share, scores.by_row - fitted
     predictors, found = _fit_each(design, left, weight, rows.clusters, settings)

@@ -20,6 +20,7 @@ from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
 
 _PROGRESS = 1e-3  # a smaller share of the held-out loss is not worth another round
+_BRISK = 0.01  # of the loss in a round; a network that learns so fast may yet speed up
 _HORIZON = 3  # rounds for which the last round's gain is taken to go on; gains fall off faster than that
 
 
@@ -267,10 +268,11 @@ def _keep_best(state: State, objective: Objective, held_out: Batch | None) -> No
 
 
 def _stalled(history: list[dict[str, float]], patience: int, to_beat: float) -> bool:
-    """Stop without progress, or when the present pace will not catch up with a simpler model."""
+    """Stop without progress, or when a slow pace will not catch up with a simpler model."""
     if not patience or len(history) < 2:
         return False
     losses = [entry["held_out_loss"] for entry in history]
-    if min(losses) - _HORIZON * max(losses[-2] - losses[-1], 0) > (1 - _PROGRESS) * to_beat:
+    pace = max(losses[-2] - losses[-1], 0)
+    if pace < _BRISK * losses[-1] and min(losses) - _HORIZON * pace > (1 - _PROGRESS) * to_beat:
         return True
     return len(losses) > patience and min(losses[-patience:]) > (1 - _PROGRESS) * min(losses[:-patience])

@@ -75,6 +75,7 @@ def look_for_thin(
     return weigh_evidence(
         (features or design.idiosyncratic).against,
         np.ones((1, design.p)) if features is None else features.families,
+        np.ones(design.p) if features is None else features.variances,
         design.evaluate(terms),
         working,
         np.array(arms),

@@ -28,7 +28,9 @@ def test_forms_of_treatment(treatment, control):
     estimator = linear().fit(Y.tolist(), treatment, W=W.to_numpy().tolist())
     assert pair(estimator) == pytest.approx(EXPECTED)
     assert estimator.categories_[0] == control
-    assert f"Control arm {estimator.categories_[0]!r}" in " ".join(str(estimator.summary()).split())
+    assert f"Control arm {estimator.categories_[0]!r} ".replace(".0 ", " ") in " ".join(
+        str(estimator.summary()).split()
+    )
 
 
 def test_a_control_that_sorts_last_is_pointed_out():

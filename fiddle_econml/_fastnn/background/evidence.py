@@ -19,6 +19,7 @@ from fiddle_econml._fastnn.glm import Working, cross_products
 _FLIPS, _PROBE_CELLS = 31, 2**23
 _OUTCOME_Z, _JOINT_Z = 2.5, 3.0  # a false alarm costs only time and some precision
 _CHANCE_Z = 2.0  # so much of a joint z-score is put down to chance
+_SPANNED = 1e-3  # of a family's variance; if the terms leave less, its statistics are rounding error
 _UNSEEN = 0.5  # of the bias that would raise a joint z-score by one: it may always be there
 
 
@@ -32,14 +33,16 @@ class Evidence:
 def weigh_evidence(
     against: Callable[[Array], Array],
     families: Array,
+    variances: Array,
     terms: Array,
     outcome: Working,
     treatment: Array,
     clusters: Array | None,
     seed: int,
 ) -> Evidence:
-    """`against` maps (probes, rows) to (probes, features) sums. `outcome` is the fit of the (terms, rows)
-    `terms`, and `treatment` holds (arms, rows) scores. Signs are flipped by cluster, if there are clusters.
+    """`against` maps (probes, rows) to sums with features that have these `variances`. `outcome` is the fit
+    of the (terms, rows) `terms`, and `treatment` holds (arms, rows) scores. Signs are flipped by cluster, if
+    there are clusters.
     """
     score, weight = outcome.score.astype(np.float32), outcome.weight.astype(np.float32)
     rng = np.random.default_rng([seed, workers().rank * (clusters is None)])
@@ -57,6 +60,9 @@ def weigh_evidence(
         probes -= (total(probes @ terms.T) @ inverse).astype(np.float32) @ terms * weight
         flipped.append(unit_sums(probes))
     own = np.vstack([real[:1], *flipped])
+    families = families[families @ np.square(own[1:]).mean(axis=0) > _SPANNED * (families @ variances)]
+    if not len(families):
+        return Evidence(False, False, 0.0)
 
     squares = np.square(own) @ families.T
     products = np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1)
