@@ -10,7 +10,6 @@ import numpy as np
 from fiddle_econml._aipw.variance import assigned_by_cluster
 from fiddle_econml._base.shards import row_count
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.design import Design, Target, Term
@@ -21,6 +20,7 @@ from fiddle_econml._stored import stored
 
 PRICE_BESIDE_BACKGROUND = 2.5
 """A term that was selected without the background must pass its price this many times to stay beside it."""
+_HANDFUL = 5
 _WHOLE_CLUSTERS = 0.9  # of the treatment's variance between clusters: the rows then say no more than they do
 _ROWS_PER_COLUMN = 2000  # with more, an effect too weak to select is too weak to matter
 
@@ -37,8 +37,8 @@ class Thin:
 
 
 def may_be_thin(design: Design, outcome: Target) -> bool:
-    """With few columns, each has a slope of its own and the network reads them all."""
-    if design.p <= FEW_COVARIATES or row_count(design) > _ROWS_PER_COLUMN * design.p:
+    """A handful of columns holds nothing that the terms and the network could miss."""
+    if design.p <= _HANDFUL or row_count(design) > _ROWS_PER_COLUMN * design.p:
         return False
     return not (design.projection.leaves_only_noise and every_column(design, outcome))
 

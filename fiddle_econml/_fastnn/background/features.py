@@ -12,7 +12,7 @@ import numpy as np
 
 from fiddle_econml._base.matrix import Covariates, Matrix
 from fiddle_econml._base.shards import Array, row_count, total
-from fiddle_econml._factors.projection import subspace_iteration
+from fiddle_econml._factors.projection import FEW_COVARIATES, subspace_iteration
 from fiddle_econml._fastnn.background.views import Background, Kernel, View, choose_views
 from fiddle_econml._fastnn.design import Design
 
@@ -38,7 +38,8 @@ class _Split:
         n, ones = row_count(view), np.ones((len(view), 1), dtype=np.float32)
         mean = (total(view.against(ones.T)) / n).astype(np.float32)
         view, others = view.less(ones, mean), ~np.any([np.zeros(view.shape[1], dtype=bool), *levels], axis=0)
-        limits = np.count_nonzero(others) // _COLUMNS_PER_COMPONENT, n // _ROWS_PER_COMPONENT
+        p = int(np.count_nonzero(others))
+        limits = p if p <= FEW_COVARIATES else p // _COLUMNS_PER_COMPONENT, n // _ROWS_PER_COMPONENT
         count = int(np.min([_COMPONENTS, *limits, max(_NARROW_CELLS // n, 8)]))
         vectors = np.zeros((len(others), count), dtype=np.float32)
         if count:
