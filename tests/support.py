@@ -40,6 +40,31 @@ def simulate(n=1500, seed=0):
     )
 
 
+def with_poor_overlap(n=3000, shift=0.0, seed=0):
+    """The effect is 1 + x, and x all but decides the arm of many rows."""
+    rng = np.random.default_rng(seed)
+    W = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
+    propensity = expit(2.5 * W.x + shift)
+    T = (rng.random(n) < propensity).astype(int)
+    return SimpleNamespace(Y=W.x + T * (1 + W.x) + rng.normal(size=n), T=T, W=W, propensity=propensity)
+
+
+def with_dose(n=1500, response=lambda t, age: (2 + age) * t, seed=0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(n, 3)), columns=["age", "w0", "w1"])
+    frame["t"] = 10 + frame.w0 + rng.normal(size=n)
+    frame["y"] = response(frame.t - 10, frame.age) + 3 * frame.w0 - frame.w1 + rng.normal(size=n)
+    covariates = frame[["age", "w0", "w1"]]
+    return SimpleNamespace(
+        frame=frame, Y=frame.y, T=frame.t, X=frame[["age"]], W=frame[["w0", "w1"]], covariates=covariates
+    )
+
+
+def with_losses(study, seed=0):
+    """The outcome is lost mostly among the old, whose effect is largest."""
+    return study.Y.where(np.random.default_rng(seed).random(len(study.Y)) < expit(1 - 1.2 * study.X.age))
+
+
 def linear_models():
     return {"model_regression": LinearRegression(), "model_propensity": LogisticRegression(tol=1e-10)}
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,6 +81,7 @@ class _Fitter:
     def __init__(self, X: Array, kept: PerRow, seed: int) -> None:
         self._X, self._kept, self._fingerprint = X, kept, Fingerprint.of(X)
         self._settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
+        self._made: Design | None = None
 
     def default(self) -> tuple[Effects, _Learner]:
         X, scores, rows = self._X, self._kept.scores(), self._kept.rows
@@ -130,9 +130,11 @@ class _Fitter:
 
         return fit(None), learner
 
-    @cached_property
+    @property
     def _design(self) -> Design:
-        return make_design(self._X, self._settings)[0]
+        if self._made is None:
+            self._made = make_design(self._X, self._settings)[0]
+        return self._made
 
     def _linear(self, mask: Array) -> Array:
         return linear_predictions(self._X, self._kept.scores("overlap", mask), self._fingerprint)

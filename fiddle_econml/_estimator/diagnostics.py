@@ -131,7 +131,8 @@ class Diagnostics:
             facts.append(
                 (
                     "Thin confounding",
-                    f"{moved}; a bias of about {self.bias_left:.1f} standard errors may be left",
+                    f"(by many covariates, each too weak to select) {moved}; a bias of about "
+                    f"{self.bias_left:.1f} standard errors may be left",
                 )
             )
         if len(self.balance):

@@ -80,7 +80,7 @@ def heterogeneity(
     blocks = pd.Series(np.round(predicted / unit))[tested].groupby(kept.block[tested])
     z, quantile = np.zeros(len(tested)), np.full(len(tested), -1)
     z[tested] = blocks.transform(lambda p: (p - p.mean()) / max(p.std(ddof=0), 1)).clip(-_FARTHEST, _FARTHEST)
-    quantile[tested] = (n_quantiles * (blocks.rank() - 0.5) / blocks.transform("size")).astype(int)
+    quantile[tested] = blocks.transform(_quantiles, n_quantiles)
 
     table = {}
     for k in np.unique(quantile[tested]):
@@ -92,6 +92,13 @@ def heterogeneity(
         table[int(k) + 1] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
     return HeterogeneityTest(*_slope_test(z, effect, scores), frame)
+
+
+def _quantiles(predicted: pd.Series, count: int) -> pd.Series:
+    """Equal predictions stay together, and a few distinct ones are each a group."""
+    if predicted.nunique() <= count:
+        return predicted.rank(method="dense") - 1
+    return np.floor(count * (predicted.rank() - 0.5) / len(predicted))
 
 
 def _slope_test(z: Array, effect: Array, scores: Scores) -> tuple[float, float]:

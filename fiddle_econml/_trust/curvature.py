@@ -51,7 +51,7 @@ def curvature_concerns(kept: PerRow) -> list[str]:
     )
     if pvalue > _LEVEL or np.ptp(slopes) < _NOTABLE * np.abs(slopes).max():
         return []
-    ranges = [f"up to {knot:.3g}" for knot in knots] + ["above that"]
+    ranges = [f"at doses up to {knot:.3g}" for knot in knots] + ["at higher ones"]
     described = ", ".join(f"{slope:.3g} {where}" for slope, where in zip(slopes, ranges, strict=True))
     return [
         f"The response to the dose is not linear (p = {pvalue:.1g}): a unit changes the outcome by about "

@@ -65,13 +65,17 @@ class Population:
 
     @property
     def has_support(self) -> bool:
-        dominated = self.effective_sizes < _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows)
-        return not (self.is_clipped or dominated.any())
+        return not (self.is_clipped or self._dominated.any())
 
     @property
     def thin_arms(self) -> Array:
-        least = np.maximum(_FEW_ROWS, _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows))
-        return np.flatnonzero(self.effective_sizes < least)
+        return np.flatnonzero(self._dominated | (self.effective_sizes < _FEW_ROWS))
+
+    @property
+    def _dominated(self) -> Array:
+        """A dose's weights are squares, which are uneven even in an experiment."""
+        least = _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows)
+        return (self.effective_sizes < least) & (len(self.sizes) > 1)
 
     def imbalance_by_chance(self, n_features: int) -> float:
         """About the largest that so many features would show in an experiment of this effective size."""

@@ -73,3 +73,10 @@ def test_pennsylvania_bonus(data_folder):
     value, stderr = pair(FIDDLE().fit(np.log(data.inuidur1), data.tg, W=W), T1=4)
     assert value == pytest.approx(-0.079, abs=0.025)
     assert stderr == pytest.approx(0.036, abs=0.005)
+
+
+def test_acic_2017_needs_the_network(data_folder):
+    file = np.load(data_folder / "acic2017.npz")
+    T, truth = file["t"][1, 0].astype(int), np.column_stack([file["mu0"][1], file["mu1"][1]])
+    errors = FIDDLE().fit(file["y"][1, 0], T, W=file["X"]).outcomes_ - truth
+    assert errors[np.arange(len(T)), T].std() < 0.14  # 0.21 with the selected terms alone

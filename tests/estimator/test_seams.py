@@ -44,6 +44,7 @@ def test_marginal_effects_keep_students_t():
     assert (low[1, 0], high[1, 0]) == pytest.approx(estimator.ate_interval())
 
 
+@pytest.mark.xdist_group("shap")
 def test_shap_values_of_a_text_modifier_add_up():
     X = pd.concat([STUDY.X, REGION], axis=1)
     estimator = linear().fit(Y, T, X=X, W=STUDY.W)

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import expit
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
+from fiddle_econml._fastnn.training import _stalled
 from tests.support import from_oracle
 
 SHAPES = {
@@ -35,3 +36,9 @@ def test_training_stops_when_the_terms_have_it_all_and_can_be_switched_off():
     without = FASTNNRegressor(max_epochs=0, random_state=0).fit(X, y)
     assert without.history_ == []
     assert without.score(X, X[:, 0]) > 0.95
+
+
+@pytest.mark.parametrize(("losses", "stops"), [([0.210, 0.195], False), ([0.210, 0.2095], True)])
+def test_a_network_that_starts_briskly_is_not_given_up(losses, stops):
+    """Neither pace would reach the selected terms' loss soon, but early gains often grow."""
+    assert _stalled([{"held_out_loss": loss} for loss in losses], 4, to_beat=0.085) == stops

@@ -140,3 +140,20 @@ def test_group_numbers_read_as_a_quantity_are_pointed_out():
         FIDDLE().fit(Y, T, W=W.assign(size=g % 7, income=np.sqrt(g + 0.5)), groups=g).diagnostics().warnings
         == []
     )
+
+
+def test_columns_that_all_have_slopes_are_no_evidence():
+    """The terms then span the linear family, whose statistics are only rounding error."""
+    rng = np.random.default_rng(0)
+    W = rng.normal(size=(2000, 40)) @ (np.eye(40) + rng.normal(size=(40, 40)) / np.arange(3, 43)[:, None])
+    T = rng.logistic(size=2000) < W[:, 0]
+    checks = FIDDLE().fit(W[:, :20].sum(axis=1) + T + rng.normal(size=2000), T, W=W).diagnostics()
+    assert checks.correction == 0
+    assert checks.bias_left < 0.5
+
+
+def test_latent_groups_in_few_columns_get_a_background():
+    rng = np.random.default_rng(0)
+    W = rng.normal(size=(1500, 20)) + rng.normal(size=(1500, 3)) @ rng.normal(0, 0.5, (3, 20))
+    study = datasets.simulate_on(W, "groups", 0)
+    assert FIDDLE().fit(study.Y, study.T, W=W).diagnostics().correction > 0
