@@ -1,5 +1,7 @@
 import os
 
+import tests.startup.sitecustomize  # noqa: F401
+
 # These must be set before NumPy, torch and Ray are imported.
 os.environ.update(
     OMP_NUM_THREADS="1",

@@ -20,6 +20,7 @@ from fiddle_econml._base.shards import Workers, spread_over
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+PYTHONPATH = os.pathsep.join(map(str, (ROOT, ROOT / "tests" / "startup")))
 
 
 def simulate(n=1500, seed=0):
@@ -79,7 +80,7 @@ def pair(estimator, *args, **options):
 
 
 def environment(**changes):
-    return os.environ | {"PYTHONPATH": str(ROOT)} | changes
+    return os.environ | {"PYTHONPATH": PYTHONPATH} | changes
 
 
 def python(*arguments, cwd=ROOT, env=None):

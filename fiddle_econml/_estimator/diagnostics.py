@@ -48,7 +48,7 @@ class Diagnostics:
     correction, bias_left : float or None
         How far the correction for confounding that is spread over many covariates moved the estimate,
         and the bias of that kind that may be left; both in standard errors. None if the fit did not
-        look for it, as with few covariates or an outcome model of your own.
+        look for it, as with five covariates or an outcome model of your own.
     """
 
     overlap: pd.DataFrame

@@ -3,14 +3,14 @@ import ray
 from ray.cluster_utils import Cluster
 
 from fiddle_econml.distributed import session
-from tests.support import ROOT
+from tests.support import PYTHONPATH
 
 
 @pytest.fixture(scope="session")
 def cluster(private_home):
     """Two nodes on this machine, each with one CPU and one logical GPU."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(ROOT))
+        patch.setenv("PYTHONPATH", PYTHONPATH)
         patch.setenv("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", "0.3")  # a checkpoint waits for the next poll
         nodes = Cluster()
         try:
