@@ -30,9 +30,19 @@ class PerRow:
     response: Array | None = None  # see `Scores.of_arms`
     block: Array | None = None  # each row's turn in `held_out`
     held_out: Array | None = None  # (rows, effects), predicted from the rows of earlier turns
+    inflations: dict[Key, float] | None = None  # each population's, in place of the rows' own
+
+    @property
+    def keys(self) -> list[Key]:
+        """The populations, with everyone first."""
+        return (
+            ["ate"]
+            if self.rows.dose is not None
+            else ["ate", "overlap", "trimmed", *range(self.outcomes.shape[1])]
+        )
 
     def scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
-        rows = self.rows.only(mask)
+        rows = replace(self.rows.only(mask), inflation=(self.inflations or {}).get(key, self.rows.inflation))
         if rows.dose is not None:
             return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity[:, 0])
         if key == "trimmed":

@@ -131,7 +131,7 @@ class Diagnostics:
             facts.append(
                 (
                     "Thin confounding",
-                    f"(by many covariates, each too weak to select) {moved}; a bias of about "
+                    f"{moved} for many covariates that are each too weak to select; a bias of about "
                     f"{self.bias_left:.1f} standard errors may be left",
                 )
             )

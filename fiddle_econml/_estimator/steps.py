@@ -44,6 +44,7 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     clip = _clip(parameters["min_propensity"], rows, inputs)
     kept = scored_rows(rows, fitted.predictions, clip)
     kept.index_digest = None if inputs.index is None else index_digest(inputs.index)
+    kept.inflations = thin.inflations if thin else None
     plain = kept.unadjusted()
     _check_comparable(kept, plain, schema.treatment)
 

@@ -69,6 +69,7 @@ _PLAIN: dict[str, Any] = {
 _TRUSTED = [
     *(f"{cls.__module__}.{name}" for name, cls in (_RECORDS | _ESTIMATORS).items()),
     *(f"{KFold.__module__}.{kind}KFold" for kind in ("", "Stratified", "Group", "StratifiedGroup")),
+    "scipy.interpolate._bsplines.BSpline",  # knots and coefficients, for SplineTransformer
     # What a search and metadata routing leave on a model. These hold settings, and run nothing as they load.
     *(f"sklearn.metrics._scorer.{name}" for name in ("_Scorer", "_PassthroughScorer", "_MultimetricScorer")),
     *(f"{f.__module__}.{f.__name__}" for f in (get_scorer(name)._score_func for name in get_scorer_names())),

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._fastnn.background.mixed import Mixed
 from fiddle_econml._fastnn.background.ridge import Ridge, fit_at
@@ -92,20 +93,18 @@ class Corrected:
         fitted = np.einsum("ia,ia->i", self.output, self._design.arms) + self.slope * self._doses.sum(axis=1)
         return fitted - self._working.own_pull(leverage)
 
-    def assess(self, representer: Array, weight: Array) -> Thin:
+    def assess(self, populations: dict[Key, Scores]) -> Thin:
         """Compare the variance of each effect, under the mixed model, with what its scores show.
 
         The estimate is linear in the outcomes: the model's own contrast, plus inverse-probability weights
         times residuals. The first has a posterior variance, and the second a sampling variance. The scores
-        miss much of the first, since the background has fitted part of the noise. The (rows, effects)
-        `representer` holds those weights.
+        miss much of the first, since the background has fitted part of the noise. Each population has its
+        own ratio of the two, which is largest where the model must extrapolate.
         """
-        design, ridge, working = self._design, self._ridge, self._working
-        fitted = expit(self.output) if self._target.n_classes else self.output
-        share = weight / total(weight.sum())
-        slopes = share[:, None] * (fitted * (1 - fitted) if self._target.n_classes else np.ones(fitted.shape))
-        contrasts = self._contrasts(slopes)
-        on_residuals = representer * np.einsum("ia,ia->i", slopes, design.arms)[:, None]
+        ridge, working = self._ridge, self._working
+        parts = [self._linear_form(key, scores) for key, scores in populations.items()]
+        contrasts, on_residuals, varying = (np.hstack(part) for part in zip(*parts, strict=True))
+        owner = np.repeat(np.arange(len(parts)), [len(part[2]) for part in parts])
 
         k, precision = contrasts.shape[1], np.maximum(working.weight, 1e-12)[:, None]
         responses, pull = (
@@ -121,22 +120,41 @@ class Corrected:
         residual_variance = weighted_mean(squares / np.maximum(seen, 1e-12), seen > 0)
         ratio = self._outcome.noise * needed / (residual_variance * total(nominal.sum(axis=0)) + 1e-30)
         shown = total(squares @ nominal)
-        effects = fitted[:, -k:] - fitted[:, :1]  # a dose's does not vary
-        varying = total(np.square(share) @ np.square(effects - weighted_mean(effects, weight)))
         variance = np.maximum(ratio, 1) * shown + varying + 1e-30
 
         without = self._variances.copy()
         without[self._corrections] = 0
         plain = ridge.solve(working.response[:, None], without, 2 * _ROUGH, start=self._coefficients[:, None])
         moved = (self._coefficients - plain.coefficients[:, 0])[: ridge.n_narrow] @ contrasts
-        correction, curved = float(np.max(np.abs(moved) / np.sqrt(variance))), self._outcome.curved_share
+        correction = float(np.max((np.abs(moved) / np.sqrt(variance))[owner == 0]))
+        curved = self._outcome.curved_share
         left = correction * (_LEFT_IF_LINEAR * (1 - curved) + _LEFT_IF_CURVED * curved)
-        return Thin(True, correction, left, float(np.mean(variance / (shown + varying + 1e-30))))
+        ratios = variance / (shown + varying + 1e-30)
+        inflations = {key: float(ratios[owner == j].mean()) for j, key in enumerate(populations)}
+        return Thin(True, correction, left, inflations["ate"], inflations)
+
+    def _linear_form(self, key: Key, scores: Scores) -> tuple[Array, Array, Array]:
+        """Each effect's weights on the coefficients and on the residuals, and its variance over rows.
+
+        Among the rows of one arm, the effect of that arm stands for all.
+        """
+        arms, is_binary = self._design.arms, bool(self._target.n_classes)
+        fitted = expit(self.output) if is_binary else self.output
+        link = fitted * (1 - fitted) if is_binary else np.ones(fitted.shape)
+        weight = scores.rows.weight / (total(scores.rows.weight @ scores.share) + 1e-30)
+        on_residuals = (weight * scores.balancing * (link * arms).sum(axis=1))[:, None]
+        if self._doses.shape[1]:
+            return np.eye(self._ridge.n_narrow, 1, -self._corrections.stop), on_residuals, np.zeros(1)
+        chosen = slice(None) if isinstance(key, str) else [max(key - 1, 0)]
+        share, effects = weight * scores.share, (fitted[:, 1:] - fitted[:, :1])[:, chosen]
+        return (
+            self._contrasts(share[:, None] * link)[:, chosen],
+            on_residuals * (arms[:, 1:] - arms[:, :1])[:, chosen],
+            total(np.square(share) @ np.square(effects - total(share @ effects))),
+        )
 
     def _contrasts(self, slopes: Array) -> Array:
         """How each arm's mean prediction, less the control's, moves with the narrow coefficients."""
-        if self._doses.shape[1]:
-            return np.eye(self._ridge.n_narrow, 1, -self._corrections.stop)
         design, terms = self._design, self.glm.terms
         arm = np.array([term.arm for term in terms])[:, None]
         columns = design.evaluate(terms, in_own_arm=False), self._values.T, self._ridge.features.narrow.T

@@ -45,7 +45,11 @@ class Fitted:
         ).tolist()
         if not self.in_sample:
             return Thin(False, 0.0, max(correction, left))
-        return Thin(any(part.corrected for part in parts), correction, left, inflation)
+        keys = next((part.inflations for part in parts if part.inflations), {})
+        inflations = {
+            key: float(np.mean([(p.inflations or {}).get(key, 1.0) for p in parts])) for key in keys
+        }
+        return Thin(any(part.corrected for part in parts), correction, left, inflation, inflations)
 
 
 def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitted:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._aipw.scores import clip_propensity, default_clip, response_weights
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key, Scores, clip_propensity, default_clip, response_weights
 from fiddle_econml._base.matrix import Covariates, compact
 from fiddle_econml._base.shards import Array, total, weighted_mean
-from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.background.mixed import Mixed
 from fiddle_econml._fastnn.background.views import Background
@@ -22,7 +22,7 @@ from fiddle_econml._fastnn.selection.greedy import fixed_terms, information_rows
 from fiddle_econml._fastnn.working_set import WorkingSet, every_column, held_out_loss
 from fiddle_econml._nuisances.backgrounds import fit_beside, fit_outcome, settle
 from fiddle_econml._nuisances.correction import Corrected
-from fiddle_econml._nuisances.thin import Thin, is_by_cluster, look_for_thin, may_be_thin
+from fiddle_econml._nuisances.thin import Thin, as_rows, is_by_cluster, look_for_thin, may_be_thin
 
 _FEW_LOST = 20  # rows of an arm without an outcome; fewer can neither shape a background nor cause much bias
 
@@ -150,7 +150,7 @@ def _with_background(
     columns = sorted({*model.columns, *h.standing_out})
     model = replace(model, base=[final.glm], links=[Link()] * len(model.links), columns=columns)
     model.held_out_loss = held_out_loss(model.respond(final.left_out[:, None]), outcome)
-    thin = final.assess(_representer(design, treatment, pi, observed, observation), treatment.weight)
+    thin = final.assess(_populations(treatment, pi, observed, observation))
     mu = Fit(model, model.respond(final.output[:, :, None]), final.background)
     return Fits(mu, pi, observation, thin, final.slope)
 
@@ -184,16 +184,16 @@ def _with_own_background(
     return Fit(model, fitted, h.ridge.features.background(on_features)), found
 
 
-def _representer(
-    design: Design, treatment: Target, pi: Fit, observed: Target | None, observation: Fit | None
-) -> Array:
-    """The weight of each row's residual in each effect."""
-    if not treatment.n_classes:
-        v = treatment.values[:, None] - pi.fitted[:, 0]
-        return v / weighted_mean(np.square(v), treatment.weight)
-    t = treatment.values.astype(int)
-    inverse = design.arms / clip_propensity(pi.fitted[:, 0], default_clip(t, treatment.weight, design.n_arms))
+def _populations(
+    treatment: Target, pi: Fit, observed: Target | None, observation: Fit | None
+) -> dict[Key, Scores]:
+    """How each population weights the rows, which needs no outcomes."""
+    raw, nothing = pi.fitted[:, 0], np.zeros(pi.fitted[:, 0].shape)
+    rows, response, clip = as_rows(treatment), None, 0.0
+    if treatment.n_classes:
+        clip = default_clip(rows.t, rows.weight, treatment.n_classes)
     if observed and observation:
-        rows = Rows(t, t, treatment.weight, None, observed=observed.values > 0)
-        inverse *= response_weights(rows, in_own_arm(observation.fitted, design.arms)[:, 1])[:, None]
-    return inverse[:, 1:] - inverse[:, :1]
+        rows.observed = observed.values > 0
+        response = response_weights(rows, observation.fitted[np.arange(len(raw)), rows.t, 1])
+    kept = PerRow(rows, nothing, clip_propensity(raw, clip), unclipped=raw, response=response)
+    return {key: kept.scores(key) for key in kept.keys}

@@ -189,5 +189,5 @@ def _weight_keyword(model: Any) -> str:
         return _weight_keyword(inner[0]) if inner else "sample_weight"  # a wrapper passes keywords on
     raise ValueError(
         f"{type(model).__name__} does not accept sample_weight. Use a model that does, or fit without "
-        "weights."
+        "weights. A dose's model_final always needs them."
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fiddle_econml._aipw.scores import Key
 from fiddle_econml._aipw.variance import assigned_by_cluster
 from fiddle_econml._base.shards import row_count
 from fiddle_econml._data.rows import Rows
@@ -34,6 +35,7 @@ class Thin:
     correction: float  # how far the correction moved the estimate
     left: float  # the bias that may remain
     inflation: float = 1.0  # of the scores' variance
+    inflations: dict[Key, float] | None = None  # the same for each population
 
 
 def may_be_thin(design: Design, outcome: Target) -> bool:
@@ -43,11 +45,15 @@ def may_be_thin(design: Design, outcome: Target) -> bool:
     return not (design.projection.leaves_only_noise and every_column(design, outcome))
 
 
-def is_by_cluster(treatment: Target) -> bool:
+def as_rows(treatment: Target) -> Rows:
+    """With the treatment in place of the outcome too."""
     values, is_dose = treatment.values, not treatment.n_classes
     t = (values * (not is_dose)).astype(int)
-    rows = Rows(values, t, treatment.weight, treatment.clusters, dose=values if is_dose else None)
-    return assigned_by_cluster(rows) > _WHOLE_CLUSTERS
+    return Rows(values, t, treatment.weight, treatment.clusters, dose=values if is_dose else None)
+
+
+def is_by_cluster(treatment: Target) -> bool:
+    return assigned_by_cluster(as_rows(treatment)) > _WHOLE_CLUSTERS
 
 
 def look_for_thin(

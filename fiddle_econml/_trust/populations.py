@@ -86,9 +86,8 @@ class Population:
 def survey(kept: PerRow, X: Covariates, schema: Schema, clip: float) -> dict[Key, Population]:
     """Measure every population. With more than two arms, the arms' own get no balance."""
     n_arms, n_features = len(schema.arms), len(schema.features)
-    keys: list[Key] = ["ate"] if schema.is_dose else ["ate", "overlap", "trimmed", *range(n_arms)]
     populations, weights = {}, {}
-    for key in keys:
+    for key in kept.keys:
         scores = kept.scores(key)
         populations[key] = Population.measure(kept, key, scores)
         if populations[key].means is not None and (isinstance(key, str) or n_arms == 2):

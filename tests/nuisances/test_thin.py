@@ -157,3 +157,12 @@ def test_latent_groups_in_few_columns_get_a_background():
     W = rng.normal(size=(1500, 20)) + rng.normal(size=(1500, 3)) @ rng.normal(0, 0.5, (3, 20))
     study = datasets.simulate_on(W, "groups", 0)
     assert FIDDLE().fit(study.Y, study.T, W=W).diagnostics().correction > 0
+
+
+def test_only_targets_that_extrapolate_are_widened_for_it():
+    """Few rows are treated, and most controls are like none of them."""
+    study, rng = datasets.simulate_on(topics(), "components", 0), np.random.default_rng(0)
+    c = (study.mu1 - study.mu0 - 1) / 0.3
+    T = rng.logistic(size=len(c)) < 3 * c - 4
+    widening = FIDDLE().fit(study.mu0 + T + rng.normal(size=len(c)), T, W=study.X)._result.thin.inflations
+    assert 1 <= max(widening["overlap"], widening[1]) < widening["ate"] / 1.5
