@@ -16,9 +16,10 @@ from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._base.checks import check_integer
 from fiddle_econml._base.shards import Array
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._estimator.page import Page
-from fiddle_econml._estimator.result import Result
+from fiddle_econml._estimator.result import SMALL_SUBGROUP, Result
 from fiddle_econml._estimator.tables import effect_row
 from fiddle_econml._stored import stored
 
@@ -40,6 +41,7 @@ class HeterogeneityTest:
     effects : DataFrame
         For each quantile of the prediction, from the lowest: its rows, their mean prediction, and their
         average effect with its interval. A fifth of the rows only teach, and are in no quantile.
+        A quantile with too few rows of an arm is merged with its neighbour.
     """
 
     statistic: float
@@ -83,13 +85,12 @@ def heterogeneity(
     quantile[tested] = blocks.transform(_quantiles, n_quantiles)
 
     table = {}
-    for k in np.unique(quantile[tested]):
-        try:
-            found = result.effect(quantile == k, comparison, "difference", alpha)
-        except ValueError as error:
-            raise ValueError(f"In quantile {k + 1} of {n_quantiles}: {error} Or lower n_quantiles.") from None
-        mean = np.average(predicted, weights=kept.rows.weight * (quantile == k))
-        table[int(k) + 1] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
+    for k, mask in enumerate(
+        _large_enough([quantile == k for k in np.unique(quantile[tested])], kept.rows, comparison), 1
+    ):
+        found = result.effect(mask, comparison, "difference", alpha)
+        mean = np.average(predicted, weights=kept.rows.weight * mask)
+        table[k] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
     return HeterogeneityTest(*_slope_test(z, effect, scores), frame)
 
@@ -99,6 +100,25 @@ def _quantiles(predicted: pd.Series, count: int) -> pd.Series:
     if predicted.nunique() <= count:
         return predicted.rank(method="dense") - 1
     return np.floor(count * (predicted.rank() - 0.5) / len(predicted))
+
+
+def _large_enough(groups: list[Array], rows: Rows, comparison: Comparison) -> list[Array]:
+    """Merge neighbours until each group can have an interval. Ties and poor overlap leave some too small."""
+
+    def suffices(mask: Array) -> bool:
+        used = mask & (rows.seen.weight > 0)
+        if rows.clusters is not None and len(np.unique(rows.clusters[used])) < 2:
+            return False
+        if rows.dose is not None:
+            return used.sum() >= SMALL_SUBGROUP and np.ptp(rows.dose[used]) > 0
+        return all(np.count_nonzero(rows.t[used] == arm) >= SMALL_SUBGROUP for arm in comparison.pair)
+
+    merged = groups[:1]
+    for mask in groups[1:]:
+        merged[-1:] = [merged[-1], mask] if suffices(merged[-1]) else [merged[-1] | mask]
+    if len(merged) > 1 and not suffices(merged[-1]):
+        merged[-2:] = [merged[-2] | merged[-1]]
+    return merged
 
 
 def _slope_test(z: Array, effect: Array, scores: Scores) -> tuple[float, float]:

@@ -25,7 +25,7 @@ from fiddle_econml._trust.overlap import Overlap
 from fiddle_econml._trust.populations import Population
 
 TARGETS = ("ate", "att", "atc", "overlap", "trimmed")
-_SMALL_SUBGROUP = 15
+SMALL_SUBGROUP = 15
 
 
 @stored
@@ -156,7 +156,7 @@ class Result:
         population = Population.measure(self.per_row, "ate", self.per_row.scores(mask=mask))
         if population.means is None or population.means.dof < 1:
             raise ValueError("The subgroup lies within one group, so it has no cluster-robust interval.")
-        if sizes[smallest] < _SMALL_SUBGROUP:
+        if sizes[smallest] < SMALL_SUBGROUP:
             warn(f"{problem}, so its interval may be too narrow.")
         return population, population.means, "subgroup"
 

@@ -100,7 +100,7 @@ class Findings:
                     )
                 )
                 if not isinstance(self.result.effects, LinearEffects):
-                    tables[f"Effect{of} by quarter of its held-out prediction"] = test.effects
+                    tables[f"Effect{of} by quantile of its held-out prediction"] = test.effects
         return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
 
     def _of(self, comparison: Comparison) -> str:

@@ -64,3 +64,10 @@ def test_refusals(study):
         linear().fit(study.Y, study.T, W=study.W).heterogeneity_test()
     with pytest.raises(ValueError, match="10 groups"):
         linear().fit(study.Y, study.T, study.X, groups=np.arange(1500) % 8).heterogeneity_test()
+
+
+def test_a_group_too_small_for_an_interval_is_merged(study):
+    rare = study.X > 2.5
+    test = linear().fit(study.Y, study.T, rare, study.W).heterogeneity_test()
+    assert test.effects["n"].tolist() == [1200]
+    assert 0 < test.pvalue <= 1
