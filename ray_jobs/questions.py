@@ -28,11 +28,11 @@ class Setting:
     clusters of 15 that differ in their outcomes. The others are real tables.
     """
 
-    def __init__(self, name: str, folder: Path, k: int) -> None:
-        self.rng = rng = np.random.default_rng([_SEED, k])
+    def __init__(self, name: str, folder: Path, k: int, seed: int = _SEED) -> None:
+        self.rng = rng = np.random.default_rng([seed, k])
         simulated = rng.normal(size=(1500, 20)) + rng.normal(size=(1500, 3)) @ rng.normal(0, 0.5, (3, 20))
         self.W = simulated if name in ("plain", "clustered") else matrix(name, folder)
-        study = datasets.simulate_on(self.W, _KINDS[k % len(_KINDS)], _SEED + k)
+        study = datasets.simulate_on(self.W, _KINDS[k % len(_KINDS)], seed + k)
         self.n, self.effect, self.propensity = len(self.W), study.mu1 - study.mu0, study.propensity
         self.c, self.y0 = (self.effect - 1) / 0.3, study.mu0 + rng.normal(size=self.n)
         self.weight, self.options = np.ones(self.n), dict[str, Any]()

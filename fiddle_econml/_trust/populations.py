@@ -8,7 +8,7 @@ import numpy as np
 
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.scores import Key, Means, Scores
-from fiddle_econml._base.matrix import Covariates
+from fiddle_econml._base.matrix import Covariates, nonzero_counts
 from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Schema
@@ -100,7 +100,7 @@ def survey(kept: PerRow, X: Covariates, schema: Schema, clip: float) -> dict[Key
     for key, balance in zip(weights, balances, strict=True):
         populations[key].balance = balance
     for key, population in populations.items():
-        population.warnings = _concerns(population, schema, clip, _remedy(key, populations))
+        population.warnings = _concerns(population, X, schema, clip, _remedy(key, populations))
     return populations
 
 
@@ -112,7 +112,7 @@ def _remedy(key: Key, populations: dict[Key, Population]) -> str:
     return remedy + "".join(f" The {name} has support too." for name, arm in arms.items() if arm.has_support)
 
 
-def _concerns(population: Population, schema: Schema, clip: float, remedy: str) -> list[str]:
+def _concerns(population: Population, X: Covariates, schema: Schema, clip: float, remedy: str) -> list[str]:
     notes, n, clipped = [], population.n_rows, population.n_clipped
     if population.is_clipped:
         notes.append(
@@ -128,7 +128,10 @@ def _concerns(population: Population, schema: Schema, clip: float, remedy: str) 
         )
     if population.balance is not None and schema.features:
         after = np.abs(population.balance.after).max(axis=0)
-        if after.max() > max(_IMBALANCED, population.imbalance_by_chance(len(after))):
+        limit = max(_IMBALANCED, population.imbalance_by_chance(len(after)))
+        if after.max() > limit:  # in a rare word or code, one heavy row is enough for that
+            after = after * (nonzero_counts(X)[: len(after)] >= _FEW_ROWS)
+        if after.max() > limit:
             name, size = schema.features[after.argmax()], f"{after.max():.2f}"
             finding = (
                 f"The part of the dose that its model leaves still has a correlation of {size} with {name!r}."

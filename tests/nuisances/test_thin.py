@@ -8,6 +8,9 @@ import pytest
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, FiddleWarning, datasets, load
+from fiddle_econml._fastnn.background.ridge import _step_size
+from fiddle_econml._fastnn.design import Target
+from ray_jobs.questions import Setting
 from tests.support import from_oracle, on_threads, pair, topics
 
 COUNTS = topics()
@@ -166,3 +169,22 @@ def test_only_targets_that_extrapolate_are_widened_for_it():
     T = rng.logistic(size=len(c)) < 3 * c - 4
     widening = FIDDLE().fit(study.mu0 + T + rng.normal(size=len(c)), T, W=study.X)._result.thin.inflations
     assert 1 <= max(widening["overlap"], widening[1]) < widening["ate"] / 1.5
+
+
+def test_very_long_documents_do_not_derail_the_propensity(data_folder):
+    """Undamped, Newton's method diverges here, and the ATE is 13 standard errors off."""
+    setting = Setting("words", data_folder, 6, seed=100)
+    T = setting.draw(expit(3 * setting.c - 0.5))
+    checks = FIDDLE().fit(setting.y0 + T * setting.effect, T, W=setting.W).diagnostics()
+    assert checks.nuisance_fit.loc["propensity", "held_out"] < 0.62
+    assert checks.correction > 4
+
+
+def test_a_newton_step_that_raises_the_loss_is_cut():
+    target, logit, zero = (
+        Target(np.array([1.0, 0.0]), np.ones(2), None, 2),
+        np.array([0.0, -20.0]),
+        np.zeros((1, 1)),
+    )
+    assert _step_size(target, np.ones(1), logit, np.array([2.0, 5.0]), zero, zero) == 1
+    assert _step_size(target, np.ones(1), logit, np.array([2.0, 200.0]), zero, zero) == 1 / 16

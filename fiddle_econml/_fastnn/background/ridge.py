@@ -17,6 +17,7 @@ from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.glm import Working
 
 _MAX_STEPS, _NEWTON_STEPS = 60, 8
+_STEP_SIZES = np.append(0.5 ** np.arange(10), 0)
 _ROUNDING = 1e-8  # added to the Gram matrix's diagonal, in proportion: float32 columns are no finer
 
 
@@ -146,20 +147,46 @@ def fit_at(
     ridge: Ridge, target: Target, predictor: Array, variances: Array, tolerance: float, near: Array
 ) -> tuple[Solution, Array]:
     """Return the solution and the linear predictor at given variances, from coefficients that are `near`."""
-    start = near[:, None]
-    for step in range(_NEWTON_STEPS if target.n_classes else 1):
+    start, last = near[:, None], None
+    for _ in range(_NEWTON_STEPS if target.n_classes else 1):
         working = Working.at(predictor, target)
-        if step:
+        if last is not None:
             ridge.reweigh(working.weight)
         solution = ridge.solve(working.response[:, None], variances, tolerance, start=start)
-        start, previous, predictor = (
-            solution.coefficients,
-            predictor,
-            working.response - solution.residuals[:, 0],
+        step = working.response - solution.residuals[:, 0] - predictor
+        size = (
+            1.0
+            if last is None
+            else _step_size(target, variances, predictor, step, start, solution.coefficients)
         )
-        if weighted_mean((predictor - previous) ** 2, working.weight) < 2 * tolerance:  # about the next step
+        if last is not None and size < 1:
+            solution = Solution(
+                *(
+                    a + size * (b - a)
+                    for a, b in zip(vars(last).values(), vars(solution).values(), strict=True)
+                )
+            )
+        start, last, predictor = solution.coefficients, solution, predictor + size * step
+        if weighted_mean(step**2, working.weight) < 2 * tolerance or not size:  # about the next step
             break
     return solution, predictor
+
+
+def _step_size(
+    target: Target, variances: Array, predictor: Array, step: Array, old: Array, new: Array
+) -> float:
+    """The whole step if it lowers the penalised loss, and otherwise the best part of it.
+
+    A row with an extreme logit, such as a very long document, has next to no weight. Newton's method can
+    throw it to the wrong side, and from there diverge.
+    """
+    losses = []
+    for size in _STEP_SIZES:
+        logit = predictor + target.shift + size * step
+        losses.append(target.weight @ (np.logaddexp(0, logit) - target.values * logit))
+    precision = np.divide(1, variances, out=np.zeros(len(variances)), where=variances > 0)
+    objective = total(losses) + precision @ np.square(old + _STEP_SIZES * (new - old)) / 2
+    return 1.0 if objective[0] <= objective[-1] else float(_STEP_SIZES[objective.argmin()])
 
 
 def _dots(a: Array, b: Array) -> Array:
