@@ -11,6 +11,7 @@ from fiddle_econml._aipw.scores import Key
 from fiddle_econml._aipw.variance import assigned_by_cluster
 from fiddle_econml._base.shards import row_count
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.design import Design, Target, Term
@@ -39,8 +40,14 @@ class Thin:
 
 
 def may_be_thin(design: Design, outcome: Target) -> bool:
-    """A handful of columns holds nothing that the terms and the network could miss."""
-    if design.p <= _HANDFUL or row_count(design) > _ROWS_PER_COLUMN * design.p:
+    """A handful of columns holds nothing that the terms and the network could miss.
+
+    Each arm brings corrections of its own, so with several the background pays only on wide tables.
+    """
+    if (
+        design.p <= (_HANDFUL if design.n_arms <= 2 else FEW_COVARIATES)
+        or row_count(design) > _ROWS_PER_COLUMN * design.p
+    ):
         return False
     return not (design.projection.leaves_only_noise and every_column(design, outcome))
 
