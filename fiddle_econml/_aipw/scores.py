@@ -110,7 +110,7 @@ def trimming_bound(n_arms: int) -> float:
 def default_clip(t: Array, weight: Array, n_arms: int) -> float:
     """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's share."""
     n, sizes = totals(np.count_nonzero(weight), np.bincount(t, weight, n_arms))
-    return float(min(5 / (np.sqrt(n) * np.log(n)), sizes.min() / sizes.sum() / 5))
+    return _least_chance(n, sizes.min() / sizes.sum())
 
 
 def clip_propensity(propensity: Array, clip: float) -> Array:
@@ -125,4 +125,8 @@ def response_weights(rows: Rows, chance: Array) -> Array:
 
 def response_floor(rows: Rows) -> float:
     n, seen = total([np.count_nonzero(rows.weight), np.count_nonzero(rows.seen.weight)])
-    return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), seen / n / 5))
+    return _least_chance(n, seen / n)
+
+
+def _least_chance(n: float, share: float) -> float:
+    return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), share / 5))

@@ -10,7 +10,7 @@ import pandas as pd
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._base.checks import listing, tidy
 from fiddle_econml._base.shards import Array
-from fiddle_econml._estimator.page import Page
+from fiddle_econml._estimator.page import Page, ShownAsPage
 from fiddle_econml._estimator.result import Result
 from fiddle_econml._nuisances.recipe import ROLES
 from fiddle_econml._stored import stored
@@ -21,7 +21,7 @@ _MAX_ROWS = 12
 
 @stored
 @dataclass(frozen=True, repr=False)
-class Diagnostics:
+class Diagnostics(ShownAsPage):
     """What the data say about a fit.
 
     Attributes
@@ -162,9 +162,3 @@ class Diagnostics:
             "Least balanced covariates": worst,
         }
         return Page("FIDDLE diagnostics", self._facts(), tables, self.warnings, digits=3)
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()

@@ -18,7 +18,7 @@ from fiddle_econml._base.checks import check_integer
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison
-from fiddle_econml._estimator.page import Page
+from fiddle_econml._estimator.page import Page, ShownAsPage
 from fiddle_econml._estimator.result import SMALL_SUBGROUP, Result
 from fiddle_econml._estimator.tables import effect_row
 from fiddle_econml._stored import stored
@@ -29,7 +29,7 @@ _ROUNDING = 1e-6  # of the scores' spread; predictions that differ by less are t
 
 @stored
 @dataclass(frozen=True, repr=False)
-class HeterogeneityTest:
+class HeterogeneityTest(ShownAsPage):
     """Whether rows with a higher predicted effect have a higher effect.
 
     Attributes
@@ -53,12 +53,6 @@ class HeterogeneityTest:
         return Page(
             "Does the effect vary with X?", facts, {"By quantile of the predicted effect": self.effects}, []
         )
-
-    def __repr__(self) -> str:
-        return self._report().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._report().as_html()
 
 
 def heterogeneity(

@@ -45,6 +45,19 @@ class Page:
         return self.as_text()
 
 
+class ShownAsPage:
+    """A record that a terminal and a notebook show as its `_report`."""
+
+    def _report(self) -> Page:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
+
+
 def _number(value: object, digits: int) -> str:
     if not isinstance(value, float):
         return str(value)

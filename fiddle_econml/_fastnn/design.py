@@ -108,6 +108,10 @@ class Design:
             arms=self.arms[rows],
         )
 
+    def pooled(self) -> Design:
+        """The same rows, all in one arm."""
+        return replace(self, arms=np.ones((len(self), 1), dtype=np.float32))
+
     def guided_by(self, guides: Array) -> Design:
         return replace(self, factors=np.hstack([self.factors, guides.astype(self.factors.dtype)]))
 

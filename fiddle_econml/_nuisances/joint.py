@@ -74,7 +74,7 @@ def fit_jointly(
     """
     regression = WorkingSet(design, outcome, settings[0])
     regression.look_again()
-    pooled = replace(design, arms=np.ones((len(design), 1), dtype=np.float32))
+    pooled = design.pooled()
     if not may_be_thin(design, outcome):
         return _with_few_terms(regression, pooled, treatment, observed, settings[1])
     seed, features = settings[0].seed, None
@@ -162,7 +162,7 @@ def _with_own_background(
 
     Also return each background, with its features' sums with its scores.
     """
-    pooled, hints = replace(design, arms=np.ones((len(design), 1), dtype=np.float32)), _hints(regression)
+    pooled, hints = design.pooled(), _hints(regression)
     n_tasks, backgrounds = len(target.tasks()), {}
     for arm, member in enumerate(design.arms.T):
         for k, task in enumerate(replace(target, weight=target.weight * member).tasks()):

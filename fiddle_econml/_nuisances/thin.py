@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def look_for_thin(
         ]
     terms = list(dict.fromkeys(terms + every_column(design, outcome)))
     working = Working.at(Solver(design, outcome, terms).fit()[1], outcome)
-    pooled = replace(design, arms=np.ones((len(design), 1), dtype=np.float32))
+    pooled = design.pooled()
     shared = list(dict.fromkeys(Term(term.atoms) for term in terms))
     arms = [Working.at(Solver(pooled, task, shared).fit()[1], task).score for task in treatment.tasks()]
     return weigh_evidence(

@@ -36,9 +36,8 @@ def curvature_concerns(kept: PerRow) -> list[str]:
     controls = np.column_stack([np.ones(len(g)), g**2, hinges(expected), v[:, None] * hinges(expected)])
     residual = (rows.y - kept.outcomes[:, 0])[:, None]
     both = np.hstack([residual, pieces[:, 1:]])
-    left = both - np.hstack([controls, v[:, None]]) @ _regress(
-        both, np.hstack([controls, v[:, None]]), weight
-    )
+    straight = np.hstack([controls, v[:, None]])
+    left = both - straight @ _regress(both, straight, weight)
     products = left[:, 1:] * weight[:, None]
     covariance, dof = sandwich(products * left[:, :1], rows, controls.shape[1])
     sums, rank = total(products.T @ left[:, 0]), len(knots)
