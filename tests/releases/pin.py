@@ -33,13 +33,31 @@ def sample(n=240):
     return W[:, 0] + np.abs(W[:, 1]) + T * (1 + X.age.to_numpy()) + rng.normal(size=n), T, X, W
 
 
+def thin_sample(n=240):
+    """Counts and long-tailed numbers that all confound a little, so that every view gets coefficients."""
+    rng = np.random.RandomState(1)
+    W = np.hstack([rng.poisson(0.5, (n, 40)), rng.standard_t(2, (n, 20))])
+    X = pd.DataFrame({"age": rng.normal(size=n), "kind": rng.choice(["a", "b", "c"], n)})
+    c = np.tanh(W) @ rng.normal(size=60) / 3
+    T = (rng.logistic(size=n) < c - c.mean()).astype(int)
+    return c + T + rng.normal(size=n) / 2, T, X, W
+
+
 def fits():
     Y, T, X, W = sample()
     small = {"width": 4, "random_state": 0}
     networks = {"model_regression": FASTNNRegressor(**small), "model_propensity": FASTNNClassifier(**small)}
     pipeline = make_pipeline(DiversifiedProjection(2), LinearRegression())
     nested = make_pipeline(FASTNNClassifier(**small))
+    regressors = dict.fromkeys(networks, FASTNNRegressor(**small))
+    lost = np.where(np.arange(len(Y)) % 5 < (X.age > 0), np.nan, Y)
+    background = FIDDLE(**networks).fit(*thin_sample())
+    assert background.diagnostics().correction > 0
     return {
+        "background": background,
+        "dose": FIDDLE(**regressors, discrete_treatment=False).fit(Y, T + np.sin(W[:, 5] * 9), X, W),
+        "missing": FIDDLE(**networks, missing_outcome="weight").fit(lost, T, X, W),
+        "flexible": FIDDLE(**networks, model_final="flexible").fit(Y, T, X, W),
         "groups": FIDDLE(**networks).fit(Y, T, X, W, groups=np.arange(len(Y)) // 4),
         "folds": FIDDLE(**networks, cv=2).fit(Y, T, X, W, sample_weight=1 + np.arange(len(Y)) % 2),
         "pipeline": FIDDLE(model_regression=pipeline, model_propensity=nested).fit(Y, T, X, W),
@@ -48,23 +66,27 @@ def fits():
     }
 
 
-def answers(estimator):
-    _, T, X, W = sample()
+def answers(name, estimator):
+    _, T, X, W = thin_sample() if name == "background" else sample()
     if isinstance(estimator, FASTNNRegressor):
         return estimator.predict(np.column_stack([W, T])[:5]).tolist()
     if isinstance(estimator, FASTNNClassifier):
         return estimator.predict_proba(np.column_stack([W, X.age])[:5]).ravel().tolist()
     checks = estimator.diagnostics()
+    targets = ("ate", W[:, 0] > 0) if name == "dose" else ("ate", "att", "atc", W[:, 0] > 0)
     parts = [
-        *(estimator.average_effect(target).conf_int for target in ("ate", "att", "atc", W[:, 0] > 0)),
-        estimator.arm_means(),
-        estimator.effect_interval(X[:3]),
+        *(estimator.average_effect(target).conf_int for target in targets),
+        [] if name == "dose" else estimator.arm_means(),
+        estimator.effect(X[:3]) if name == "flexible" else estimator.effect_interval(X[:3]),
         estimator.sensitivity_interval(),
         estimator.predict_nuisances(X[:3], W[:3]),
         checks.overlap,
         checks.balance[:3],
         len(checks.warnings),
     ]
+    if name in ("background", "dose", "missing", "flexible"):  # what the first release did not have
+        parts += [estimator.heterogeneity_test().pvalue, checks.correction or 0, checks.bias_left or 0]
+        parts += [estimator.average_effect(t).conf_int for t in ("overlap", "trimmed") if name != "dose"]
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
@@ -129,7 +151,7 @@ if __name__ == "__main__":
     classes = [result if inspect.isclass(result) else type(result) for result in results]
     (folder / "result-classes.pkl").write_bytes(pickle.dumps(classes))
     pinned = {
-        "answers": {name: answers(estimator) for name, estimator in estimators.items()},
+        "answers": {name: answers(name, estimator) for name, estimator in estimators.items()},
         "surface": surface(),
         "fields": record_fields(first),
         "command": command(),
