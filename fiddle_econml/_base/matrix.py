@@ -22,7 +22,9 @@ Covariates = Any
 Entrywise = Callable[[Array, Any], Array]
 """Maps values, and an index of their columns that broadcasts against them, to new values."""
 
+MOSTLY_ZEROS = 0.1  # a column or a table with a smaller share of its entries filled
 _SPARSE = 0.04  # the share of entries below which sparse products beat dense ones
+_FEW_VECTORS, _PANEL, _READ_CELLS = 2, 256, 2**24
 
 
 @dataclass
@@ -33,7 +35,8 @@ class Matrix:
     device: Any = None
     left: Array | None = None
     right: Array | None = None
-    _tensor: Any = field(default=None, repr=False)
+    _tensor: Any = field(default=None, repr=False)  # dense values on the device, or sparse ones transposed
+    _read: dict[int, Array] = field(default_factory=dict, init=False, repr=False)  # see `columns`
 
     @classmethod
     def of(
@@ -73,27 +76,42 @@ class Matrix:
         return blocks_of(self.values, min_rows)
 
     def take(self, rows: slice | Array) -> Matrix:
+        """A slice of the rows shares what is already on the device."""
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
-        return Matrix(
-            self.values[rows], self.device, None if self.left is None else self.left[rows], self.right
-        )
+        tensor = self.on_device()[rows] if self._on_torch and isinstance(rows, slice) else None
+        left = None if self.left is None else self.left[rows]
+        return Matrix(self.values[rows], self.device, left, self.right, tensor)
 
     def times(self, vectors: Array) -> Array:
         """Return self @ vectors."""
         if self._on_torch:
-            product = (self._on_device() @ self._to_device(vectors)).cpu().numpy()
+            product = (self.on_device() @ self._to_device(vectors)).cpu().numpy()
+        elif self._is_quick(vectors[0].size):
+            product = sparse_times(self.values, self._to_device(vectors, "cpu")).numpy()
         else:
-            product = self.values @ vectors
-        return product if self.left is None else product - self.left @ (self.right @ vectors)
+            product = self.values @ (vectors if self.device is None else vectors.astype(self.values.dtype))
+        if self.left is not None:
+            product = product - self.left @ (self.right @ vectors).astype(product.dtype)
+        return product
 
     def against(self, probes: Array) -> Array:
         """Return probes @ self."""
         if self._on_torch:
-            product = (self._to_device(probes) @ self._on_device()).cpu().numpy()
+            product = (self._to_device(probes) @ self.on_device()).cpu().numpy()
+        elif self._is_quick(probes[:, 0].size if probes.ndim > 1 else 1):
+            self._tensor = self.values.T.tocsr() if self._tensor is None else self._tensor
+            product = sparse_times(self._tensor, self._to_device(probes.T, "cpu")).numpy().T
         else:
             product = probes @ self.values
         return product if self.left is None else product - (probes @ self.left) @ self.right
+
+    def tensor(self) -> Any:
+        """Return all columns as a dense tensor on the device. Take a few rows first."""
+        values = self.on_device() if self._on_torch else self._to_device(as_dense(self.values))
+        if self.left is None or self.right is None:
+            return values
+        return values.addmm(self._to_device(self.left), self._to_device(self.right), alpha=-1)
 
     def dense(self, columns: Array | None = None) -> Array:
         """Return some columns as an array. For all columns, take a few rows first."""
@@ -106,6 +124,16 @@ class Matrix:
         if self.left is None or self.right is None:
             return values
         return values - self.left @ (self.right if columns is None else self.right[:, columns])
+
+    def columns(self, chosen: Array) -> Array:
+        """Return a new (columns, rows) array. Reading a column is slow and often repeated, so some are kept."""
+        if (len(self._read) + len(chosen)) * len(self) > _READ_CELLS:
+            self._read.clear()
+        if len(chosen) * len(self) > _READ_CELLS or not len(chosen):
+            return np.ascontiguousarray(self.dense(chosen).T)
+        if new := sorted(set(chosen.tolist()) - self._read.keys()):
+            self._read.update(zip(new, np.ascontiguousarray(self.dense(np.array(new)).T), strict=True))
+        return np.stack([self._read[j] for j in chosen.tolist()])
 
     def squares(self, weights: Array) -> Array:
         """Return each column's sum of squares, under one vector of weights or each of several."""
@@ -125,11 +153,13 @@ class Matrix:
         """Return self - left @ right, sharing the values."""
         if self.left is not None and self.right is not None:
             left, right = np.hstack([self.left, left]), np.vstack([self.right, right])
-        return replace(self, left=left, right=right)
+        return replace(
+            self, left=left, right=right, _tensor=self.on_device() if self._on_torch else self._tensor
+        )
 
     def subtract(self, left: Array, right: Array) -> None:
         """Subtract left @ right, in place."""
-        self._tensor = None
+        self._tensor, self._read = None, {}
         if self.is_sparse:
             vars(self).update(vars(self.less(left.copy(), right.copy())))
         else:
@@ -138,7 +168,7 @@ class Matrix:
 
     def scale(self, factors: Array) -> None:
         """Multiply each column by its factor, in place."""
-        self._tensor = None
+        self._tensor, self._read = None, {}
         if self.is_sparse:
             self.values.data *= factors[self.values.indices]
         else:
@@ -146,9 +176,21 @@ class Matrix:
         if self.right is not None:
             self.right = self.right * factors
 
+    def row_lengths(self) -> Array:
+        """Of the `values`, for a table that is not centred."""
+        return np.sqrt(np.concatenate([(self.values[rows] ** 2).sum(axis=1) for rows in self.blocks()]))
+
+    def scale_rows(self, factors: Array) -> None:
+        """Multiply each row of the `values` by its factor, in place."""
+        self._tensor = None
+        if self.is_sparse:
+            self.values.data *= np.repeat(factors, np.diff(self.values.indptr))
+        else:
+            self.values *= factors[:, None]
+
     def reorder(self, order: Array) -> None:
         """Permute the columns, in place."""
-        self._tensor = None
+        self._tensor, self._read = None, {}
         if self.is_sparse:
             self.values = self.values[:, order]
         else:
@@ -157,20 +199,58 @@ class Matrix:
         if self.right is not None:
             self.right = self.right[:, order]
 
+    def _is_quick(self, n_vectors: int) -> bool:
+        """Whether torch beats SciPy at a sparse product."""
+        return self.device is not None and self.values.dtype == np.float32 and n_vectors > _FEW_VECTORS
+
     @property
     def _on_torch(self) -> bool:
         return self.device is not None and not self.is_sparse
 
-    def _on_device(self) -> Any:
+    def on_device(self) -> Any:
+        """The dense `values`, uploaded once. On a CPU the tensor shares their memory."""
         if self._tensor is None:
-            self._tensor = self._to_device(self.values)  # on a CPU this shares the memory
+            self._tensor = self._to_device(self.values)
         return self._tensor
 
-    def _to_device(self, values: Array) -> Any:
+    def _to_device(self, values: Array, device: Any = None) -> Any:
         import torch
 
         plain = values if min(values.strides, default=0) >= 0 and values.flags.writeable else values.copy()
-        return torch.from_numpy(plain.astype(self.values.dtype, copy=False)).to(self.device)
+        return torch.from_numpy(plain.astype(self.values.dtype, copy=False)).to(device or self.device)
+
+
+def sparse_times(X: Covariates, vectors: Any) -> Any:
+    """Multiply sparse rows by a tensor, on its device. This is several times faster than SciPy's product."""
+    import torch
+
+    parts = X.indices, X.indptr.astype(X.indices.dtype, copy=False), X.data
+    columns, starts, entries = (
+        torch.from_numpy(np.require(part, requirements="W")).to(vectors.device) for part in parts
+    )
+    return torch.nn.functional.embedding_bag(
+        columns,
+        vectors.contiguous(),
+        starts,
+        mode="sum",
+        per_sample_weights=entries,
+        include_last_offset=True,
+    )
+
+
+def gram_matrix(parts: list[Any], weight: Array) -> Array:
+    """Return this worker's Z'WZ for `parts` side by side. Float32 blocks are summed in float64."""
+    import torch
+
+    width, device = sum(part.shape[1] for part in parts), parts[0].device
+    gram = torch.zeros(width, width, dtype=torch.float64, device=device)
+    root = torch.from_numpy(np.sqrt(weight, dtype=np.float32)).to(device)[:, None]
+    for rows in row_blocks(len(weight), width, min_rows=2048):
+        block = torch.cat([part.take(rows).tensor() for part in parts], dim=1).mul_(root[rows])
+        for start in range(0, width, _PANEL):  # the upper triangle is enough
+            panel = slice(start, start + _PANEL)
+            gram[panel, start:] += block[:, panel].T @ block[:, start:]
+    return (gram.triu() + gram.triu(1).T).cpu().numpy()
 
 
 def blocks_of(X: Covariates, min_rows: int = 1) -> Iterator[slice]:

@@ -100,3 +100,23 @@ def cluster_sums(values: Array, clusters: Array) -> Array:
     n = len(clusters)
     members = csr_array((np.ones(n), (clusters, np.arange(n))), shape=(n_clusters, n))
     return total(members @ values)
+
+
+def unit_sums(values: Array, clusters: Array | None) -> Array:
+    """Return this worker's share of the independent units' sums: its rows, or some of the clusters."""
+    return values if clusters is None else cluster_sums(values, clusters)[workers().rank :: workers().size]
+
+
+def sum_of_unit_products(values: Array, others: list[Array], clusters: Array | None) -> Array:
+    """Multiply each unit's (columns,) sums of `values` by its sums of each of `others`, and add them up."""
+    first, *rest = np.split(unit_sums(np.hstack([values, *others]), clusters), 1 + len(others), axis=1)
+    return total([np.einsum("ij,ij->j", first, part, dtype=float) for part in rest])
+
+
+def random_signs(n_rows: int, clusters: Array | None, draws: int, rng: np.random.Generator) -> Array:
+    """Return (draws, rows) signs that are the same within a cluster. All workers pass the same `rng`."""
+    if clusters is None:
+        return (
+            2 * rng.spawn(workers().size)[workers().rank].integers(2, size=(draws, n_rows), dtype=np.int8) - 1
+        )
+    return 2 * rng.integers(2, size=(draws, code_count(clusters)), dtype=np.int8)[:, clusters] - 1
