@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
@@ -24,17 +25,22 @@ from fiddle_econml._base.shards import Array
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.table import as_table
 from fiddle_econml.datasets._study import Study, Truth, draw_study
+from fiddle_econml.datasets._teacher import as_classes, read_labels, taught
 
 _COMPONENTS, _MIN_ROWS, _MIN_COLUMNS = 30, 50, 5
 _VARIED = 0.1  # a column confounds by itself only if this share of rows differ from its median
+_TOO_SMALL = f"X needs at least {_MIN_ROWS} rows and {_MIN_COLUMNS} columns that vary"
 
 
 class _Kinds:
     """Each kind of confounder, as a function of the covariates."""
 
-    def __init__(self, X: Covariates, rng: np.random.Generator) -> None:
-        self.X, self.rng = X, rng
+    def __init__(self, X: Covariates, sources: Array, labels: Array | None, rng: np.random.Generator) -> None:
+        """`sources` says which of the caller's columns each column of `X` comes from."""
+        self.X, self.sources, self.labels, self.rng = X, sources, labels, rng
         self.center, self.inverse_scale = column_moments(X)
+        if (varying := np.count_nonzero(self.inverse_scale)) < _MIN_COLUMNS:
+            raise ValueError(f"{_TOO_SMALL}; it has {X.shape[0]} and {varying}.")
         self.Z = self._working_scale()
 
     def components(self) -> Array:
@@ -83,6 +89,17 @@ class _Kinds:
         spread = Matrix.of(self.X, lambda x, j: np.abs(x - self.center[j]) * self.inverse_scale[j])
         return _bounded(np.log1p(spread.times(chosen.astype(np.float32)).astype(float)))
 
+    def learned(self) -> Array:
+        """Without labels, the teacher learns one column from those that do not come from it."""
+        if self.labels is not None:
+            return _bounded(taught(self.Z.values, self.labels, self.rng))
+        j = self.rng.choice(self.varied)
+        others = np.flatnonzero(self.sources != self.sources[j])
+        if not self.inverse_scale[others].any():
+            raise ValueError("X has only one column that varies, and none to learn it from. Pass labels.")
+        codes = as_classes(pd.Series(as_dense(self.X[:, [j]])[:, 0]))
+        return _bounded(taught(self.Z.values[:, others], codes, self.rng))
+
     @cached_property
     def scores(self) -> Array:
         """The leading principal component scores of Z."""
@@ -120,10 +137,23 @@ class _Kinds:
         return Z
 
 
-CONFOUNDINGS = ("components", "groups", "diffuse", "sparse", "dozens", "bent", "network", "late", "size")
+CONFOUNDINGS = (
+    "components",
+    "groups",
+    "diffuse",
+    "sparse",
+    "dozens",
+    "bent",
+    "network",
+    "late",
+    "size",
+    "learned",
+)
 
 
-def simulate_on(X: Any, confounding: str = "groups", random_state: int | None = 0) -> Study:
+def simulate_on(
+    X: Any, confounding: str = "groups", random_state: int | None = 0, *, labels: Any = None
+) -> Study:
     """Simulate a confounded treatment and an outcome on real covariates, with a known effect.
 
     The confounder c is a function of `X` with unit variance, so adjusting for `X` identifies the effect.
@@ -137,6 +167,9 @@ def simulate_on(X: Any, confounding: str = "groups", random_state: int | None = 
     confounding : str, default="groups"
         One of `CONFOUNDINGS`; docs/real-covariates.md describes them.
     random_state : int or None, default=0
+    labels : array-like of shape (n,), optional
+        For "learned": the real classes or quantities that a teacher learns from `X`. Its prediction is then
+        the confounder. Without them, the teacher learns one column of `X` from the others.
 
     Examples
     --------
@@ -145,16 +178,20 @@ def simulate_on(X: Any, confounding: str = "groups", random_state: int | None = 
     1.0
     """
     check_choice("confounding", confounding, CONFOUNDINGS)
-    values = Encoder.fit(as_table(X, "X"), "X")[1]
-    varying = np.count_nonzero(column_moments(values)[1]) if values.shape[0] else 0
-    if values.shape[0] < _MIN_ROWS or varying < _MIN_COLUMNS:
+    if labels is not None and confounding != "learned":
         raise ValueError(
-            f"X needs at least {_MIN_ROWS} rows and {_MIN_COLUMNS} columns that vary; "
-            f"it has {values.shape[0]} and {varying}."
+            f"labels are for confounding='learned', not {confounding!r}. Use that, or leave them out."
         )
+    encoder, values = Encoder.fit(as_table(X, "X"), "X")
+    if values.shape[0] < _MIN_ROWS:
+        raise ValueError(f"{_TOO_SMALL}; it has {values.shape[0]} rows.")
     rng = np.random.default_rng(random_state)
-    kinds = _Kinds(values, rng)
+    kinds = _Kinds(
+        values, encoder.sources, None if labels is None else read_labels(labels, X, values.shape[0]), rng
+    )
     c, other = _standard(getattr(kinds, confounding)()), _standard(kinds.sparse())
+    if confounding == "learned" and not c.any():
+        raise ValueError("The teacher learnt nothing from X. Pass other labels, or try another random_state.")
     effect = 1 + 0.3 * c
     return draw_study(Truth(X, 1.2 * c, c + 0.5 * other, effect, float(effect.mean()), noise=1.0), rng)
 
