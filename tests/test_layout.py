@@ -22,6 +22,7 @@ LAYERS = [
         "_factors",
         "_fastnn",
         "_aipw",
+        "_joint",
         "_nuisances",
         "_trust",
         "_effects",

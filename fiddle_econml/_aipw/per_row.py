@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.scores import Key, Scores, trimming_bound
-from fiddle_econml._base.shards import Array, totals
+from fiddle_econml._base.shards import Array, totals, weighted_mean
 from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
@@ -31,6 +31,8 @@ class PerRow:
     block: Array | None = None  # each row's turn in `held_out`
     held_out: Array | None = None  # (rows, effects), predicted from the rows of earlier turns
     inflations: dict[Key, float] | None = None  # each population's, in place of the rows' own
+    allowances: dict[Key, float] | None = None  # the squared bias that each may have, over its variance
+    dof_shares: dict[Key, float] | None = None  # see `Rows.dof_share`
 
     @property
     def keys(self) -> list[Key]:
@@ -42,7 +44,11 @@ class PerRow:
         )
 
     def scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
-        rows = replace(self.rows.only(mask), inflation=(self.inflations or {}).get(key, self.rows.inflation))
+        rows, allowance = self.rows.only(mask), (self.allowances or {}).get(key, 0.0)
+        if allowance and mask is not None:  # a subgroup has the same bias, beside a larger variance
+            allowance *= weighted_mean(mask, self.rows.weight)
+        inflation = (self.inflations or {}).get(key, rows.inflation) * (1 + allowance)
+        rows = replace(rows, inflation=inflation, dof_share=(self.dof_shares or {}).get(key))
         if rows.dose is not None:
             return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity[:, 0])
         if key == "trimmed":
@@ -58,6 +64,41 @@ class PerRow:
     @property
     def own_outcome(self) -> Array:
         return self.outcomes[np.arange(len(self.outcomes)), self.rows.t]
+
+    @property
+    def residuals(self) -> Array:
+        """Of the outcomes; with a dose, less its estimated effect."""
+        residuals = self.rows.y - self.own_outcome
+        if self.rows.dose is None:
+            return residuals
+        scores = self.scores()
+        return residuals - scores.balancing * scores.means().values[1]
+
+    def linear_form(self, key: Key) -> tuple[Array, Array, Array, Array]:
+        """Write a population's effects as sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
+
+        Return the shares, the (arms, effects) contrasts, the balancing weights, and each row's influence; all
+        but the second as (rows, effects). Among the rows of one arm, the effect of that arm stands for all.
+        """
+        scores, n_arms = self.scores(key), self.outcomes.shape[1]
+        chosen = slice(None) if isinstance(key, str) else [max(key - 1, 0)]
+        contrasts, effects = (
+            (np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1])[:, chosen],
+            scores.effects[:, chosen],
+        )
+        signs = contrasts[self.rows.t] if n_arms > 1 else 1.0
+        size, sums = totals(scores.rows.weight @ scores.share, scores.rows.weight @ effects)
+        weight, share = scores.rows.weight[:, None] / (size + 1e-300), scores.share[:, None]
+        influence = weight * (effects - share * sums / (size + 1e-300))
+        parts = (
+            weight * share * np.ones(effects.shape[1]),
+            weight * scores.balancing[:, None] * signs,
+            influence,
+        )
+        shares, balancing, influence = (
+            part.astype(np.float32) if k < 2 else part for k, part in enumerate(parts)
+        )
+        return shares, contrasts if n_arms > 1 else np.zeros((1, 1)), balancing, influence
 
     def unadjusted(self) -> PerRow:
         """With models that read no covariates, the scores compare the arms' plain means."""

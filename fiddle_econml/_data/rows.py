@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array
+from fiddle_econml._base.shards import Array, total, unit_sums
 from fiddle_econml._stored import stored
 
 
@@ -19,10 +19,11 @@ class Rows:
     t: Array  # arm codes; zero is the control. With a dose, all rows are in one arm.
     weight: Array  # with mean one
     clusters: Array | None
-    spent: float = 0.0  # the share of the clusters' degrees of freedom that the nuisance models used
-    inflation: float = 1.0  # of every variance, for what the background's fit hides from the scores
+    spent: float = 0.0  # only in fits stored by version 0.2 or earlier; see `sandwich`
+    inflation: float = 1.0  # of every variance, for what the outcome model's fit hides from the scores
     observed: Array | None = None  # which rows have an outcome; None if all do
     dose: Array | None = None
+    dof_share: float | None = None  # of the units' degrees of freedom, by Satterthwaite's rule
 
     def take(self, index: Array) -> Rows:
         arrays = {name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -36,6 +37,10 @@ class Rows:
     def seen(self) -> Rows:
         """The rows as anything that reads `y` must weigh them."""
         return self.only(self.observed)
+
+    def unit_count(self) -> int:
+        """Count the clusters, or else the rows, that have any weight."""
+        return int(total(np.count_nonzero(unit_sums(self.weight[:, None], self.clusters))))
 
     def exposure(self, n_arms: int) -> Array:
         """What the propensity model predicts, in columns: each arm's indicator, or the dose."""

@@ -26,7 +26,7 @@ from fiddle_econml._effects.supplied import Featurizer, RegressorEffects
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.estimators import FASTNNRegressor
 from fiddle_econml._fastnn.predictor import make_design
-from fiddle_econml._nuisances.networks import OutcomeNetworks
+from fiddle_econml._joint.networks import OutcomeNetworks
 from fiddle_econml._nuisances.recipe import Nuisances, seeded
 
 Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects

@@ -15,7 +15,7 @@ from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor
-from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks
+from fiddle_econml._joint.networks import NetworkFitter, OutcomeNetworks
 from fiddle_econml._stored import stored
 
 _PENALTIES = (1.0, 2.0)
@@ -120,7 +120,7 @@ def _fit_each(
 ) -> tuple[list[Predictor], Array]:
     predictors, columns = [], []
     for target in targets.T:
-        predictor, fitted = fit_predictor(design, target, weight, clusters, 0, settings)
+        predictor, fitted, _ = fit_predictor(design, target, weight, clusters, 0, settings)
         shift = float(weighted_mean(target - fitted[:, 0, 0], weight))
         predictors.append(replace(predictor, center=predictor.center + shift))
         columns.append(fitted[:, 0, 0] + shift)

@@ -18,7 +18,6 @@ from fiddle_econml._data.columns import (
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.table import as_table
 from fiddle_econml._estimator.result import Result
-from fiddle_econml._estimator.steps import scored_rows
 from fiddle_econml._nuisances.recipe import Predictions
 
 
@@ -34,6 +33,7 @@ def predict_rows(
     means: dict[str, Any] = {
         name: value if value is None else np.mean([part[name] for part in parts], axis=0)
         for name, value in parts[0].items()
+        if name != "widenings"
     }
     return Predictions(**means)
 
@@ -68,7 +68,7 @@ def score_rows(
         dose, t = None, schema.codes(treatment, "T")
     rows = Rows(y, t, read_weights(weight, len(y)), None, observed=observed, dose=dose)
     predictions = predict_rows(result, X, W, read_propensity(propensity, len(y), len(schema.arms)), t)
-    scores = scored_rows(rows, predictions, result.overlap.clip).scores()
+    scores = predictions.scored(rows, result.overlap.clip).scores()
     return float(
         np.average(
             scores.share * np.square(scores.by_row - effects_at(result, X)).mean(axis=1), weights=rows.weight

@@ -18,8 +18,8 @@ from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._effects.fitting import Effects
 from fiddle_econml._effects.supplied import Featurizer
+from fiddle_econml._joint.thin import Thin
 from fiddle_econml._nuisances.recipe import Nuisances
-from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
 from fiddle_econml._trust.overlap import Overlap
 from fiddle_econml._trust.populations import Population

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 
 from fiddle_econml._aipw.per_row import PerRow, index_digest
-from fiddle_econml._aipw.scores import clip_propensity, default_clip, response_weights
-from fiddle_econml._aipw.variance import count_clusters, spent_share
+from fiddle_econml._aipw.variance import count_clusters
 from fiddle_econml._base.checks import as_seed
 from fiddle_econml._base.shards import total, weighted_mean
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.rows import Rows
 from fiddle_econml._effects.fitting import fit_effects
 from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
-from fiddle_econml._nuisances.recipe import Predictions
 from fiddle_econml._trust.concerns import factor_concerns, model_concerns, thin_concerns
 from fiddle_econml._trust.curvature import curvature_concerns
 from fiddle_econml._trust.leaks import leak_concerns
@@ -39,12 +36,16 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         )
     fitted = fit_nuisances(parameters, inputs, seed)
     rows = inputs.rows.only(fitted.predictions.unspent)
-    thin, first = fitted.thin, fitted.models[0]
-    rows.spent, rows.inflation = spent_share(fitted.cluster_parameters, rows), thin.inflation if thin else 1.0
-    clip = _clip(parameters["min_propensity"], rows, inputs)
-    kept = scored_rows(rows, fitted.predictions, clip)
+    thin, first, clip = fitted.thin, fitted.models[0], fitted.clip
+    kept, widenings = fitted.predictions.scored(rows, clip), fitted.predictions.widenings
     kept.index_digest = None if inputs.index is None else index_digest(inputs.index)
-    kept.inflations = thin.inflations if thin else None
+    if widenings:
+        kept.inflations, kept.allowances, kept.dof_shares = (
+            {key: float(getattr(widening, name)) for key, widening in widenings.items()}
+            for name in ("inflation", "allowance", "dof_share")
+        )
+    if thin and not thin.corrected:
+        kept.allowances = dict.fromkeys(kept.keys, thin.allowed**2)
     plain = kept.unadjusted()
     _check_comparable(kept, plain, schema.treatment)
 
@@ -81,12 +82,6 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     )
 
 
-def scored_rows(rows: Rows, predictions: Predictions, clip: float) -> PerRow:
-    raw = predictions.propensity
-    response = None if rows.observed is None else response_weights(rows, predictions.observed)
-    return PerRow(rows, predictions.outcomes, clip_propensity(raw, clip), unclipped=raw, response=response)
-
-
 def _check_comparable(kept: PerRow, plain: PerRow, treatment: str) -> None:
     if kept.rows.dose is None:
         if total(np.count_nonzero(kept.propensity == 0)):
@@ -98,21 +93,6 @@ def _check_comparable(kept: PerRow, plain: PerRow, treatment: str) -> None:
             f"The covariates determine the dose {treatment!r}, so no rows are alike but for their dose. "
             "Leave out columns that are derived from it. If model_propensity overfits, set cv=5."
         )
-
-
-def _clip(request: Any, rows: Rows, inputs: Inputs) -> float:
-    n_arms = len(inputs.schema.arms)
-    if not isinstance(request, str):
-        clip = float(request)
-    elif inputs.propensity is not None or inputs.schema.is_dose:
-        clip = 0.0
-    elif request == "paper":
-        clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
-    else:
-        clip = default_clip(rows.t, rows.weight, n_arms)
-    if clip >= 1 / n_arms:
-        raise ValueError(f"min_propensity is {clip:.3g}, but must be below 1/{n_arms} with {n_arms} arms.")
-    return clip
 
 
 def _losses(fitted: Fitted, plain: PerRow) -> dict[str, tuple[str, float, float]]:

@@ -33,7 +33,7 @@ from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
 
-FORMAT, FORMAT_VERSION = "fiddle-econml", 2
+FORMAT, FORMAT_VERSION = "fiddle-econml", 3
 
 _RECORDS: dict[str, Any] = {
     name: find(name)
@@ -44,6 +44,7 @@ _RECORDS: dict[str, Any] = {
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
         *("Background", "Feed", "Kernel", "Thin", "View"),
         *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
+        *("DeepInputs", "DeepNetwork", "GatedArchitecture"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
@@ -58,7 +59,10 @@ _HOLD_LEARNERS: dict[str, dict[str, Any]] = {
     "Featurizer": {"transformer": None},
 }
 """The fields that `learners=False` empties, in writing and in reading."""
-_RETIRED = {("Model", "n_weak"), ("Result", "events")}  # fields that nothing reads any more
+_RETIRED = {  # fields that nothing reads any more
+    *(("Model", "n_weak"), ("Model", "cluster_parameters"), ("Result", "events")),
+    *(("Thin", "inflation"), ("Thin", "inflations")),
+}
 _PLAIN: dict[str, Any] = {
     "tuple": tuple,
     "dict": dict,

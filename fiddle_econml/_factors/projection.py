@@ -242,20 +242,22 @@ def subspace_iteration(
     """Return `width` leading eigenpairs of Z'Z/n, or of its `used` columns. The last few are rough."""
     n, p = row_count(Z), Z.shape[1]
     width = min(width, n, p)
-    basis = rng.standard_normal((p, width), dtype=np.float32)
+    basis, blocks = (
+        rng.standard_normal((p, width), dtype=np.float32),
+        [Z] if Z.is_sparse else [Z.take(rows) for rows in Z.blocks(min_rows=512)],
+    )
     if used is not None:
         basis *= used[:, None]
     for _ in range(iterations if width < p else 1):
         image = np.zeros((width, p), dtype=np.float32)
-        for rows in Z.blocks(min_rows=512):
-            block = Z.take(rows)
+        for block in blocks:
             image += block.against(block.times(basis).T)
         if used is not None:
             image *= used
         basis = linalg.qr(total(image).T.astype(np.float32), mode="economic")[0]
     moment = np.zeros((width, width))
-    for rows in Z.blocks(min_rows=512):
-        scores = Z.take(rows).times(basis).astype(np.float64)
+    for block in blocks:
+        scores = block.times(basis).astype(np.float64)
         moment += scores.T @ scores
     values, rotation = np.linalg.eigh(total(moment) / n)
     vectors = basis @ rotation[:, ::-1].astype(np.float32)

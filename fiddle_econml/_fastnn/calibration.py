@@ -12,6 +12,8 @@ from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._stored import stored
 
+LEAST_CHANCE = 1e-9
+
 
 @stored
 class Link(NamedTuple):
@@ -28,7 +30,7 @@ class Link(NamedTuple):
 
     def __call__(self, logit: Array) -> Array:
         curve = expit(self.intercept + self.slope * logit)
-        return np.clip(self.floor + (1 - self.floor - self.headroom) * curve, 1e-9, 1 - 1e-9)
+        return np.clip(self.floor + (1 - self.floor - self.headroom) * curve, LEAST_CHANCE, 1 - LEAST_CHANCE)
 
 
 def fit_link(logit: Array, target: Target) -> Link:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fiddle_econml._base.shards import row_count
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
-from fiddle_econml._fastnn.network import Architecture
-from fiddle_econml._fastnn.training import Batch, Objective, Schedule, SparseRows, train
+from fiddle_econml._fastnn.network import Architecture, on_device
+from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
 
 _LAMBDA = 1.3  # times log(p) / n
 _TAU_START = 20  # tau falls linearly from this multiple of its final value
@@ -54,8 +53,7 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
         weight=target.weight,
     )
     if not direct:
-        wide = design.idiosyncratic
-        data.wide = SparseRows(wide) if wide.is_sparse else torch.as_tensor(wide.values).to(settings.device)
+        data.wide = on_device(design.idiosyncratic, settings.device)
     batch_size = min(settings.batch_size or 64, n)
     schedule = Schedule(
         settings.learning_rate,
@@ -64,7 +62,7 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
         steps_per_round=-(-n // batch_size),
         rounds=settings.max_epochs or 100,
     )
-    network, history = train(
+    trained = train(
         Objective(architecture, likelihood=False, penalty=penalty),
         architecture.initial(settings.n_members, np.random.default_rng(settings.seed), silent=False),
         data,
@@ -76,7 +74,7 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
     )
     columns = list(range(p))
     if not direct:
-        theta = network.parameters[:, : np.prod(architecture.shapes[0])]
+        theta = trained.best.parameters[:, : np.prod(architecture.shapes[0])]
         largest = np.abs(theta).reshape(len(theta), p, -1).max(axis=(0, 2))
         columns = np.flatnonzero(largest > settings.tau).tolist()
-    return Model(network, np.ones(1), variables, target.n_classes, columns, history=history)
+    return Model(trained.best, np.ones(1), variables, target.n_classes, columns, history=trained.history)

@@ -17,6 +17,7 @@ LINEAR, ABOVE, BELOW, RISE, FALL, SIGN = range(6)
 """Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0), max(knot - v, 0), sign(v - knot)."""
 
 ALL_ARMS = -1
+_LONG = 10_000
 
 
 @stored
@@ -80,6 +81,10 @@ class Design:
         return int(self.arms.shape[1])
 
     @property
+    def is_long(self) -> bool:
+        return len(self) >= _LONG
+
+    @property
     def factor_variables(self) -> list[int]:
         return [2 * self.p + k for k in range(self.factors.shape[1])]
 
@@ -101,12 +106,8 @@ class Design:
         return sorted({v % self.p for v in variables if v < 2 * self.p})
 
     def take(self, rows: slice | Array) -> Design:
-        return replace(
-            self,
-            factors=self.factors[rows],
-            idiosyncratic=self.idiosyncratic.take(rows),
-            arms=self.arms[rows],
-        )
+        part = self.idiosyncratic.take(rows)
+        return replace(self, factors=self.factors[rows], idiosyncratic=part, arms=self.arms[rows])
 
     def pooled(self) -> Design:
         """The same rows, all in one arm."""
@@ -119,7 +120,7 @@ class Design:
         """Return a (variables, rows) array."""
         ids = np.asarray(variables, dtype=np.intp)
         is_factor, columns = ids >= 2 * self.p, ids % self.p
-        out = np.ascontiguousarray(self.idiosyncratic.dense(columns).T)
+        out = self.idiosyncratic.columns(columns)
         restored = ((ids >= self.p) | (ids < 0)) & ~is_factor
         if restored.any():
             projection, j = self.projection, columns[restored]
@@ -176,7 +177,7 @@ def apply_shape(values: Array, shape: int, knot: float | Array) -> Array:
 
 @dataclass
 class Target:
-    """What is predicted. Weights have mean one, and numeric targets unit variance."""
+    """What is predicted. Weights add up to the effective number of rows, and numeric targets have unit variance."""
 
     values: Array  # numbers, or class codes
     weight: Array

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fiddle_econml._base.shards import Array, code_count, row_count, total, workers
+from fiddle_econml._base.shards import Array, row_count
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.folds import Folds
 from fiddle_econml._fastnn.glm import GLM, dispersion
 from fiddle_econml._fastnn.model import (
     Model,
@@ -23,7 +24,6 @@ from fiddle_econml._fastnn.model import (
 from fiddle_econml._fastnn.network import Architecture
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
 
-_HELD_OUT_ROWS = 4096  # that each member is scored on after a round
 _GROUP_PENALTY = 0.01  # on each input's outgoing weights, over the square root of n
 _STEPS_PER_ROUND, _MAX_STEPS, _PATIENCE, _AVERAGING = 25, 1500, 4, 0.96
 
@@ -75,34 +75,27 @@ def fit_ensemble(
 
     rng = np.random.default_rng(settings.seed)
     initial = architecture.initial(settings.n_members, rng, silent=True)
-    fold, used = _folds(target, settings), target.weight > 0
-    members = range(settings.n_members)
-    training_rows = [np.flatnonzero(used & (fold != k)) for k in members]
-    held_out = _held_out(data, [rng.permutation(np.flatnonzero(used & (fold == k))) for k in members])
-    sizes = total([len(rows) for rows in training_rows])
+    folds = Folds(target, settings.n_members, settings.seed)
     with single_thread():
-        network, history = train(
+        trained = train(
             Objective(architecture, bool(target.n_classes), group_penalty, unit=noise),
             initial,
             data,
-            [
-                rows if n_rows else np.arange(len(design))
-                for rows, n_rows in zip(training_rows, sizes, strict=True)
-            ],
-            held_out,
+            folds.training_rows,
+            folds.held_out(data, rng),
             _schedule(n, settings, gain_to_beat),
             seed=settings.seed,
             label=settings.label,
         )
-        outputs = network.predict_members(inputs, None, device)
+        outputs = trained.best.predict_members(inputs, None, device)
     links = [Link()] * len(trend) if target.n_classes else []
-    model = Model(network, scale, variables, target.n_classes, [], trend, trend, links, history)
-    out_of_fold = in_own_arm(outputs[fold, np.arange(len(fold))], design.arms)
+    model = Model(trained.best, scale, variables, target.n_classes, [], trend, trend, links, trained.history)
+    out_of_fold = in_own_arm(outputs[folds.member, np.arange(len(design))], design.arms)
     return Ensemble(model, scale * outputs.mean(axis=0, dtype=float), scale * out_of_fold)
 
 
 def _schedule(n: int, settings: Settings, gain_to_beat: float) -> Schedule:
-    batch_size = settings.batch_size or int(np.clip(3 * np.sqrt(n), 16, 1024))
+    batch_size = settings.batch_size or int(np.clip(3 * np.sqrt(n), 16, 384))
     limit = _MAX_STEPS if settings.max_epochs is None else -(-settings.max_epochs * n // batch_size)
     return Schedule(
         settings.learning_rate,
@@ -114,22 +107,3 @@ def _schedule(n: int, settings: Settings, gain_to_beat: float) -> Schedule:
         patience=_PATIENCE,
         gain_to_beat=gain_to_beat,
     )
-
-
-def _folds(target: Target, settings: Settings) -> Array:
-    """Say which member holds each row out, keeping clusters whole."""
-    if target.clusters is None:
-        order = np.random.default_rng([settings.seed, workers().rank]).permutation(len(target.values))
-    else:
-        n_clusters = code_count(target.clusters)
-        order = np.random.default_rng(settings.seed).permutation(n_clusters)[target.clusters]
-    return order % settings.n_members
-
-
-def _held_out(data: Batch, rows: list[Array]) -> Batch:
-    """Stack the members' held-out rows, padding the shorter lists with rows of weight zero."""
-    lengths, device = np.array([len(part) for part in rows]), data.weight.device
-    width = int(np.clip(lengths.max(), 1, _HELD_OUT_ROWS))
-    batch = data.take(torch.tensor(np.stack([np.resize(part, width) for part in rows]), device=device))
-    batch.weight *= torch.tensor(np.arange(width) < lengths[:, None], device=device)
-    return batch

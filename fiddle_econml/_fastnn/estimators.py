@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from fiddle_econml._base.checks import as_seed, check_choice, check_integer, check_number
 from fiddle_econml._base.shards import Array, workers
+from fiddle_econml._base.threads import one_pool
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned, read_weights
 from fiddle_econml._data.encoder import Encoder
@@ -183,6 +184,7 @@ class FASTNN(BaseEstimator):
         return column_or_1d(column, warn=True)
 
     @plain_torch()
+    @one_pool()
     def _fit(self, table: Table, y: Array, sample_weight: Any, n_classes: int) -> Self:
         settings = self._settings(type(self).__name__)
         check_aligned(X=table, y=y)
@@ -214,9 +216,10 @@ class FASTNN(BaseEstimator):
         """Return the arms' indicators, and the (rows, arms, outputs) predictions."""
         rest, arms = self._treatment.split(table)
         self._encoder, encoded = Encoder.fit(rest, "X")
-        design, unspent = make_design(side_by_side([encoded] * bool(rest.shape[1]), len(y)), settings)
+        X = side_by_side([encoded] * bool(rest.shape[1]), len(y))
+        design, unspent = make_design(X, settings)
         design = replace(design, arms=arms.astype(np.float32))
-        self._predictor, fitted = fit_predictor(design, y, weight * unspent, None, n_classes, settings)
+        self._predictor, fitted, _ = fit_predictor(design, y, weight * unspent, None, n_classes, settings, X)
         return arms, fitted
 
     def _predict(self, X: Any) -> Array:

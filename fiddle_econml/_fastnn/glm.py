@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._base.shards import Array, code_count, row_blocks, total, totals, weighted_mean
-from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term
+from fiddle_econml._base.shards import Array, row_blocks, totals, weighted_mean
+from fiddle_econml._fastnn.columns import Columns, arm_factors
+from fiddle_econml._fastnn.design import Design, Target, Term
 from fiddle_econml._stored import stored
 
 MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
-_CACHED_CELLS = 2**24
-_MIN_VARIANCE = 1e-4  # of a class indicator; it bounds Newton's step where classes nearly separate
+MIN_VARIANCE = 1e-4  # of a class indicator; it bounds Newton's step where classes nearly separate
 _MAX_LEVERAGE = 0.95
 _FARTHEST = 10.0  # a larger working residual is a surprise at an extreme logit, where the leverage is low
 _CONVERGED = 0.03  # the last step of the linear predictor; its square is the error that stays
@@ -29,8 +29,7 @@ class GLM:
 
     def predict(self, design: Design) -> Array:
         """Return the linear predictor of every arm, as (rows, arms)."""
-        arm = np.array([term.arm for term in self.terms])[:, None]
-        by_arm = self.coefficients[:, None] * ((arm == ALL_ARMS) | (arm == np.arange(design.n_arms)))
+        by_arm = self.coefficients[:, None] * arm_factors(self.terms, design.n_arms)
         blocks = row_blocks(len(design), len(self.terms), min_rows=4096)
         return np.vstack(
             [design.take(rows).evaluate(self.terms, in_own_arm=False).T @ by_arm for rows in blocks]
@@ -51,7 +50,7 @@ class Working:
             response = target.values - target.shift
             return cls(target.weight, response, target.weight * (response - predictor))
         fitted = expit(predictor + target.shift)
-        variance, residual = np.maximum(fitted * (1 - fitted), _MIN_VARIANCE), target.values - fitted
+        variance, residual = np.maximum(fitted * (1 - fitted), MIN_VARIANCE), target.values - fitted
         return cls(target.weight * variance, predictor + residual / variance, target.weight * residual)
 
     def own_pull(self, leverage: float) -> Array:
@@ -71,12 +70,15 @@ def prior_precision(terms: Sequence[Term]) -> Array:
     return np.array([_SLOPE_PRECISION if term.atoms else _INTERCEPT_PRECISION for term in terms])
 
 
-def cross_products(matrix: Array, working: Working) -> Array:
-    """This worker's weighted Gram matrix of the rows of `matrix`, with the response last."""
-    gram = np.zeros((len(matrix) + 1,) * 2)
-    root = np.sqrt(working.weight)
+def cross_products(matrix: Array, working: Working, precise: bool = True) -> Array:
+    """This worker's weighted Gram matrix of the rows of `matrix`, with the response last.
+
+    On a long table the blocks need not be `precise`, since their rounding errors average away.
+    """
+    gram, dtype = np.zeros((len(matrix) + 1,) * 2), float if precise else np.float32
+    root = np.sqrt(working.weight).astype(dtype)
     for rows in row_blocks(matrix.shape[1], len(gram), min_rows=1024):
-        block = np.empty((len(gram), rows.stop - rows.start))
+        block = np.empty((len(gram), rows.stop - rows.start), dtype)
         np.multiply(matrix[:, rows], root[rows], out=block[:-1])
         block[-1] = working.response[rows] * root[rows]
         gram += block @ block.T
@@ -102,9 +104,8 @@ class Solver:
         for index, terms in enumerate(shrunk):
             group.update({term: index for term in terms if term not in group})
         self.terms, self._group = list(group), np.array(list(group.values()))
-        self._design, self._target = design, target
-        small = len(design) * len(self.terms) <= _CACHED_CELLS
-        self._matrix = design.evaluate(self.terms) if small else None
+        self.columns, self._target = Columns(design, self.terms), target
+        self._precise = not design.is_long
         self._offset = np.zeros(len(design)) if offset is None else offset
         self._precision = np.where(self._group < 0, prior_precision(self.terms), 100.0)
         self.covariance = np.empty(0)
@@ -118,7 +119,7 @@ class Solver:
             for rows, matrix in self._blocks():
                 working = Working.at(predictor[rows], target.take(rows))
                 working.response = working.response - self._offset[rows]
-                gram += cross_products(matrix, working)
+                gram += cross_products(matrix, working, self._precise)
             gram, n = totals(gram, target.weight.sum())
             coefficients = self._solve(gram, n, inflation)
             fitted = np.concatenate([coefficients @ matrix for _, matrix in self._blocks()])
@@ -143,28 +144,8 @@ class Solver:
             out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 1 - _MAX_LEVERAGE)
         return out
 
-    def cluster_parameters(self, predictor: Array) -> float:
-        """Return the fit's leverage on cluster means, less what row-level terms get by chance."""
-        clusters = self._target.clusters
-        if clusters is None:
-            return 0.0
-        weight, count = Working.at(predictor, self._target).weight, code_count(clusters)
-        sums, leverage = np.zeros((count, len(self.terms))), 0.0
-        for rows, matrix in self._blocks():
-            weighted = matrix * weight[rows]
-            np.add.at(sums, clusters[rows], weighted.T)
-            leverage += np.vdot(self.covariance @ matrix, weighted)
-        sums, sizes = total(sums), total(np.bincount(clusters, weight, count))
-        between = np.vdot(sums @ self.covariance, sums / np.maximum(sizes, 1e-12)[:, None])
-        chance = np.count_nonzero(sizes) / total(np.count_nonzero(weight))
-        return float((between - chance * total(leverage)) / max(1 - chance, 0.05))
-
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
-        for rows in row_blocks(len(self._design), len(self.terms), min_rows=4096):
-            if self._matrix is None:
-                yield rows, self._design.take(rows).evaluate(self.terms)
-            else:
-                yield rows, self._matrix[:, rows]
+        return ((rows, block.values.T) for rows, block in self.columns.blocks())
 
     def _solve(self, gram: Array, n: float, inflation: float) -> Array:
         moment, right, square = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]

@@ -56,7 +56,6 @@ class Model:
     links: list[Link] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
     held_out_loss: float | None = None  # mean squared error, or log loss
-    cluster_parameters: float = 0.0  # the effective number fitted to differences between clusters
     complete: bool = True  # False if selection ran out of room
 
     def predict(self, design: Design, offset: Array | float = 0.0) -> Array:
@@ -76,9 +75,14 @@ class Model:
             output = np.stack([link(output[..., k]) for k, link in enumerate(self.links)], axis=-1)
         else:  # the paper regresses the class indicator by least squares and truncates the result
             output = np.clip(output, 1e-6, 1 - 1e-6)
-        if self.n_classes == 2:
-            return np.concatenate([1 - output, output], axis=-1)
-        return output / output.sum(axis=-1, keepdims=True)
+        return as_chances(output)
+
+
+def as_chances(by_task: Array) -> Array:
+    """Turn each class's chance against the rest, or the second's of two, into chances that add up to one."""
+    if by_task.shape[-1] == 1:
+        return np.concatenate([1 - by_task, by_task], axis=-1)
+    return by_task / by_task.sum(axis=-1, keepdims=True)
 
 
 def predictors(fits: list[GLM], design: Design) -> Array:
@@ -103,5 +107,5 @@ def target_matrix(target: Target) -> Array:
 
 
 def in_own_arm(by_arm: Array, arms: Array) -> Array:
-    """Reduce (rows, arms, outputs) to what applies to each row."""
-    return np.einsum("iak,ia->ik", by_arm, arms)
+    """Reduce (rows, arms, ...) to what applies to each row."""
+    return np.einsum("ia...,ia->i...", by_arm, arms)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fiddle_econml._base.devices import is_ray_task_without_gpu
-from fiddle_econml._base.matrix import Matrix
+from fiddle_econml._base.matrix import Matrix, sparse_times
 from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._stored import stored
 
@@ -62,12 +63,12 @@ class Architecture:
         pieces = parameters.split([prod(shape) for shape in self.shapes], dim=1)
         return [piece.unflatten(1, shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def forward(self, layers: list[Tensor], inputs: Tensor, wide: Tensor | None) -> Tensor:
+    def forward(self, layers: list[Tensor], inputs: Tensor, wide: Any) -> Tensor:
         """Map (members, rows, inputs) to (members, rows, arms, outputs)."""
         hidden = inputs
         if wide is not None:
             theta, *layers = layers
-            passed = torch.bmm(wide, theta).clamp(-self.truncation, self.truncation)
+            passed = (wide @ theta).clamp(-self.truncation, self.truncation)
             hidden = torch.cat([inputs, passed], dim=2)
         for weight, bias in zip(layers[:-2:2], layers[1:-2:2], strict=True):
             hidden = torch.baddbmm(bias, hidden, weight)
@@ -78,6 +79,51 @@ class Architecture:
                 hidden = functional.relu(hidden)
         output = torch.baddbmm(layers[-1], hidden, layers[-2])
         return output.unflatten(2, (self.n_arms, self.n_outputs))
+
+
+@dataclass
+class SparseRows:
+    """Stands in for a (members, rows, columns) tensor. Its entries go to the device one mini-batch at a time."""
+
+    matrix: Matrix
+
+    def index_select(self, dim: int, rows: Tensor) -> SparseRows:
+        return SparseRows(self.matrix.take(rows.cpu().numpy()))
+
+    def unflatten(self, dim: int, shape: tuple[int, ...]) -> SparseRows:
+        return self
+
+    def __matmul__(self, theta: Tensor) -> Tensor:
+        """Each member's rows are moved to columns of their own, so that one sparse product serves all."""
+        (members, p, width), matrix, values = theta.shape, self.matrix, self.matrix.values
+        own = np.repeat(
+            np.arange(members, dtype=np.int32) * p, np.diff(values.indptr[:: len(matrix) // members])
+        )
+        apart = type(values)(
+            (values.data, values.indices + own, values.indptr), shape=(len(matrix), members * p)
+        )
+        product = _SparseProduct.apply(apart, theta.flatten(0, 1)).view(members, -1, width)
+        if matrix.left is None or matrix.right is None or not matrix.right.any():
+            return product
+        left, right = (torch.tensor(part).to(theta) for part in (matrix.left, matrix.right))
+        return product - left.unflatten(0, (members, -1)) @ (right @ theta)
+
+
+class _SparseProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, X: Any, theta: Tensor) -> Tensor:
+        context.X = X
+        return sparse_times(X, theta)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
+        return None, sparse_times(context.X.T.tocsr(), gradient)
+
+
+def on_device(table: Matrix, device: torch.device) -> Tensor | SparseRows:
+    if table.is_sparse:
+        return SparseRows(table)
+    return table.on_device() if table.device == device else torch.as_tensor(table.values).to(device)
 
 
 @stored
@@ -100,10 +146,12 @@ class Network:
         def shared(block: Array) -> Tensor:
             return torch.tensor(block, device=device).expand(members, -1, -1)
 
-        filled = wide.shape[1] if wide is not None and wide.is_sparse else 0  # cells of a row, once dense
+        table = None if wide is None else on_device(wide, device)
+        filled = 0 if wide is None or wide.is_sparse else wide.shape[1]
         out = np.empty((members, len(inputs), architecture.n_arms, architecture.n_outputs), inputs.dtype)
-        for rows in row_blocks(len(inputs), max(2 * members * architecture.width, filled)):
-            passed = None if wide is None else shared(wide.take(rows).dense())
+        for rows in row_blocks(len(inputs), members * max(2 * architecture.width, filled)):
+            index = torch.arange(rows.start, rows.stop, device=device).repeat(members)
+            passed = None if table is None else table.index_select(0, index).unflatten(0, (members, -1))
             out[:, rows] = architecture.forward(layers, shared(inputs[rows]), passed).cpu().numpy()
         return out
 

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Covariates, blocks_of, compact, nonzero_counts
+from fiddle_econml._base.matrix import MOSTLY_ZEROS, Covariates, blocks_of, compact, nonzero_counts
 from fiddle_econml._base.shards import Array, row_count, total, weighted_mean, workers
+from fiddle_econml._base.threads import one_pool
 from fiddle_econml._factors.projection import Projection, fit_projection, pretraining_rows
 from fiddle_econml._fastnn.background.views import Background
+from fiddle_econml._fastnn.deep import DeepNetwork, can_learn, fit_deep
 from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.design import Design, Target
-from fiddle_econml._fastnn.model import Model, Settings
+from fiddle_econml._fastnn.model import Model, Settings, in_own_arm
 from fiddle_econml._fastnn.network import plain_torch
-from fiddle_econml._fastnn.working_set import WorkingSet
+from fiddle_econml._fastnn.working_set import Refit, WorkingSet, held_out_loss
 from fiddle_econml._stored import stored
 
-_SAMPLE_ROWS, _FILLED = 500, 0.1  # a column with fewer values than this share has no shape worth a search
+_SAMPLE_ROWS = 500
+_SHARES = np.linspace(0, 1, 11)
 
 
 @stored
@@ -28,8 +32,11 @@ class Predictor:
     center: float
     scale: float
     background: Background | None = None
+    deep: DeepNetwork | None = None
+    deep_share: float = 0.0  # of the prediction
 
     @plain_torch()
+    @one_pool()
     def predict(self, X: Covariates, guides: Array | None = None, shift: Array | None = None) -> Array:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture, parts = self.model.network.architecture, []
@@ -41,7 +48,13 @@ class Predictor:
             parts.append(
                 self.model.predict(design if guides is None else design.guided_by(guides[rows]), offset)
             )
-        return self.in_own_units(np.concatenate(parts))
+        predictions = np.concatenate(parts)
+        if self.deep is not None:
+            predictions += self.deep_share * (
+                np.concatenate([self.deep.predict(X[rows]) for rows in blocks_of(X, min_rows=1024)])
+                - predictions
+            )
+        return self.in_own_units(predictions)
 
     def in_own_units(self, predictions: Array) -> Array:
         return self.center + self.scale * predictions
@@ -55,6 +68,14 @@ class Predictor:
     def held_out_loss(self) -> float | None:
         loss = self.model.held_out_loss
         return None if loss is None else loss * self.scale**2
+
+
+class Alone(NamedTuple):
+    """A FAST-NN that was fitted by itself."""
+
+    predictor: Predictor
+    fitted: Array  # (rows, arms, outputs), for the training rows
+    refit: Refit | None
 
 
 def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
@@ -75,7 +96,8 @@ def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
     arms = np.ones((n, 1), dtype=np.float32)
     sample = X[:: max(row_count(X) // _SAMPLE_ROWS, 1)]
     filled = np.append(
-        nonzero_counts(sample) > _FILLED * row_count(sample), np.zeros(len(projection.ranks.columns), bool)
+        nonzero_counts(sample) > MOSTLY_ZEROS * row_count(sample),
+        np.zeros(len(projection.ranks.columns), bool),
     )
     filled[X.shape[1] :] = filled[projection.ranks.columns]
     columns = np.flatnonzero(filled[projection.order])
@@ -85,32 +107,64 @@ def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
 def make_target(
     y: Array, weight: Array, clusters: Array | None, n_classes: int
 ) -> tuple[Target, tuple[float, float]]:
-    """Return the target on its working scale, with the centre and scale that undo that."""
-    # Rounding makes a rescaled weight or outcome give the very same fit, not just a close one.
-    weight = _rounded(weight * (total(np.count_nonzero(weight)) / total(weight.sum())))
+    """Return the target on its working scale, with the centre and scale that undo that.
+
+    The weights are divided by their design effect (Rao and Scott), so that a likelihood's curvature is the
+    variance of its score. Every prior, price and variance then sees the information that the rows really hold.
+    """
+    center, scale, values = 0.0, 1.0, y.astype(float)
     if n_classes:
-        return Target(y.astype(float), weight, clusters, n_classes), (0.0, 1.0)
-    origin = workers().gather(y[0])[0]
-    center = float(origin + weighted_mean(y - origin, weight))
-    scale = float(np.sqrt(weighted_mean((y - center) ** 2, weight)))
-    return Target(_rounded((y - center) / (scale or 1)), weight, clusters), (center, scale)
+        squares = np.square(np.eye(n_classes) - weighted_mean(np.eye(n_classes)[y.astype(int)], weight)).sum(
+            axis=1
+        )[y.astype(int)]
+    else:
+        origin = workers().gather(y[0])[0]
+        center = float(origin + weighted_mean(y - origin, weight))
+        scale = float(np.sqrt(weighted_mean((y - center) ** 2, weight)))
+        values = _rounded((y - center) / (scale or 1))
+        squares = np.square(values)
+    nominal, real = total([weight @ (squares + 1e-12), np.square(weight) @ (squares + 1e-12)])
+    # Rounding makes a rescaled weight or outcome give the very same fit, not just a close one.
+    return Target(values, _rounded(weight * (nominal / real)), clusters, n_classes), (center, scale)
 
 
 def fit_predictor(
-    design: Design, y: Array, weight: Array, clusters: Array | None, n_classes: int, settings: Settings
-) -> tuple[Predictor, Array]:
-    """Return the predictor and its (rows, arms, outputs) predictions for the training rows."""
+    design: Design,
+    y: Array,
+    weight: Array,
+    clusters: Array | None,
+    n_classes: int,
+    settings: Settings,
+    X: Covariates = None,
+) -> Alone:
+    """Given the covariates `X` of a long table, the deep network gets the share of the prediction that it earns."""
     target, units = make_target(y, weight, clusters, n_classes)
     if settings.solver == "dense":
-        model = fit_dense(design, target, settings)
+        model, refit = fit_dense(design, target, settings), None
         fitted = model.predict(design)
     else:
         working_set = WorkingSet(design, target, settings)
         working_set.look_again()
         working_set.weak = working_set.weak_columns()
-        model, fitted = working_set.fit()
+        (model, fitted), refit = working_set.fit(), working_set.refit
     predictor = Predictor(design.projection, model, *units)
-    return predictor, predictor.in_own_units(fitted)
+    if X is not None and can_learn(design, settings):
+        fitted = _deepen(predictor, fitted, working_set, X)
+    return Alone(predictor, predictor.in_own_units(fitted), refit)
+
+
+def _deepen(predictor: Predictor, fitted: Array, working_set: WorkingSet, X: Covariates) -> Array:
+    """Mix in the deep network by held-out loss, and return the mixture's predictions."""
+    design, target, own = working_set.design, working_set.target, working_set.held_out
+    tasks = target.tasks()
+    chances = [np.column_stack([1 - p, p]) for p in own.T[-len(tasks) :]] if target.n_classes else [own]
+    rival = sum(held_out_loss(*pair) for pair in zip(chances, tasks, strict=True))
+    deep = fit_deep(X, design, target, working_set.settings, rival)
+    other = in_own_arm(deep.best, design.arms)
+    losses = [held_out_loss(own + share * (other - own), target) for share in _SHARES]
+    if share := float(_SHARES[np.argmin(losses)]):
+        predictor.deep, predictor.deep_share, predictor.model.held_out_loss = deep.model, share, min(losses)
+    return fitted + share * (deep.best - fitted)
 
 
 def _rounded(values: Array) -> Array:

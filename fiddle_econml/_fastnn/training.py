@@ -15,23 +15,12 @@ from torch.nn import functional
 from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
-from fiddle_econml._base.matrix import Matrix
 from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
 
 _PROGRESS = 1e-3  # a smaller share of the held-out loss is not worth another round
 _BRISK = 0.01  # of the loss in a round; a network that learns so fast may yet speed up
 _HORIZON = 3  # rounds for which the last round's gain is taken to go on; gains fall off faster than that
-
-
-@dataclass
-class SparseRows:
-    """Sparse rows that stay on the host, and are filled in one mini-batch at a time."""
-
-    matrix: Matrix
-
-    def index_select(self, dim: int, rows: Tensor) -> Tensor:
-        return torch.as_tensor(self.matrix.take(rows.cpu().numpy()).dense()).to(rows.device)
 
 
 @dataclass
@@ -60,7 +49,9 @@ class Batch:
 class Objective:
     architecture: Architecture
     likelihood: bool  # cross-entropy if true, squared error if not
-    penalty: Callable[[list[Tensor], float], Tensor]  # of the layers and the share of steps done
+    penalty: Callable[[list[Tensor], float], Tensor] | None = (
+        None  # of the layers and the share of steps done
+    )
     unit: float = 1.0  # the data term is divided by this
 
     def output(self, layers: list[Tensor], batch: Batch) -> Tensor:
@@ -87,6 +78,19 @@ class Schedule:
     averaging: float = 0.0  # decay of the running average of the weights
     patience: int = 0  # rounds without held-out progress before stopping
     gain_to_beat: float | None = None  # how far a simpler model lowers the starting loss
+    loss_to_beat: float | None = None  # or that model's own loss
+    anneal: bool = False  # the learning rate falls to nothing over the second half
+
+    def rate(self, step: int) -> float:
+        left = 1 - step / (self.rounds * self.steps_per_round)
+        return self.learning_rate * (min(2 * left, 1) if self.anneal else 1)
+
+
+@dataclass
+class Trained:
+    best: Network  # each member at its lowest held-out loss
+    last: Network
+    history: list[dict[str, float]]
 
 
 @dataclass
@@ -140,7 +144,8 @@ def training_step(
     """Take one AdamW step for every member. Nothing here reads a value back from the device."""
     layers = objective.architecture.unpack(state.parameters)
     loss = objective.losses(layers, batch).sum() / (batch.weight.shape[1] * objective.unit)
-    (gradient,) = torch.autograd.grad(loss + objective.penalty(layers, progress), state.parameters)
+    penalised = loss + objective.penalty(layers, progress) if objective.penalty else loss
+    (gradient,) = torch.autograd.grad(penalised, state.parameters)
     workers().average_gradient(gradient)
     with torch.no_grad():
         adamw(
@@ -173,12 +178,12 @@ def train(
     *,
     seed: int,
     label: str | None,
-) -> tuple[Network, list[dict[str, float]]]:
+) -> Trained:
     """Train each member on its `training_rows`, and keep its best round on its `held_out` rows."""
     device, observer = data.inputs.device, _observer.get()
     state = (observer.resume() or _start(objective, initial, held_out, device)).to(device)
     state.parameters.requires_grad_()
-    to_beat = np.inf
+    to_beat = schedule.loss_to_beat or np.inf
     if held_out is not None and schedule.gain_to_beat is not None:
         to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
     batch_size = -(-schedule.batch_size // workers().size)
@@ -198,10 +203,12 @@ def train(
             drawn = np.stack([_draw(rows, steps, batch_size, rng) for rows in training_rows], axis=1)
             progress = done / max(schedule.rounds - 1, 1)
             loss = torch.zeros((), device=device)
-            for rows in torch.as_tensor(drawn).to(device):
+            for step, rows in enumerate(torch.as_tensor(drawn).to(device), done * steps):
                 batch = data.take(rows)
                 batch.weight *= shares[:, None]
-                loss += training_step(state, objective, batch, schedule, progress)
+                loss += training_step(
+                    state, objective, batch, replace(schedule, learning_rate=schedule.rate(step)), progress
+                )
             mean_loss = total(loss.item()) * objective.unit / (steps * members * workers().size)
             if not np.isfinite(mean_loss):
                 raise FloatingPointError(
@@ -215,7 +222,10 @@ def train(
             bar.update(steps)
             observer.after_round(state)
         bar.total = bar.n
-    return Network(objective.architecture, state.best.cpu().numpy().copy()), state.history
+    best, last = (
+        Network(objective.architecture, part.cpu().numpy().copy()) for part in (state.best, state.average)
+    )
+    return Trained(best, last, state.history)
 
 
 @contextmanager

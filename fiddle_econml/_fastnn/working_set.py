@@ -24,7 +24,7 @@ from fiddle_econml._fastnn.selection.greedy import fixed_terms, information_rows
 from fiddle_econml._fastnn.selection.screening import Screen, linear_scores
 from fiddle_econml._fastnn.selection.shapes import curved_columns, interacting_pairs
 
-_SELECTION_ROWS = 40_000  # coefficients and networks use all rows
+_SELECTION_ROWS = 25_000  # coefficients and networks use all rows
 _MAX_INPUTS, _MAX_LINEAR = 64, 200
 _ROWS_PER_COLUMN = 10  # at which a free slope for each costs about 5% of the interval's width
 _UNSHRUNK = 0.25  # free slopes for each row, beyond which their noise outweighs the bias of shrinking
@@ -37,10 +37,12 @@ _SECOND_PRICE = 1.5  # once the network is in, a term must add clearly more than
 class Refit:
     """The last linear fit of a single-output model, for one that goes on from it."""
 
+    design: Design
     target: Target  # with each arm weighted by its precision
     glm: GLM
     prior_variances: Array  # of its coefficients
     network: Array  # (rows, arms): what the network adds
+    noise: float
 
 
 def every_column(design: Design, task: Target) -> list[Term]:
@@ -63,11 +65,17 @@ class WorkingSet:
         ]
         self.shared: list[int] = []  # variables that another model found
         self.weak: list[int] = []  # columns that enter linearly only
-        self.refit: Refit | None = None  # left by `fit`
+        self.refit: Refit | None = None  # left by `fit`, as is the next
+        self.held_out = np.empty(0)  # (rows, outputs) predictions, each without its own row
 
     @property
     def terms(self) -> list[Term]:
         return [term for selection in self._selections for term in selection.terms]
+
+    @property
+    def hints(self) -> list[Term]:
+        """The terms as another model may use them, in all arms alike."""
+        return list(dict.fromkeys(Term(term.atoms) for term in self.terms))
 
     def selected_fit(self) -> list[GLM]:
         """The fit of just the selected terms, for each task."""
@@ -145,8 +153,14 @@ class WorkingSet:
             base.append(glm)
             held_out[:, k] = solver.leave_one_out(predictor) + share * (unseen - own[:, k])
             held_out[:, k] += task.shift - Working.at(predictor, task).own_pull(leverage)
-            self.refit = Refit(task, glm, solver.prior_variances, shares[:, k] * ensemble.fitted[:, :, k])
-            between = solver.cluster_parameters(predictor) - design.n_arms
+            self.refit = Refit(
+                design,
+                task,
+                glm,
+                solver.prior_variances,
+                shares[:, k] * ensemble.fitted[:, :, k],
+                dispersion(predictor, task),
+            )
             del solver
 
         columns = design.columns_of(variables + self._variables() + self.weak)
@@ -156,11 +170,11 @@ class WorkingSet:
             base=base,
             links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
             columns=[j for j in columns if design.projection.inverse_scale[j]],
-            cluster_parameters=max(between, 0.0),
             complete=all(selection.complete for selection in self._selections),
         )
         offset = 0.0 if target.offset is None else target.offset[:, None]
-        model.held_out_loss = held_out_loss(model.respond(held_out), self.target)
+        self.held_out = model.respond(held_out)
+        model.held_out_loss = held_out_loss(self.held_out, self.target)
         return model, model.respond(predictors(base, design) + shares * ensemble.fitted + offset)
 
     def _score(self, glm: GLM, task: Target) -> Array:

@@ -15,9 +15,10 @@ from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._data.inputs import Inputs, check_arm_sizes
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.estimators import FASTNN
+from fiddle_econml._joint.thin import Thin
+from fiddle_econml._joint.widening import mean_widenings
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Predictions, Recipe
-from fiddle_econml._nuisances.thin import Thin
 
 Split = tuple[Array, Array]
 
@@ -29,9 +30,9 @@ class Fitted:
     models: list[Nuisances]  # one for each fold of each repeat
     predictions: Predictions
     discrete_outcome: bool
+    clip: float
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    cluster_parameters: float = 0.0  # that FAST-NNs fitted to the rows that they predict
     in_sample: bool = False
 
     @property
@@ -40,16 +41,8 @@ class Fitted:
         parts = [models.thin for models in self.models if models.thin]
         if not parts:
             return None
-        correction, left, inflation = np.mean(
-            [[p.correction, p.left, p.inflation] for p in parts], axis=0
-        ).tolist()
-        if not self.in_sample:
-            return Thin(False, 0.0, max(correction, left))
-        keys = next((part.inflations for part in parts if part.inflations), {})
-        inflations = {
-            key: float(np.mean([(p.inflations or {}).get(key, 1.0) for p in parts])) for key in keys
-        }
-        return Thin(any(part.corrected for part in parts), correction, left, inflation, inflations)
+        sizes = np.mean([[part.correction, part.left, part.allowed] for part in parts], axis=0).tolist()
+        return Thin(self.in_sample and any(part.corrected for part in parts), *sizes)
 
 
 def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitted:
@@ -83,15 +76,13 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
         mean.propensity[rows] += predictions.propensity / repeats
         mean.observed[rows] += predictions.observed / repeats
         mean.unspent[rows] &= predictions.unspent
-    fitted = Fitted([models for models, _ in results], mean, tasks[0][0].discrete_outcome)
     recipe, split = tasks[0]
+    clip = recipe.clip(inputs.rows.only(mean.unspent), inputs)
+    fitted = Fitted([models for models, _ in results], mean, recipe.discrete_outcome, clip)
     if split is None:
         fitted.in_sample = True
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
-        networks = [
-            network for models in fitted.models for role in ROLES for network in models.networks(role)
-        ]
-        fitted.cluster_parameters = sum(network.model.cluster_parameters for network in networks) / repeats
+        mean.widenings = mean_widenings([predictions.widenings for _, predictions in results])
     else:
         for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
             losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
@@ -115,7 +106,7 @@ def loss_weights(role: str, rows: Rows) -> Array:
 
 def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, Predictions]:
     if split is None:
-        return recipe.fit(inputs)
+        return recipe.fit(inputs, scored=True)
     models, _ = recipe.fit(inputs.take(split[0]))
     test = inputs.take(split[1])
     return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, response_weights
 from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array
+from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
+from fiddle_econml._joint.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork, fit_together
+from fiddle_econml._joint.thin import Thin
+from fiddle_econml._joint.widening import Widening
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
     check_probabilities,
     gives_classes,
 )
-from fiddle_econml._nuisances.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork, fit_together
-from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._stored import stored
 
 ROLES = ("outcome", "propensity")
@@ -34,6 +38,14 @@ class Predictions:
     propensity: Array  # (rows, arms), before clipping
     unspent: Array  # false for rows that went to pretraining
     observed: Array  # the chance of having an outcome, in the row's own arm
+    widenings: dict[Key, Widening] = field(default_factory=dict)  # for rows that the models were fitted to
+
+    def scored(self, rows: Rows, clip: float) -> PerRow:
+        response, raw = (
+            None if rows.observed is None else response_weights(rows, self.observed),
+            self.propensity,
+        )
+        return PerRow(rows, self.outcomes, clip_propensity(raw, clip), unclipped=raw, response=response)
 
 
 @stored
@@ -77,6 +89,8 @@ class Recipe:
     per_arm: bool
     discrete_outcome: bool
     observation: FASTNN
+    min_propensity: float | str
+    seed: int
 
     @classmethod
     def resolve(cls, parameters: dict[str, Any], inputs: Inputs, seed: int) -> Recipe:
@@ -110,7 +124,13 @@ class Recipe:
         if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
         return cls(
-            regression, propensity, bool(parameters["per_arm"]), gives_classes(regression), observation
+            regression,
+            propensity,
+            bool(parameters["per_arm"]),
+            gives_classes(regression),
+            observation,
+            parameters["min_propensity"],
+            seed,
         )
 
     @property
@@ -121,8 +141,24 @@ class Recipe:
         regression, propensity = (clone(model).set_params(device="cpu")._settings("") for model in models)
         return fit_together(regression, propensity, self.per_arm)
 
-    def fit(self, inputs: Inputs) -> tuple[Nuisances, Predictions]:
-        """Return the fitted models, and their predictions for the rows that they were fitted on."""
+    def clip(self, rows: Rows, inputs: Inputs) -> float:
+        request, n_arms = self.min_propensity, len(inputs.schema.arms)
+        if not isinstance(request, str):
+            clip = float(request)
+        elif inputs.propensity is not None or inputs.schema.is_dose:
+            clip = 0.0
+        elif request == "paper":
+            clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
+        else:
+            clip = default_clip(rows.t, rows.weight, n_arms)
+        if clip >= 1 / n_arms:
+            raise ValueError(
+                f"min_propensity is {clip:.3g}, but must be below 1/{n_arms} with {n_arms} arms."
+            )
+        return clip
+
+    def fit(self, inputs: Inputs, scored: bool = False) -> tuple[Nuisances, Predictions]:
+        """Return the fitted models, and their predictions for these rows, which may be those that are `scored`."""
         X, rows, n_arms = inputs.covariates, inputs.rows, len(inputs.schema.arms)
         networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome, inputs.schema.large_categories)
         both = isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN)
@@ -132,10 +168,16 @@ class Recipe:
             else self._fit_apart(inputs, networks)
         )
         observation, observed = networks.observation(self.observation)
-        models = Nuisances(mu, pi, networks.thin, observation, networks.slope)
-        return models, Predictions(
+        models = Nuisances(mu, pi, None, observation, networks.slope)
+        predictions = Predictions(
             models.with_dose(outcomes, propensity), propensity, networks.unspent, observed
         )
+        if scored and np.isfinite(propensity).all() and propensity.shape == outcomes.shape:
+            rows = rows.only(networks.unspent)
+            kept = predictions.scored(rows, self.clip(rows, inputs))
+            predictions.widenings, predictions.outcomes = networks.finish(kept, self.seed), kept.outcomes
+        models.thin = networks.thin
+        return models, predictions
 
     def _fit_apart(
         self, inputs: Inputs, networks: NetworkFitter

@@ -6,9 +6,9 @@ from fiddle_econml._aipw.inference import contrast
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint.networks import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint.thin import Thin
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances
-from fiddle_econml._nuisances.thin import Thin
 from fiddle_econml._trust.factor_error import factor_bias
 
 _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%

@@ -14,7 +14,7 @@ import numpy as np
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._base.shards import Array, weighted_mean
-from fiddle_econml._nuisances.networks import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint.networks import OutcomeNetworks, PropensityNetwork
 
 _SAMPLE_CELLS, _MAX_ROWS, _MIN_ROWS = 2**17, 2000, 16
 

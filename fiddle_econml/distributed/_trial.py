@@ -15,8 +15,8 @@ from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.training import Observer, State, observed_by
+from fiddle_econml._joint.networks import SHARED_SETTINGS, NetworkFitter
 from fiddle_econml._nuisances.crossfit import Split, loss_weights, row_losses
-from fiddle_econml._nuisances.networks import SHARED_SETTINGS, NetworkFitter
 from fiddle_econml._nuisances.recipe import Recipe
 
 _ROUNDS_PER_REPORT = 2

@@ -91,8 +91,8 @@ def tune(
     from fiddle_econml._data.inputs import check_arm_sizes
     from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml._fastnn.estimators import FASTNN
+    from fiddle_econml._joint.networks import SHARED_SETTINGS
     from fiddle_econml._nuisances.crossfit import stratified_splits
-    from fiddle_econml._nuisances.networks import SHARED_SETTINGS
     from fiddle_econml._nuisances.recipe import Recipe
     from fiddle_econml.distributed._search import default_space, search, starting_point
     from fiddle_econml.distributed._trial import Candidate

@@ -32,7 +32,9 @@ def test_stored_estimators_give_the_same_numbers(path, tmp_path):
         copies.append(load(tmp_path / "again"))
         assert ("Effect: per unit" if path.stem == "dose" else "ATE: 1 vs 0") in str(estimator.summary())
     for copy in copies:
-        np.testing.assert_allclose(pin.answers(path.stem, copy), pinned(path.parent)["answers"][path.stem], rtol=1e-6)
+        np.testing.assert_allclose(
+            pin.answers(path.stem, copy), pinned(path.parent)["answers"][path.stem], rtol=1e-6
+        )
     assert repr(clone(estimator)) == repr(estimator)
 
 

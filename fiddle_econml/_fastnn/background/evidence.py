@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, code_count, total, workers
+from fiddle_econml._base.shards import Array, code_count, random_signs, total
 from fiddle_econml._fastnn.glm import Working, cross_products
 
 _FLIPS, _PROBE_CELLS = 31, 2**23
@@ -27,7 +27,8 @@ _UNSEEN = 0.5  # of the bias that would raise a joint z-score by one: it may alw
 class Evidence:
     in_outcome: bool
     in_both: bool
-    bias: float  # that may be there if nothing is done, in standard errors
+    seen: float  # the bias that r'Kv implies if nothing is done, in standard errors
+    bias: float  # the same, or as much as could go unseen
 
 
 def weigh_evidence(
@@ -45,8 +46,7 @@ def weigh_evidence(
     there are clusters.
     """
     score, weight = outcome.score.astype(np.float32), outcome.weight.astype(np.float32)
-    rng = np.random.default_rng([seed, workers().rank * (clusters is None)])
-    units = len(score) if clusters is None else code_count(clusters)
+    rng = np.random.default_rng(seed)
     inverse = np.linalg.pinv(total(cross_products(terms, outcome))[:-1, :-1], rcond=1e-8, hermitian=True)
 
     def unit_sums(probes: Array) -> Array:
@@ -55,19 +55,18 @@ def weigh_evidence(
     real, flipped = unit_sums(np.vstack([score, treatment.astype(np.float32)])), []
     n = total(np.count_nonzero(weight))
     for batch in np.array_split(range(_FLIPS), min(int(_FLIPS * n // _PROBE_CELLS) + 1, _FLIPS)):
-        signs = 2 * rng.integers(2, size=(len(batch), units), dtype=np.int8) - 1
-        probes = (signs if clusters is None else signs[:, clusters]) * score
+        probes = random_signs(len(score), clusters, len(batch), rng) * score
         probes -= (total(probes @ terms.T) @ inverse).astype(np.float32) @ terms * weight
         flipped.append(unit_sums(probes))
     own = np.vstack([real[:1], *flipped])
     families = families[families @ np.square(own[1:]).mean(axis=0) > _SPANNED * (families @ variances)]
     if not len(families):
-        return Evidence(False, False, 0.0)
+        return Evidence(False, False, 0.0, 0.0)
 
     squares = np.square(own) @ families.T
     products = np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1)
     joint_z = np.abs(_z_scores(products)[0])
-    level, n = squares[1:].mean(axis=0) + 1e-30, n if clusters is None else units
+    level, n = squares[1:].mean(axis=0) + 1e-30, n if clusters is None else code_count(clusters)
     columns = np.minimum(
         2 * level**2 / (squares[1:].var(axis=0, ddof=1) + 1e-60), np.count_nonzero(families, axis=1)
     )
@@ -77,6 +76,7 @@ def weigh_evidence(
     return Evidence(
         in_outcome=bool(_alone_and_pooled(np.cbrt(squares)).max() > _OUTCOME_Z),  # cube roots are near normal
         in_both=bool(np.abs(_alone_and_pooled(products)).max() > _JOINT_Z),
+        seen=float(seen.sum(axis=1).max()),
         bias=float(max(seen.sum(axis=1).max(), _UNSEEN * np.sqrt(columns.max(initial=0) / n))),
     )
 

@@ -7,10 +7,11 @@ effects fade down the spectrum, and the rest is left well conditioned.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Covariates, Matrix
+from fiddle_econml._base.matrix import Covariates, Matrix, gram_matrix
 from fiddle_econml._base.shards import Array, row_count, total
 from fiddle_econml._factors.projection import FEW_COVARIATES, subspace_iteration
 from fiddle_econml._fastnn.background.views import Background, Kernel, View, choose_views
@@ -21,12 +22,14 @@ _COLUMNS_PER_COMPONENT, _ROWS_PER_COMPONENT = 4, 10
 _ITERATIONS = 4  # with fewer, the components' effects leak into the rest and pass for thin ones
 _ROUNDING = 1e-4  # of a view's variance; a family with less is its rounding error
 _NARROW_CELLS = 2**24  # for each view; a long table takes fewer components
+_FEW, _SQUARES_PER_ROW = 3500, 400  # features whose Gram matrix costs less than iterating over the rows
 
 
 @dataclass
 class _Split:
     """A view, centred and less its components. `levels` marks the columns of each large category."""
 
+    view: Matrix
     mean: Array
     vectors: Array
     scores: Array
@@ -37,7 +40,8 @@ class _Split:
     def of(cls, view: Matrix, levels: list[Array], rng: np.random.Generator) -> _Split:
         n, ones = row_count(view), np.ones((len(view), 1), dtype=np.float32)
         mean = (total(view.against(ones.T)) / n).astype(np.float32)
-        view, others = view.less(ones, mean), ~np.any([np.zeros(view.shape[1], dtype=bool), *levels], axis=0)
+        whole, view = view, view.less(ones, mean)
+        others = ~np.any([np.zeros(view.shape[1], dtype=bool), *levels], axis=0)
         p = int(np.count_nonzero(others))
         limits = p if p <= FEW_COVARIATES else p // _COLUMNS_PER_COMPONENT, n // _ROWS_PER_COMPONENT
         count = int(np.min([_COMPONENTS, *limits, max(_NARROW_CELLS // n, 8)]))
@@ -46,45 +50,39 @@ class _Split:
             width = min(count + _OVERSAMPLE, int(others.sum()))
             vectors[:] = subspace_iteration(view, width, rng, _ITERATIONS, used=others)[1][:, :count]
         scores = view.times(vectors)
-        return cls(mean[0], vectors, scores, view.less(scores, vectors.T), [others, *levels])
+        return cls(whole, mean[0], vectors, scores, view.less(scores, vectors.T), [others, *levels])
 
 
 class Features:
-    """Coefficients run over `narrow`, which holds all the components, and then over each of `wide`.
+    """Coefficients run over the `components` of all views, and then over the rest of each view.
 
     Each row of `families` gives the prior variances of one family of effects, scaled so that the family
     adds a variance of one to the prediction.
     """
 
-    def __init__(self, X: Covariates, design: Design, categories: list[Array], seed: int) -> None:
-        """`categories` lists the columns of each covariate with many levels, which are a family too."""
-        rng, self._views = np.random.default_rng(seed), choose_views(X, design)
-        views = [design.idiosyncratic, *(view.of(X, design) for view in self._views)]
-        inputs = [design.projection.order, *(view.columns for view in self._views)]
-        self._columns = [np.argsort(design.projection.order)[columns] for columns in inputs]
-        splits = [
-            _Split.of(view, [np.isin(columns, category) for category in categories], rng)
-            for view, columns in zip(views, inputs, strict=True)
-        ]
-        self._kernels = [
-            Kernel.fit(k, views[k], splits[k].vectors, design, rng)
-            for k, view in enumerate([None, *self._views])
-            if splits[k].vectors.size and (view is None or _is_most_of_a_table_of_counts(view, splits[k], X))
-        ]
-        self._whitenings = [kernel.whitening for kernel in self._kernels]
-        for kernel, whitening in zip(self._kernels, self._whitenings, strict=True):
-            splits.append(_Split.of(kernel.of(views[kernel.source], design.factors, whitening), [], rng))
-
-        self.narrow, self.wide = np.hstack([s.scores for s in splits]), [s.rest for s in splits]
-        self._folds = [(s.mean, s.vectors) for s in splits]
+    def __init__(
+        self, design: Design, weight: Array, splits: list[_Split], views: list[View], kernels: list[Kernel]
+    ) -> None:
+        """The `splits` are of the idiosyncratic parts, then of each view, then of each kernel."""
+        self._splits, self._views, self._kernels, self._order = (
+            splits,
+            views,
+            kernels,
+            design.projection.order,
+        )
+        self.device, self.weight, n = (
+            design.idiosyncratic.device,
+            weight.astype(np.float32),
+            row_count(design),
+        )
+        self.components = Matrix(np.hstack([design.factors[:, :0], *(s.scores for s in splits)]), self.device)
+        self.parts = [self.components, *(s.rest for s in splits)]
         self._bands = _spans([s.scores.shape[1] for s in splits], 0)
-        self.spans = _spans([view.shape[1] for view in self.wide], self.narrow.shape[1])  # of `wide`
-        squares = [view.squares(np.ones(len(design))) for view in (Matrix(self.narrow), *self.wide)]
-        self.variances = total(np.concatenate(squares)) / row_count(design)
-        straight = [True, *(view.shape == "count" for view in self._views), *[False] * len(self._kernels)]
-        self.curved = np.ones(len(self.variances), dtype=bool)
-        for band, span, is_straight in zip(self._bands, self.spans, straight, strict=True):
-            self.curved[band] = self.curved[span] = not is_straight
+        self.spans = _spans([s.rest.shape[1] for s in splits], self.components.shape[1])  # of the rests
+        self.variances = (
+            total(np.concatenate([part.squares(np.ones(len(design))) for part in self.parts])) / n
+        )
+        self.are_few = len(self.variances) <= min(_FEW, np.sqrt(_SQUARES_PER_ROW * n))
 
         families = []
         for k, (split, band, span) in enumerate(zip(splits, self._bands, self.spans, strict=True)):
@@ -101,27 +99,74 @@ class Features:
                 if (size := weights @ self.variances[place]) > _ROUNDING * whole + 1e-12:
                     families.append(np.zeros(len(self.variances)))
                     families[-1][place] = weights / size
-        self.families = np.reshape(families, (-1, len(self.variances)))
+        self.families = np.reshape(families, (len(families), len(self.variances)))
 
-    def against(self, probes: Array) -> Array:
-        """Return this worker's (probes, features) sums."""
-        return np.hstack([probes @ self.narrow, *(view.against(probes) for view in self.wide)])
+    @classmethod
+    def none(cls, design: Design, weight: Array) -> Features:
+        return cls(design, weight, [], [], [])
+
+    @classmethod
+    def of(cls, X: Covariates, design: Design, categories: list[Array], weight: Array, seed: int) -> Features:
+        """`categories` lists the columns of each covariate with many levels, which are a family too."""
+        rng, views = np.random.default_rng(seed), choose_views(X, design)
+        tables = [design.idiosyncratic, *(view.of(X, design) for view in views)]
+        splits = [
+            _Split.of(table, [np.isin(columns, category) for category in categories], rng)
+            for table, columns in zip(
+                tables, [design.projection.order, *(v.columns for v in views)], strict=True
+            )
+        ]
+        kernels = [
+            Kernel.fit(k, tables[k], splits[k].vectors, design, rng)
+            for k, view in enumerate([None, *views])
+            if splits[k].vectors.size and (view is None or _is_most_of_a_table_of_counts(view, splits[k], X))
+        ]
+        splits += [_Split.of(k.of(tables[k.source], design.factors, k.whitening), [], rng) for k in kernels]
+        return cls(design, weight, splits, views, kernels)
+
+    @cached_property
+    def gram(self) -> Array:
+        """Z'WZ under the sampling weights."""
+        return total(gram_matrix(self.parts, self.weight)) if self._splits else np.empty((0, 0))
+
+    def times(self, coefficients: Array) -> Array:
+        """Map (features, responses) to (rows, responses), with one product for each view."""
+        folded, intercept = self._fold(coefficients)
+        out = np.full((len(self.weight), coefficients.shape[1]), intercept, dtype=np.float32)
+        for split, part in zip(self._splits, folded, strict=True):
+            out += split.view.times(part)
+        return out
+
+    def against(self, probes: Array, rows: slice = slice(None)) -> Array:
+        """Map (probes, rows) to this worker's (probes, features) sums."""
+        out, sizes = np.empty((len(probes), len(self.variances))), probes.sum(axis=1, dtype=float)
+        for split, band, span in zip(self._splits, self._bands, self.spans, strict=True):
+            sums = split.view.take(rows).against(probes) - np.outer(sizes, split.mean)
+            out[:, band] = sums @ split.vectors
+            out[:, span] = sums - out[:, band] @ split.vectors.T
+        return out
 
     def columns_of(self, chosen: Array) -> list[int]:
         """Return the design's columns behind a mask of features."""
-        parts = [columns[chosen[span]] for columns, span in zip(self._columns, self.spans, strict=False)]
-        return np.unique(np.concatenate(parts)).tolist()
+        inputs = [self._order, *(view.columns for view in self._views)]
+        parts = [columns[chosen[span]] for columns, span in zip(inputs, self.spans, strict=False)]
+        return np.unique(np.argsort(self._order)[np.concatenate(parts)]).tolist()
 
-    def background(self, coefficients: Array) -> Background:
-        """Fold (features, arms, tasks) coefficients back onto the views."""
+    def background(self, coefficients: Array) -> Background | None:
+        """Store (features, arms, tasks) coefficients in the form that predicts new rows."""
+        folded, intercept = self._fold(coefficients)
+        for k, kernel in enumerate(self._kernels, 1 + len(self._views)):
+            folded[k] = np.tensordot(kernel.whitening, folded[k], 1)
+        return Background(self._views, self._kernels, folded, intercept) if folded else None
+
+    def _fold(self, coefficients: Array) -> tuple[list[Array], Array]:
+        """Return the same function as coefficients on each view's own columns, and an intercept."""
         folded, intercept = [], np.zeros(coefficients.shape[1:])
-        for (mean, vectors), band, span in zip(self._folds, self._bands, self.spans, strict=True):
-            leading = coefficients[band] - np.tensordot(vectors.T, coefficients[span], 1)
-            folded.append(coefficients[span] + np.tensordot(vectors, leading, 1))
-            intercept -= np.tensordot(mean, folded[-1], 1)
-        for k, whitening in enumerate(self._whitenings, 1 + len(self._views)):
-            folded[k] = np.tensordot(whitening, folded[k], 1)
-        return Background(self._views, self._kernels, folded, intercept)
+        for split, band, span in zip(self._splits, self._bands, self.spans, strict=True):
+            leading = coefficients[band] - np.tensordot(split.vectors.T, coefficients[span], 1)
+            folded.append(coefficients[span] + np.tensordot(split.vectors, leading, 1))
+            intercept -= np.tensordot(split.mean, folded[-1], 1)
+        return folded, intercept
 
 
 def _is_most_of_a_table_of_counts(view: View, split: _Split, X: Covariates) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit
 
+from fiddle_econml._base.matrix import reciprocal
 from fiddle_econml._base.shards import Array, total, weighted_mean, workers
 from fiddle_econml._fastnn.background.ridge import Ridge
 from fiddle_econml._fastnn.design import Target
@@ -45,7 +46,7 @@ class Mixed:
         self.slab = np.zeros(self.families.shape[1])  # further variance, for columns that stand out
         self.errors = np.zeros(len(self.sizes))  # of the sizes
         self.noise, self._spread = 1.0, 1.0
-        self.spent, self.curved_share = 0.0, 0.0  # degrees of freedom, and the curved features' share of them
+        self.spent = 0.0  # the random effects' degrees of freedom
         self.coefficients = np.zeros(self.ridge.n_own + self.families.shape[1])
         self.sums = np.zeros(self.families.shape[1])  # of each feature times the scores
         self._last: Array | None = None
@@ -67,7 +68,7 @@ class Mixed:
     @property
     def random_part(self) -> Array:
         n_own = self.ridge.n_own
-        return self.predictor - self.ridge.own @ self.coefficients[:n_own]
+        return self.predictor - self.ridge.own.times(self.coefficients[:n_own])
 
     def step(self, with_slab: bool) -> None:
         """Solve at the present variances, then improve them."""
@@ -119,18 +120,15 @@ class Mixed:
         )
 
     def _simulated_noise(self, weight: Array) -> Array:
-        """A sampling weight makes a row count for more without making it any less noisy."""
         rng = np.random.default_rng([self.seed, workers().rank + 1])
-        scale = np.sqrt(self.target.weight / np.maximum(weight, 1e-12))
+        scale = reciprocal(np.sqrt(weight))
         return rng.standard_normal((len(weight), _SIMULATED), dtype=np.float32) * scale[:, None]
 
     def _measure(self, simulated: Array, variances: Array, expected: Array) -> None:
         """Find the random effects' degrees of freedom, and how far they widen the terms' errors."""
         n_own = self.ridge.n_own
-        spent = variances[n_own:] * expected
-        self.spent = float(spent.sum())
-        self.curved_share = float(spent @ self.ridge.features.curved / (self.spent + 1e-12))
-        self._own_covariance = self.ridge.covariance(variances)[:n_own, :n_own]
+        self.spent = float(variances[n_own:] @ expected)
+        self._own_covariance = self.ridge.covariance(variances)
         nominal = np.diag(self._own_covariance)
         used = nominal > 0
         self._spread = max(float(np.mean(np.square(simulated[used]) / nominal[used, None])), 1.0)

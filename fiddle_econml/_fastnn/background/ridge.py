@@ -1,68 +1,59 @@
-"""Ridge regression on the background's features, through products with the table alone.
+"""Henderson's mixed-model equations, (Z'WZ + D^-1) b = Z'Wy, at given variances D.
 
-The narrow features are eliminated exactly. They hold the table's leading directions, so what is left
-for conjugate gradients is well conditioned, and nothing of size n x n or p x p is formed.
+Z holds a model's own columns (its selected terms), then the background's features. W holds the rows'
+weights. There are two solvers, and `Ridge.of` chooses between them. Both run preconditioned conjugate
+gradients on several responses at once, with one exchange between workers for each product with Z'.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from fiddle_econml._base.shards import Array, row_blocks, total, weighted_mean
+from fiddle_econml._base.matrix import gram_matrix
+from fiddle_econml._base.shards import Array, total, totals, weighted_mean
 from fiddle_econml._fastnn.background.features import Features
+from fiddle_econml._fastnn.columns import Columns
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.glm import Working
 
 _MAX_STEPS, _NEWTON_STEPS = 60, 8
 _STEP_SIZES = np.append(0.5 ** np.arange(10), 0)
-_ROUNDING = 1e-8  # added to the Gram matrix's diagonal, in proportion: float32 columns are no finer
+_ROUNDING = 1e-6  # added to a Gram matrix's diagonal, in proportion: its float32 products are no finer
 
 
 @dataclass
 class Solution:
-    """Each array has a column for each response."""
-
-    coefficients: Array
-    residuals: Array
+    coefficients: Array  # (columns, responses)
+    residuals: Array  # (rows, responses)
     scores: Array  # weight * residuals
-    sums: Array  # of each column of the model times the scores
+    sums: Array  # Z' scores, as (columns, responses)
 
 
-class Ridge:
+class Ridge(ABC):
     """Coefficients run over the model's `own` columns, then over the features."""
 
-    def __init__(self, features: Features, own: Array, weight: Array) -> None:
-        self.features, self.own, self.n_own = features, own.astype(np.float32, copy=False), own.shape[1]
-        self.n_narrow = self.n_own + features.narrow.shape[1]
+    def __init__(self, features: Features, own: Columns, weight: Array) -> None:
+        self.features, self.own, self.n_own = features, own, own.shape[1]
+        self._gram, self._factored = np.empty((0, 0)), (np.empty(0), torch.empty(0))
         self.reweigh(weight)
 
-    def reweigh(self, weight: Array) -> None:
-        self.weight, gram = weight.astype(np.float32), np.zeros((self.n_narrow,) * 2)
-        for rows in row_blocks(len(weight), self.n_narrow, min_rows=1024):
-            block = np.hstack([self.own[rows], self.features.narrow[rows]]) * np.sqrt(
-                weight[rows, None], dtype=float
-            )
-            gram += block.T @ block
-        self._gram, self._inverted = total(gram), (np.empty(0), np.empty(0))
-        self.squares = self.features.variances * total(weight.sum())  # of the features, near enough
+    @staticmethod
+    def of(features: Features, own: Columns, weight: Array) -> Ridge:
+        return (_ByGram if features.are_few else _ByIteration)(features, own, weight)
 
-    def times(self, coefficients: Array) -> Array:
-        """Return the features' part of the prediction."""
-        coefficients, narrow = coefficients.astype(np.float32), self.features.narrow
-        return narrow @ coefficients[: narrow.shape[1]] + self._wide_times(coefficients[narrow.shape[1] :])
+    def reweigh(self, weight: Array) -> None:
+        self.weight, self._size = weight.astype(np.float32)[:, None], total(weight.sum())
+        self.squares = self.features.variances * self._size  # of the features, near enough
+        self._factored = np.empty(0), torch.empty(0)
 
     def covariance(self, variances: Array) -> Array:
-        """Of the narrow coefficients, were there no wide ones; in units of the noise."""
-        root = np.sqrt(variances[: self.n_narrow])
-        if not np.array_equal(root, self._inverted[0]):
-            scaled = root[:, None] * self._gram * root
-            scaled[np.diag_indices_from(scaled)] = np.diag(scaled) * (1 + _ROUNDING) + 1
-            inverse = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(scaled))).numpy()
-            self._inverted = root, root[:, None] * inverse * root
-        return self._inverted[1]
+        """Of the own coefficients, in units of the noise, given the features that are in the Gram matrix."""
+        return self._posterior(variances, np.eye(len(self._gram), self.n_own))[: self.n_own]
 
     def solve(
         self,
@@ -77,70 +68,160 @@ class Ridge:
         """Minimise the weighted squared error plus each coefficient's square over its prior variance.
 
         `start` holds earlier coefficients. The features times `planted` are added to the responses.
-        `pull` is added to the narrow normal equations: with a response of zero, the solution is then the
-        posterior covariance times `pull`.
+        `pull` is added to the right side of the equations: with a response of zero, the solution is then
+        the posterior covariance times `pull`.
         """
-        covariance, weight, split = (
-            self.covariance(variances),
-            self.weight[:, None],
-            self.n_narrow - self.n_own,
+        shape = len(variances), responses.shape[1]
+        start = np.zeros(shape) if start is None else start * (variances[:, None] > 0)
+        shift = -start
+        shift[self.n_own :] += 0.0 if planted is None else planted
+        residuals = responses.astype(np.float32) + (self._times(shift) if shift.any() else np.float32(0))
+        coefficients, residuals, sums = self._solve(
+            residuals, variances, start, np.zeros(shape) if pull is None else pull, tolerance
         )
-        root = np.sqrt(variances[self.n_narrow :, None]).astype(np.float32)
-        preconditioner = 1 / (1 + np.square(root) * self.squares[split:, None].astype(np.float32))
+        return Solution(coefficients, residuals, self.weight * residuals, sums)
 
-        def absorb(values: Array, extra: Array | float = 0.0) -> tuple[Array, Array, Array]:
-            sums = self._narrow_against(weight * values)
-            narrow = covariance @ (sums + extra)
-            return narrow, values - self._narrow_times(narrow.astype(np.float32)), sums
+    def times_in_arms(self, coefficients: Array) -> Array:
+        """Return the (rows, arms) prediction of one vector of coefficients, had each row been in each arm."""
+        own, random = np.split(coefficients, [self.n_own])
+        return self.own.times_in_arms(own) + self.features.times(random[:, None])
 
-        values, x = responses.astype(np.float32), np.zeros((len(root), responses.shape[1]), dtype=np.float32)
-        if start is not None:
-            np.divide(start[-len(root) :], root, out=x, where=root > 0, casting="same_kind")
-        if planted is not None or start is not None:
-            shift = (
-                np.zeros((split + len(root), x.shape[1]), np.float32) if planted is None else planted.copy()
+    @abstractmethod
+    def _solve(
+        self, residuals: Array, variances: Array, start: Array, pull: Array, tolerance: float
+    ) -> tuple[Array, Array, Array]:
+        """Go on from the coefficients `start`, which leave `residuals`."""
+
+    def _times(self, coefficients: Array) -> Array:
+        return self.own.times(coefficients[: self.n_own]) + self.features.times(coefficients[self.n_own :])
+
+    def _against(self, residuals: Array) -> tuple[Array, Array]:
+        """Return Z'W residuals, and the residuals' weighted sums of squares."""
+        scores = self.weight * residuals
+        sums = np.hstack([self.own.against(scores.T), self.features.against(scores.T)]).T
+        sums, squares = totals(sums, _dots(residuals, scores))
+        return sums, squares
+
+    def _posterior(self, variances: Array, sums: Array) -> Array:
+        """Return (Gram + D^-1)^-1 sums, for the leading columns that the Gram matrix covers."""
+        root = np.sqrt(variances[: len(self._gram), None])
+        if not np.array_equal(root, self._factored[0]):
+            scale = torch.from_numpy(root).to(self.features.device)
+            scaled = torch.from_numpy(self._gram).to(scale.device) * scale
+            scaled.mul_(scale.T).diagonal().mul_(1 + _ROUNDING).add_(1)
+            self._factored = root, torch.linalg.cholesky(scaled)
+        factor = self._factored[1]
+        half = torch.linalg.solve_triangular(factor, torch.from_numpy(root * sums).to(factor), upper=False)
+        return root * torch.linalg.solve_triangular(factor.T, half, upper=True).cpu().numpy()
+
+
+class _ByGram(Ridge):
+    """For up to a few thousand features, whose Gram matrix is formed once, under the sampling weights.
+
+    Where the rows' weights are in proportion to those, the first step is exact. Otherwise, as in a logistic
+    fit, the matrix is a close preconditioner, and a few steps do.
+    """
+
+    def reweigh(self, weight: Array) -> None:
+        super().reweigh(weight)
+        features = self.features
+        if not len(self._gram):
+            blocks = self.own.blocks() if len(features.variances) else ()
+            cross = sum(
+                (features.against(own.values.T * features.weight[rows], rows) for rows, own in blocks),
+                np.zeros((self.n_own, len(features.variances))),
             )
-            shift[split:] -= root * x
-            values += self.times(shift)
-        narrow, residuals, narrow_sums = absorb(values, 0.0 if pull is None else pull)
-        sums = self._wide_against(weight * residuals)
-        size = total(_dots(residuals, weight * residuals)) + _dots(x, x)  # of the objective
-        direction, previous = np.zeros_like(x), np.ones(1, dtype=np.float32)
-        for _ in range(_MAX_STEPS):
-            gradient = root * sums - x
-            error = _dots(gradient, preconditioner * gradient)
-            if (error <= tolerance**2 * size).all():
-                break
-            direction = preconditioner * gradient + error / np.maximum(previous, 1e-30) * direction
-            absorbed, moved, moved_sums = absorb(self._wide_times(root * direction))
-            image = self._wide_against(weight * moved)
-            step, previous = error / np.maximum(_dots(direction, direction + root * image), 1e-30), error
-            for whole, part in (
-                (narrow, absorbed),
-                (residuals, moved),
-                (narrow_sums, moved_sums),
-                (sums, image),
-            ):
-                whole -= step * part
-            x += step * direction
-        all_sums = np.vstack([narrow_sums - self._gram @ narrow, sums])
-        return Solution(np.vstack([narrow, root * x]), residuals, weight * residuals, all_sums)
+            top = total(np.hstack([gram_matrix([self.own], features.weight), cross]))
+            self._gram = np.block([[top], [top[:, self.n_own :].T, features.gram]])
+            self._gram_size = total(features.weight.sum())
+        self._gram *= self._size / self._gram_size
+        self._gram_size = self._size
 
-    def _narrow_times(self, coefficients: Array) -> Array:
-        return self.own @ coefficients[: self.n_own] + self.features.narrow @ coefficients[self.n_own :]
+    def _solve(
+        self, residuals: Array, variances: Array, start: Array, pull: Array, tolerance: float
+    ) -> tuple[Array, Array, Array]:
+        def moved_by(direction: Array) -> tuple[Array, Array, Array]:
+            moved = self._times(direction)
+            return direction, moved, self._against(moved)[0]
 
-    def _narrow_against(self, scores: Array) -> Array:
-        return total(np.hstack([scores.T @ self.own, scores.T @ self.features.narrow]).T)
+        sums, size = self._against(residuals)
+        state = start, residuals, sums
+        return _descend(state, variances, pull, size, tolerance, self._posterior, moved_by)
 
-    def _wide_times(self, coefficients: Array) -> Array:
-        out = np.zeros((len(self.own), coefficients.shape[1]), dtype=np.float32)
-        split = self.n_narrow - self.n_own
-        for view, span in zip(self.features.wide, self.features.spans, strict=True):
-            out += view.times(coefficients[span.start - split : span.stop - split])
-        return out
 
-    def _wide_against(self, scores: Array) -> Array:
-        return total(np.vstack([view.against(scores.T).T for view in self.features.wide])).astype(np.float32)
+class _ByIteration(Ridge):
+    """For any number of features, by products with the table alone.
+
+    The own columns and the principal components are eliminated exactly. They hold the table's leading
+    directions, so what is left for conjugate gradients is well conditioned.
+    """
+
+    def reweigh(self, weight: Array) -> None:
+        super().reweigh(weight)
+        self._leading = [self.own, self.features.components]
+        self._gram = total(gram_matrix(self._leading, weight))
+
+    def _solve(
+        self, residuals: Array, variances: Array, start: Array, pull: Array, tolerance: float
+    ) -> tuple[Array, Array, Array]:
+        k, precision = len(self._gram), _precision(variances)
+
+        def fit_leading(values: Array, extra: Array | float) -> tuple[Array, Array]:
+            scores = (self.weight * values).T
+            sums = total(np.hstack([part.against(scores) for part in self._leading]).T)
+            fit = self._posterior(variances, sums + extra)
+            own, components = (
+                m.times(b) for m, b in zip(self._leading, np.split(fit, [self.n_own]), strict=True)
+            )
+            return fit, values - own - components
+
+        def moved_by(direction: Array) -> tuple[Array, Array, Array]:
+            fit, moved = fit_leading(self.features.times(direction[self.n_own :]), 0.0)
+            return np.vstack([-fit, direction[k:]]), moved, self._against(moved)[0]
+
+        diagonal = 1 / (1 / np.maximum(variances, 1e-30) + np.append(np.zeros(self.n_own), self.squares))
+        diagonal[:k] = 0
+        fit, residuals = fit_leading(residuals, pull[:k] - precision[:k] * start[:k])
+        sums, size = self._against(residuals)
+        state = np.vstack([start[:k] + fit, start[k:]]), residuals, sums
+        return _descend(state, variances, pull, size, tolerance, lambda _, g: diagonal[:, None] * g, moved_by)
+
+
+def _descend(
+    state: tuple[Array, Array, Array],
+    variances: Array,
+    pull: Array,
+    size: Array,
+    tolerance: float,
+    precondition: Callable[[Array, Array], Array],
+    moved_by: Callable[[Array], tuple[Array, Array, Array]],
+) -> tuple[Array, Array, Array]:
+    """Conjugate gradients on a `state` of coefficients b, residuals r = y - Zb, and sums Z'Wr.
+
+    `moved_by` gives a direction's change in the coefficients, in Zb and in Z'WZb. The descent ends when the
+    gain that is left is `tolerance` squared of the objective, whose first part is `size`.
+    """
+    (coefficients, residuals, sums), precision = state, _precision(variances)
+    size = size + _dots(coefficients, precision * coefficients)
+    direction, previous = np.zeros_like(coefficients), np.ones(1)
+    for _ in range(_MAX_STEPS):
+        gradient = sums + pull - precision * coefficients
+        preconditioned = precondition(variances, gradient)
+        gain = _dots(gradient, preconditioned)
+        size = np.maximum(size, gain)  # a response of zero has only its pull to be measured by
+        if (gain <= tolerance**2 * size).all():
+            break
+        direction, previous = preconditioned + gain / np.maximum(previous, 1e-30) * direction, gain
+        change, moved, image = moved_by(direction)
+        step = gain / np.maximum(_dots(change, image + precision * change), 1e-30)
+        coefficients, sums = coefficients + step * change, sums - step * image
+        residuals -= step.astype(np.float32) * moved
+    return coefficients, residuals, sums
+
+
+def _precision(variances: Array) -> Array:
+    """A variance of zero holds a coefficient at zero, so its precision is never used."""
+    return np.divide(1, variances, out=np.zeros(len(variances)), where=variances > 0)[:, None]
 
 
 def fit_at(
@@ -184,8 +265,7 @@ def _step_size(
     for size in _STEP_SIZES:
         logit = predictor + target.shift + size * step
         losses.append(target.weight @ (np.logaddexp(0, logit) - target.values * logit))
-    precision = np.divide(1, variances, out=np.zeros(len(variances)), where=variances > 0)
-    objective = total(losses) + precision @ np.square(old + _STEP_SIZES * (new - old)) / 2
+    objective = total(losses) + _precision(variances)[:, 0] @ np.square(old + _STEP_SIZES * (new - old)) / 2
     return 1.0 if objective[0] <= objective[-1] else float(_STEP_SIZES[objective.argmin()])
 
 

@@ -1,6 +1,7 @@
 """Views of the covariates, in which thin effects may be linear.
 
-Beside the idiosyncratic parts themselves there are the logarithms of counts, the bends of other columns,
+Beside the idiosyncratic parts themselves there are the logarithms of counts (for documents, also with
+their length taken out, as in tf-idf), the bends of other columns,
 and for columns with long tails a squashed copy and the logarithm of their magnitude. A Gaussian kernel on
 the leading components adds smooth functions of those, such as the effects of latent groups.
 """
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Covariates, Matrix, column_range, column_sums
+from fiddle_econml._base.matrix import MOSTLY_ZEROS, Covariates, Matrix, column_range, column_sums
 from fiddle_econml._base.shards import Array, row_blocks, row_count, workers
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._stored import stored
@@ -24,6 +25,7 @@ _RATING = 10  # whole numbers up to this, if seldom zero, are a rating scale and
 _FEW_COLUMNS = 15  # a view of no more is left to selection
 _SHAPES: dict[str, Callable[[Array], Array]] = {
     "count": lambda z: np.log1p(np.abs(z)),
+    "profile": lambda z: np.log1p(np.abs(z)),  # and then every row is scaled to one length
     "magnitude": lambda z: np.log1p(np.abs(z)),
     "bend": lambda z: np.minimum(np.abs(z), _BEND_BOUND),
     "squash": lambda z: np.tanh(2 * z),
@@ -47,9 +49,12 @@ class View:
     def of(self, X: Covariates, design: Design) -> Matrix:
         center, scale, shape = self.center, 1 / self.unit, _SHAPES[self.shape]
         dtype, device = design.idiosyncratic.values.dtype, design.idiosyncratic.device
-        return Matrix.of(
+        view = Matrix.of(
             X, lambda x, j: shape(((x - center[j]) * scale[j]).astype(dtype)), self.columns, dtype, device
         )
+        if self.shape == "profile":
+            view.scale_rows(1 / np.maximum(view.row_lengths(), 1))
+        return view
 
 
 @stored
@@ -134,8 +139,10 @@ def choose_views(X: Covariates, design: Design) -> list[View]:
     bends = ~counts & ~np.isclose((center - low) * (high - center) / scale**2, 1)  # as with just two values
     long_tailed = bends & (np.maximum(high - center, center - low) > _LONG_TAIL * scale)
     zero, typical = np.zeros(len(columns)), center * n / np.maximum(filled, 1)
+    are_documents = 2 * np.count_nonzero(counts & (high > 1) & (filled < MOSTLY_ZEROS * n)) > p
     choices = [
         ("count", counts, zero, np.where(whole, 1, typical)),
+        ("profile", counts & are_documents, zero, np.where(whole, 1, typical)),
         ("magnitude", long_tailed & (low < 0) & (high > 0), zero, np.where(whole, 1, _SMALL * scale)),
         ("bend", bends, center, scale),
         ("squash", long_tailed, center, scale),

@@ -79,7 +79,7 @@ def select(
         terms = list(known | dict.fromkeys([*nominees, *_nominate(screen, chosen, hints, working.score)]))
         matrix = design.evaluate(terms)
         noise = dispersion(predictor, target)
-        gram = total(cross_products(matrix, working))
+        gram = total(cross_products(matrix, working, not design.is_long))
         gram[:-1, :-1] += noise * np.diag(prior_precision(terms))
         ratios = _variance_ratios(matrix, gram, len(known), working, target.clusters, noise)
         inflation.update(zip(terms[len(known) :], np.maximum(ratios, 1), strict=True))

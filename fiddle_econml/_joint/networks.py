@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key
 from fiddle_econml._base.shards import Array, total
+from fiddle_econml._base.threads import one_pool
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._fastnn.calibration import LEAST_CHANCE
+from fiddle_econml._fastnn.deep import DeepFit, can_learn, fit_deep
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
-from fiddle_econml._nuisances.joint import Fit, first_slope, fit_jointly, guides
-from fiddle_econml._nuisances.thin import Thin, look_for_thin, may_be_thin
+from fiddle_econml._joint.bias import allow_for_bias
+from fiddle_econml._joint.joint import Fit, first_slope, fit_jointly, guides
+from fiddle_econml._joint.smoother import Smoother
+from fiddle_econml._joint.thin import Thin, look_for_thin, may_be_thin
+from fiddle_econml._joint.undersmoothing import undersmooth
+from fiddle_econml._joint.widening import Widening, widen
 from fiddle_econml._stored import stored
 
 SHARED_SETTINGS = ("solver", "n_factors", "n_pretrain", "truncation")
@@ -53,11 +64,14 @@ class NetworkFitter:
         self._X, self._rows, self._n_arms, self._classes = X, rows, n_arms, outcome_classes
         self._categories = categories
         self.thin: Thin | None = None
+        self._smoothers: Callable[[], list[Smoother]] = list  # of the outcome's models, made when asked for
+        self._deep: Callable[[], DeepFit] | None = None
         self.slope = 0.0  # times the expected dose, it completes the outcome's prediction
         self._observation: tuple[Predictor, Array] | None = None
         self._designs: dict[tuple[object, ...], Design] = {}
         self.unspent = np.ones(X.shape[0], dtype=bool)  # false for pretraining rows
 
+    @one_pool()
     def outcome(self, model: FASTNN, per_arm: bool) -> tuple[OutcomeNetworks, Array]:
         settings, rows = model._settings("outcome"), self._rows.seen
         design = self._design(settings, with_arms=not per_arm)
@@ -68,30 +82,44 @@ class NetworkFitter:
             )
             for mask in masks
         ]
+        self._smoothers = lambda: [
+            replace(
+                Smoother.of(fit.refit),
+                unit=fit.predictor.scale,
+                codes=slice(k, k + 1) if per_arm else slice(None),
+            )
+            for k, fit in enumerate(fits)
+            if fit.refit
+        ]
         return OutcomeNetworks([fit[0] for fit in fits]), np.hstack([fit[1][:, :, -1] for fit in fits])
 
+    @one_pool()
     def propensity(self, model: FASTNN) -> tuple[PropensityNetwork, Array]:
         settings = model._settings("propensity")
-        predictor, fitted = fit_predictor(self._design(settings, with_arms=False), *self._treatment, settings)
+        predictor, fitted, _ = fit_predictor(
+            self._design(settings, with_arms=False), *self._treatment, settings
+        )
         return PropensityNetwork([predictor], None), fitted[:, 0]
 
+    @one_pool()
     def observation(self, model: FASTNN) -> tuple[Predictor | None, Array]:
         """The model of being observed, given covariates and arm; and each row's chance in its own arm."""
         if self._observation is None and (problem := self._observed):
             settings = model._settings("observation")
-            self._observation = fit_predictor(self._design(settings, with_arms=True), *problem, settings)
+            self._observation = fit_predictor(self._design(settings, with_arms=True), *problem, settings)[:2]
         if self._observation is None:
             return None, np.ones(len(self.unspent))
         predictor, fitted = self._observation
         return predictor, fitted[np.arange(len(fitted)), self._rows.t, 1]
 
+    @one_pool()
     def both(
         self, regression: FASTNN, propensity: FASTNN, per_arm: bool
     ) -> tuple[tuple[OutcomeNetworks, Array], tuple[PropensityNetwork, Array]]:
         settings = regression._settings("outcome"), propensity._settings("propensity")
         if not fit_together(*settings, per_arm):
             apart = self.outcome(regression, per_arm), self.propensity(propensity)
-            self.look_for_thin(regression, apart[0][0])
+            self.look_for_thin(regression, apart[0][0], allow=True)
             return apart
         design, dose = self._design(settings[0], with_arms=True), self._rows.dose
         (outcome, units), (treatment, own_units) = self._outcome(), make_target(*self._treatment)
@@ -105,6 +133,10 @@ class NetworkFitter:
             return Predictor(design.projection, fit.model, center, scale, fit.background)
 
         self.thin, self.slope = fits.thin, self.slope + fits.slope * units[1] / own_units[1]
+        dose_unit = None if dose is None else own_units[1]
+        self._smoothers = lambda: [replace(fits.smoother, unit=units[1], dose_unit=dose_unit)]
+        if fits.outcome.background and can_learn(design, settings[0]):
+            self._deep = partial(fit_deep, self._X, design, outcome, settings[0])
         if fits.observation:
             self._observation = predictor(fits.observation), fits.observation.fitted
         units = units[0] - self.slope * own_units[0], units[1]
@@ -117,16 +149,32 @@ class NetworkFitter:
             ),
         )
 
-    def look_for_thin(self, model: FASTNN, outcome: OutcomeNetworks) -> None:
+    @one_pool()
+    def finish(self, kept: PerRow, seed: int) -> dict[Key, Widening]:
+        """For fitted rows that are scored too: undersmooth `kept.outcomes`, and say how far to widen each interval."""
+        smoothers, deep = self._smoothers(), None
+        if not smoothers:
+            return {}
+        if self._deep:
+            deep = undersmooth(kept, smoothers[0], self._deep())
+            kept.outcomes = kept.outcomes + deep.shift
+            if self._classes:
+                kept.outcomes = kept.outcomes.clip(LEAST_CHANCE, 1 - LEAST_CHANCE)
+        widenings = widen(kept, smoothers, seed)
+        if self.thin and self.thin.corrected:
+            self.thin = allow_for_bias(widenings, deep)
+        return widenings
+
+    @one_pool()
+    def look_for_thin(self, model: FASTNN, outcome: OutcomeNetworks, allow: bool = False) -> None:
         """Nuisances that were fitted apart get no correction, but the same measure of what they leave."""
         settings = model._settings("outcome")
         design, target = self._design(settings, with_arms=True), self._outcome()[0]
         if settings.solver != "dense" and may_be_thin(design, target):
             treatment = make_target(*self._treatment)[0]
             terms = [term for predictor in outcome.predictors for term in predictor.model.base[0].terms]
-            self.thin = Thin(
-                False, 0.0, look_for_thin(design, target, treatment, terms, None, settings.seed).bias
-            )
+            evidence = look_for_thin(design, target, treatment, terms, None, settings.seed)
+            self.thin = Thin(False, 0.0, evidence.bias, evidence.seen * allow)
 
     def _outcome(self, less: Array | float = 0.0) -> tuple[Target, tuple[float, float]]:
         rows = self._rows.seen

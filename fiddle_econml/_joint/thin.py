@@ -7,60 +7,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._aipw.scores import Key
-from fiddle_econml._aipw.variance import assigned_by_cluster
-from fiddle_econml._base.shards import row_count
-from fiddle_econml._data.rows import Rows
-from fiddle_econml._factors.projection import FEW_COVARIATES
+from fiddle_econml._base.matrix import Covariates, compact, reciprocal
+from fiddle_econml._base.shards import Array, total
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.design import Design, Target, Term
 from fiddle_econml._fastnn.glm import Solver, Working, dispersion
 from fiddle_econml._fastnn.selection.greedy import fixed_terms, prune
-from fiddle_econml._fastnn.working_set import every_column
+from fiddle_econml._fastnn.working_set import WorkingSet, every_column
 from fiddle_econml._stored import stored
 
 PRICE_BESIDE_BACKGROUND = 2.5
 """A term that was selected without the background must pass its price this many times to stay beside it."""
-_HANDFUL = 5
-_WHOLE_CLUSTERS = 0.9  # of the treatment's variance between clusters: the rows then say no more than they do
-_ROWS_PER_COLUMN = 2000  # with more, an effect too weak to select is too weak to matter
 
 
 @stored
 @dataclass
 class Thin:
-    """Sizes are in standard errors of the estimate, for the arm where they are largest."""
+    """Sizes are in standard errors of sampling alone, for the arm where they are largest."""
 
     corrected: bool
-    correction: float  # how far the correction moved the estimate
+    correction: float  # how far the corrections moved the estimate
     left: float  # the bias that may remain
-    inflation: float = 1.0  # of the scores' variance
-    inflations: dict[Key, float] | None = None  # the same for each population
+    allowed: float = 0.0  # as much of that as the interval allows for
 
 
 def may_be_thin(design: Design, outcome: Target) -> bool:
-    """A handful of columns holds nothing that the terms and the network could miss.
-
-    Each arm brings corrections of its own, so with several the background pays only on wide tables.
-    """
-    if (
-        design.p <= (_HANDFUL if design.n_arms <= 2 else FEW_COVARIATES)
-        or row_count(design) > _ROWS_PER_COLUMN * design.p
-    ):
-        return False
+    """Clear factors, with only noise beside them and a slope for every column, leave nothing to look for."""
     return not (design.projection.leaves_only_noise and every_column(design, outcome))
 
 
-def as_rows(treatment: Target) -> Rows:
-    """With the treatment in place of the outcome too."""
-    values, is_dose = treatment.values, not treatment.n_classes
-    t = (values * (not is_dose)).astype(int)
-    return Rows(values, t, treatment.weight, treatment.clusters, dose=values if is_dose else None)
+def find_background(
+    X: Covariates, categories: list[Array], regression: WorkingSet, treatment: Target, wanted: bool
+) -> tuple[Features, Thin | None]:
+    """Return the features of a background, or none if there is no evidence of one."""
+    design, outcome, seed = regression.design, regression.target, regression.settings.seed
+    none, features = Features.none(design, treatment.weight), None
+    if not may_be_thin(design, outcome):
+        return none, None
+    if categories or not design.projection.leaves_only_noise:
+        features = Features.of(compact(X), design, categories, treatment.weight, seed)
+    evidence = look_for_thin(design, outcome, treatment, regression.terms, features, seed)
+    # Where every column has its own slope, a background of the outcome alone leaves no bias.
+    found = evidence.in_both or (
+        (evidence.in_outcome or bool(categories)) and not every_column(design, outcome)
+    )
+    thin = Thin(found and wanted, 0.0, evidence.bias, evidence.seen)
+    if not thin.corrected:
+        return none, thin
+    return features or Features.of(compact(X), design, categories, treatment.weight, seed), thin
 
 
-def is_by_cluster(treatment: Target) -> bool:
-    return assigned_by_cluster(as_rows(treatment)) > _WHOLE_CLUSTERS
+def level_weights(treatment: Target) -> Array:
+    """Factors that give each row its class's mean weight in place of its own.
+
+    The correction multiplies each row's two residuals. A weight that follows the outcome, as in a case-control
+    study, would bias that product if it entered twice.
+    """
+    classes, weight = treatment.values.astype(int) * bool(treatment.n_classes), treatment.weight
+    sums, sizes = total([np.bincount(classes, w, treatment.n_classes or 1) for w in (weight, weight > 0)])
+    return (sums / np.maximum(sizes, 1))[classes] * reciprocal(weight)
 
 
 def look_for_thin(
@@ -91,7 +97,7 @@ def look_for_thin(
         np.ones(design.p) if features is None else features.variances,
         design.evaluate(terms),
         working,
-        np.array(arms),
-        outcome.clusters if is_by_cluster(treatment) else None,
+        np.array(arms) * level_weights(treatment),
+        outcome.clusters,
         seed,
     )

@@ -1,0 +1,1 @@
+"""The default's two FAST-NNs for one study, and their correction."""

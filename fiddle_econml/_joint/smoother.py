@@ -1,0 +1,104 @@
+"""The fitted outcome model as a linear map of the outcomes, given its terms, variances and network.
+
+With columns Z, weights W and prior variances D, the coefficients are b = S Z'Wy, where S = (Z'WZ + 1/D)^-1.
+A 0/1 outcome is taken through its working response, so that all of this holds to first order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from fiddle_econml._base.shards import Array, total
+from fiddle_econml._fastnn.background.features import Features
+from fiddle_econml._fastnn.background.ridge import Ridge
+from fiddle_econml._fastnn.columns import Columns
+from fiddle_econml._fastnn.design import Target
+from fiddle_econml._fastnn.glm import MIN_VARIANCE
+from fiddle_econml._fastnn.model import in_own_arm
+from fiddle_econml._fastnn.working_set import Refit
+
+_TOLERANCE = 0.01
+
+
+@dataclass
+class Smoother:
+    ridge: Ridge
+    variances: Array  # D, in units of the noise
+    noise: float
+    target: Target
+    arms: Array  # (rows, arms) indicators
+    output: Array  # (rows, arms) linear predictors
+    network: Array  # the small network's part of them
+    correction: Array | float = 0.0  # how far the correction moved each coefficient
+    codes: slice = field(default_factory=lambda: slice(None))  # the study's arms that this model is for
+    unit: float = 1.0  # the outcome's standard deviation
+    dose_unit: float | None = None  # and the dose's, if the last own column is the dose
+
+    @classmethod
+    def of(cls, refit: Refit) -> Smoother:
+        """For an outcome model that was fitted alone."""
+        design, target = refit.design, refit.target
+        output = refit.glm.predict(design) + refit.network
+        weight = target.weight * in_own_arm(_slopes(output, target), design.arms)
+        ridge = Ridge.of(Features.none(design, weight), Columns(design, refit.glm.terms), weight)
+        return cls(
+            ridge,
+            refit.prior_variances / refit.noise,
+            refit.noise,
+            target,
+            design.arms,
+            output,
+            refit.network,
+        )
+
+    @property
+    def slopes(self) -> Array:
+        """Of the (rows, arms) predictions on their linear predictors."""
+        return _slopes(self.output, self.target)
+
+    def residuals(self, values: Array) -> Array:
+        """What the fit would leave of each column of `values`, were it the outcome."""
+        slope = in_own_arm(self.slopes, self.arms)[:, None]
+        return slope * self.ridge.solve(values / slope, self.variances, _TOLERANCE).residuals
+
+    def beyond(self, functions: list[Array]) -> list[Array]:
+        """What each (rows, arms) function of the covariates would add to the fit, in the small network's place."""
+        slopes, ridge = self.slopes, self.ridge
+        functions = [function / slopes - self.network for function in functions]
+        own = np.column_stack([in_own_arm(function, self.arms) for function in functions])
+        fits = ridge.solve(own, self.variances, _TOLERANCE).coefficients
+        return [slopes * (f - ridge.times_in_arms(b)) for f, b in zip(functions, fits.T, strict=True)]
+
+    def sensitivity(self, shares: Array, contrasts: Array, balancing: Array) -> tuple[Array, Array, Array]:
+        """Take estimates of the form sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
+
+        `shares` and `balancing` are (rows, estimates), and `contrasts` is (arms, estimates). Such an estimate
+        moves with the coefficients by some vector g. So through the fit it gives the outcomes the further
+        weights W Z S g, and it keeps a variance of g'S (1/D) S g from effects that are shrunk. Return those
+        two, and how far the correction moved it.
+        """
+        ridge, slopes, contrasts = self.ridge, self.slopes.astype(np.float32), contrasts[self.codes]
+        balancing = balancing * (self.target.weight > 0)[:, None]
+        by_arm = shares[:, None] * contrasts.astype(np.float32) - self.arms[:, :, None] * balancing[:, None]
+        by_arm *= slopes[:, :, None]
+        gradient = total(
+            np.vstack([ridge.own.against_in_arms(by_arm), ridge.features.against(by_arm.sum(axis=1).T).T])
+        )
+        if self.dose_unit:  # the score's prediction takes the expected dose, not the row's own
+            gradient[ridge.n_own - 1] += 1 / self.dose_unit
+        solution = ridge.solve(np.zeros_like(balancing), self.variances, _TOLERANCE, pull=gradient)
+        shrunk = np.square(solution.coefficients).T @ (1 / np.maximum(self.variances, 1e-30))
+        moved = np.sum(gradient.T * self.correction, axis=1)
+        weights = -solution.scores / in_own_arm(slopes, self.arms)[:, None]
+        return weights, self.unit**2 * self.noise * shrunk, self.unit * moved
+
+
+def _slopes(output: Array, target: Target) -> Array:
+    return (
+        np.maximum(expit(output) * expit(-output), MIN_VARIANCE)
+        if target.n_classes
+        else np.ones(output.shape)
+    )

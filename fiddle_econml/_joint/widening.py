@@ -1,0 +1,108 @@
+"""The variance of each effect, allowing for what the outcome model has fitted of the noise.
+
+The scores' variance takes the fitted models as known. Given the treatments, though, the estimate is a weighted
+sum of the outcomes, sum_i w_i y_i, in which w is the inverse-probability weight plus the row's pull through the
+outcome model. And a fit shrinks its own residuals e by their leverage h. So the variance is
+
+    sum over units of (sum_i w_i e_i)^2 / (1 - h)  +  the variance from shrunk effects,
+
+beside that of the rows' own effects. A unit is a cluster, or else a row. This is HC2, or CR2, with one
+leverage for all units: their mean, found by refitting residuals whose signs are flipped at random by unit
+(a wild bootstrap). The degrees of freedom are Satterthwaite's, as in Bell and McCaffrey (2002).
+"""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Key
+from fiddle_econml._base.shards import (
+    Array,
+    random_signs,
+    sum_of_unit_products,
+    total,
+    unit_sums,
+)
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._joint.smoother import Smoother
+
+_FLIPPED_UNITS, _FLIPS = 4000, (2, 48)  # so many signs in all, in so many draws at least and at most
+_MOST_LEVERAGE = 0.9
+
+
+@dataclass
+class Widening:
+    """For one population. Arrays run over its effects."""
+
+    stderr: Array
+    inflation: float  # of the scores' variance
+    dof_share: float  # of the units' degrees of freedom
+    correction: Array  # how far the background's correction moved each effect
+    allowance: float = 0.0  # the squared bias that may be left, over the variance
+
+
+def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widening]:
+    rows, residual = kept.rows, kept.residuals * (kept.rows.seen.weight > 0)
+    forms = {key: kept.linear_form(key) for key in kept.keys}
+    shares, contrasts, balancing, influence = (np.hstack(part) for part in zip(*forms.values(), strict=True))
+    pull, shrunk, moved = (
+        sum(part)
+        for part in zip(*(s.sensitivity(shares, contrasts, balancing) for s in smoothers), strict=True)
+    )
+    weights = balancing + pull
+    terms = weights * residual[:, None]
+
+    n_units = rows.unit_count()
+    signs = random_signs(
+        len(residual),
+        rows.clusters,
+        int(np.clip(_FLIPPED_UNITS / n_units, *_FLIPS)),
+        np.random.default_rng(seed),
+    ).T
+    flipped = signs * residual[:, None].astype(np.float32)
+    refitted = signs * sum(s.residuals(flipped) * (s.target.weight > 0)[:, None] for s in smoothers)
+    shown, kept_share = sum_of_unit_products(
+        terms, [terms, weights * refitted.mean(axis=1)[:, None]], rows.clusters
+    )
+    kept_share = np.clip(kept_share / (shown + 1e-300), 1 - _MOST_LEVERAGE, 1)
+
+    adjusted = influence - balancing * residual[:, None] + terms / np.sqrt(kept_share)
+    nominal, needed = (
+        sum_of_unit_products(part, [part], rows.clusters)[0] + 1e-300 for part in (influence, adjusted)
+    )
+    variance, dof = (
+        np.maximum(needed + shrunk, nominal),
+        _satterthwaite(weights, residual, needed, rows) * kept_share,
+    )
+    found, start = {}, 0
+    for key, form in forms.items():
+        own, start = slice(start, start + form[0].shape[1]), start + form[0].shape[1]
+        inflation, share = np.mean(variance[own] / nominal[own]), min(dof[own].min() / n_units, 1)
+        found[key] = Widening(np.sqrt(variance[own]), float(inflation), float(share), moved[own])
+    return found
+
+
+def mean_widenings(repeats: list[dict[Key, Widening]]) -> dict[Key, Widening]:
+    return {
+        key: Widening(
+            *(np.mean(part, axis=0) for part in zip(*(astuple(r[key]) for r in repeats), strict=True))
+        )
+        for key in repeats[0]
+    }
+
+
+def _satterthwaite(weights: Array, residual: Array, variance: Array, rows: Rows) -> Array:
+    """The number of equal units that would give as steady a `variance`, were the noise alike in all of them."""
+    seen = (rows.seen.weight > 0) * 1.0
+    sizes, sums, squares = unit_sums(np.column_stack([seen, residual, np.square(residual)]), rows.clusters).T
+    own, pairs = total([squares.sum(), np.sum(sums**2 - squares)]) / np.maximum(
+        total([sizes.sum(), sizes @ (sizes - 1)]), 1
+    )
+    shared = np.clip(pairs, 0, own)  # the covariance of two rows of a cluster
+    whole, apart = np.split(unit_sums(np.hstack([weights, np.square(weights)]), rows.clusters), 2, axis=1)
+    expected = shared * np.square(whole, dtype=float) + (own - shared) * apart
+    first, second = total([expected.sum(axis=0), np.square(expected).sum(axis=0)])
+    return np.maximum(first, variance) ** 2 / (second + 1e-300)
