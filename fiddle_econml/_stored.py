@@ -28,14 +28,14 @@ _HOMES = {
     "_effects.linear": "Fingerprint LinearEffects",
     "_effects.networks": "FlexibleEffects SelectedEffects",
     "_effects.supplied": "Featurizer RegressorEffects",
-    "_estimator.diagnostics": "Diagnostics",
+    "_result.diagnostics": "Diagnostics",
     "_estimator.dowhy_wrapper": "FiddleDoWhy",
     "_estimator.econml_results": "_MeanResults _PointResults",
     "_estimator.econml_summary": "Report _Table",
     "_estimator.fiddle": "FIDDLE",
-    "_estimator.heterogeneity": "HeterogeneityTest",
-    "_estimator.plot": "_Figure",
-    "_estimator.result": "Result",
+    "_result.heterogeneity": "HeterogeneityTest",
+    "_result.plot": "_Figure",
+    "_result.result": "Result",
     "_factors.projection": "Projection",
     "_factors.ranks": "Ranks",
     "_factors.refinement": "Refinement",
@@ -66,12 +66,12 @@ FORMER_MODULES = {
     f"{_PACKAGE}.{module}"
     for module in (
         *("_diagnostics", "_dowhy_rows", "_dowhy_wrapper", "_econml", "_fiddle", "_heterogeneity"),
-        *("_inference", "_inputs", "_learners", "_plot", "_report", "_result", "_scores", "_table"),
+        *("_inference", "_inputs", "_learners", "_plot", "_report", "_scores", "_table"),
         *("_warnings", "_fastnn.projection", "_fastnn.ranks", "_fastnn.refinement", "_fastnn.study"),
         "_fastnn.transformer",
     )
 }
-"""Where release f66b5ae's pickles look for classes. `_dowhy` and `_nuisances` are folders now."""
+"""Where release f66b5ae's pickles look for classes. `_dowhy`, `_nuisances` and `_result` are folders now."""
 
 
 def stored(cls: _Class) -> _Class:

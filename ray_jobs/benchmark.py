@@ -7,7 +7,18 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ray_jobs import confounders, contests, coverage, questions, reading, real, scaling, speed, study, tuning
+from ray_jobs import study
+from ray_jobs.benchmarks import (
+    confounders,
+    contests,
+    coverage,
+    questions,
+    reading,
+    real,
+    scaling,
+    speed,
+    tuning,
+)
 
 STUDIES = ("wide", "wide-more", "accuracy", "stress")
 ON_DATA = {

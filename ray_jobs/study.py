@@ -12,12 +12,12 @@ from pathlib import Path
 
 from fiddle_econml import datasets
 from fiddle_econml.distributed import session
-from ray_jobs.cells import FILES
-from ray_jobs.methods import METHODS
-from ray_jobs.presets import PRESETS, QUICK, grid
-from ray_jobs.report import write_report
-from ray_jobs.store import Store
-from ray_jobs.sweep import sweep
+from ray_jobs.studies.cells import FILES
+from ray_jobs.studies.methods import METHODS
+from ray_jobs.studies.presets import PRESETS, QUICK, grid
+from ray_jobs.studies.report import write_report
+from ray_jobs.studies.store import Store
+from ray_jobs.studies.sweep import sweep
 
 
 def parser() -> argparse.ArgumentParser:

@@ -26,6 +26,7 @@ LAYERS = [
         "_nuisances",
         "_trust",
         "_effects",
+        "_result",
         "_estimator",
     ),
     *("datasets", "_dowhy", "distributed", "_cli", "__main__"),

@@ -10,9 +10,9 @@ import pandas as pd
 from fiddle_econml._aipw.inference import Effect
 from fiddle_econml._cli.arguments import Study
 from fiddle_econml._estimator.new_rows import effects_at
-from fiddle_econml._estimator.result import Result
-from fiddle_econml._estimator.summary import Findings
-from fiddle_econml._estimator.tables import effect_row
+from fiddle_econml._result.result import Result
+from fiddle_econml._result.summary import Findings
+from fiddle_econml._result.tables import effect_row
 
 
 def record(findings: Findings, study: Study) -> dict[str, Any]:

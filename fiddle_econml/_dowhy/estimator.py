@@ -24,8 +24,8 @@ from fiddle_econml._dowhy.estimate import FiddleEstimate
 from fiddle_econml._dowhy.graphs import adjustment_concern, calling_models_graph
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows, subgroup_means
 from fiddle_econml._estimator.fiddle import FIDDLE
-from fiddle_econml._estimator.result import TARGETS
 from fiddle_econml._nuisances.learners import gives_classes
+from fiddle_econml._result.result import TARGETS
 from fiddle_econml._stored import public
 
 _ROUTING = ("init_params", "fit_params", "fiddle_econml_estimator")

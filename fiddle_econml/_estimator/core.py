@@ -20,16 +20,16 @@ from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import Inputs, read_inputs
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._effects.supplied import check_final
-from fiddle_econml._estimator.diagnostics import Diagnostics
-from fiddle_econml._estimator.heterogeneity import HeterogeneityTest, heterogeneity
 from fiddle_econml._estimator.new_rows import predict_rows, score_rows
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._estimator.steps import estimate
-from fiddle_econml._estimator.summary import Findings
-from fiddle_econml._estimator.tables import arm_table, effect_row
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._nuisances.recipe import ROLES, is_working_set
+from fiddle_econml._result.diagnostics import Diagnostics
+from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
+from fiddle_econml._result.result import Result
+from fiddle_econml._result.summary import Findings
+from fiddle_econml._result.tables import arm_table, effect_row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -316,7 +316,7 @@ class Core(BaseEstimator):
 
     def plot(self, *, target: str = "ate", scale: str = "difference", alpha: float = 0.05) -> Figure:
         """Return a Matplotlib figure of overlap, balance, the effects, and the factors if there are any."""
-        from fiddle_econml._estimator.plot import draw
+        from fiddle_econml._result.plot import draw
 
         return draw(self._findings(target, scale, alpha))
 

@@ -10,7 +10,7 @@ from typing import Any
 from econml.utilities import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from fiddle_econml._estimator.page import Page
+from fiddle_econml._result.page import Page
 from fiddle_econml._stored import stored
 
 

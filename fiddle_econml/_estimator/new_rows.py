@@ -17,8 +17,8 @@ from fiddle_econml._data.columns import (
 )
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.table import as_table
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._nuisances.recipe import Predictions
+from fiddle_econml._result.result import Result
 
 
 def predict_rows(

@@ -12,9 +12,9 @@ from fiddle_econml._base.checks import as_seed
 from fiddle_econml._base.shards import total, weighted_mean
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._effects.fitting import fit_effects
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
+from fiddle_econml._result.result import Result
 from fiddle_econml._trust.concerns import factor_concerns, model_concerns, thin_concerns
 from fiddle_econml._trust.curvature import curvature_concerns
 from fiddle_econml._trust.leaks import leak_concerns

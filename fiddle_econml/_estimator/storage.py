@@ -29,8 +29,8 @@ from sklearn.model_selection import KFold
 from fiddle_econml import __version__
 from fiddle_econml._base.atomic import write_atomically
 from fiddle_econml._base.shards import Array
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
+from fiddle_econml._result.result import Result
 from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
 
 FORMAT, FORMAT_VERSION = "fiddle-econml", 3

@@ -8,11 +8,12 @@ import pandas as pd
 import pytest
 import yaml
 
-from ray_jobs import networks, study
-from ray_jobs.cells import Cell, draw
-from ray_jobs.methods import METHODS
-from ray_jobs.report import summarise, write_report
-from ray_jobs.store import Store
+from ray_jobs import study
+from ray_jobs.studies import networks
+from ray_jobs.studies.cells import Cell, draw
+from ray_jobs.studies.methods import METHODS
+from ray_jobs.studies.report import summarise, write_report
+from ray_jobs.studies.store import Store
 from tests.support import FIXTURES, ROOT
 
 FIXTURE = FIXTURES / "study-version1"

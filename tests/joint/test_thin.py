@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, FiddleWarning, datasets, load
 from fiddle_econml._fastnn.background.ridge import _step_size
 from fiddle_econml._fastnn.design import Target
-from ray_jobs.questions import Setting
+from ray_jobs.benchmarks.questions import Setting
 from tests.support import from_oracle, on_threads, pair, topics
 
 COUNTS = topics()

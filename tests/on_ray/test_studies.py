@@ -3,9 +3,9 @@ import pytest
 import ray
 
 from ray_jobs import study
-from ray_jobs.presets import grid
-from ray_jobs.store import Store
-from ray_jobs.sweep import sweep
+from ray_jobs.studies.presets import grid
+from ray_jobs.studies.store import Store
+from ray_jobs.studies.sweep import sweep
 from tests.on_ray.support import driver, own_workers, wait_for
 
 pytestmark = pytest.mark.xdist_group("ray")

@@ -17,8 +17,8 @@ from matplotlib.ticker import MaxNLocator
 
 from fiddle_econml._base.checks import tidy
 from fiddle_econml._base.shards import Array
-from fiddle_econml._estimator.diagnostics import BALANCED, Diagnostics
-from fiddle_econml._estimator.summary import Findings
+from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
+from fiddle_econml._result.summary import Findings
 from fiddle_econml._stored import stored
 
 _NAMED, _BLUE, _ORANGE, _GREY = 15, "#0072B2", "#D55E00", "#888888"

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 
 from fiddle_econml import FiddleWarning
 from fiddle_econml.distributed import require_resources
-from ray_jobs.cells import Cell, draw
-from ray_jobs.methods import METHODS, NETWORKS
-from ray_jobs.store import Store
+from ray_jobs.studies.cells import Cell, draw
+from ray_jobs.studies.methods import METHODS, NETWORKS
+from ray_jobs.studies.store import Store
 
 _RETRIES = 3  # of a cell whose worker died; an exception is recorded at once
 _LEAST_WINDOW = 64  # cells submitted at a time: more than the CPUs, so that an autoscaler sees demand

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from fiddle_econml.datasets import CONFOUNDINGS
-from ray_jobs.cells import MATRICES, Cell
+from ray_jobs.studies.cells import MATRICES, Cell
 
 QUICK = ("oracle_aipw", "fiddle", "oracle_ipw")
 SLOW = ("fiddle_paper", "vanilla_nn", "ganite", "dr", "dml", "cf", "factor_cf")

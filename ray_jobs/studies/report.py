@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ray_jobs.cells import WIDE
-from ray_jobs.methods import METHODS
-from ray_jobs.store import Store
-from ray_jobs.wide import tables
+from ray_jobs.studies.cells import WIDE
+from ray_jobs.studies.methods import METHODS
+from ray_jobs.studies.store import Store
+from ray_jobs.studies.wide import tables
 
 _KEYS = ["scenario", "n", "p", "method"]
 _MEASURES = ["rmse", "bias", "mae", "distance", "coverage", "oracle_rmse"]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session, tune
-from ray_jobs.cells import matrix
+from ray_jobs.studies.cells import matrix
 
 _SEED, _TRIALS = 9000, 6
 

@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
 from fiddle_econml import datasets
-from ray_jobs.cells import MATRICES, matrix
+from ray_jobs.studies.cells import MATRICES, matrix
 
 
 def _function(name: str, folder: Path, kind: str, seed: int) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ray_jobs.cells import FILES, Cell
+from ray_jobs.studies.cells import FILES, Cell
 
 FORMAT_VERSION = 1
 

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.cells import Draw, nhefs
-from ray_jobs.tasks import run
+from ray_jobs.benchmarks.tasks import run
+from ray_jobs.studies.cells import Draw, nhefs
 
 Intervals = dict[str, tuple[tuple[float, float], float]]
 """For each quantity, its interval and its true value."""

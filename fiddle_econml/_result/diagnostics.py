@@ -10,9 +10,9 @@ import pandas as pd
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._base.checks import listing, tidy
 from fiddle_econml._base.shards import Array
-from fiddle_econml._estimator.page import Page, ShownAsPage
-from fiddle_econml._estimator.result import Result
 from fiddle_econml._nuisances.recipe import ROLES
+from fiddle_econml._result.page import Page, ShownAsPage
+from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
 
 BALANCED = 0.1  # the usual mark for a standardised difference

@@ -11,10 +11,10 @@ import pandas as pd
 
 from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session, train
-from ray_jobs.presets import grid
-from ray_jobs.speed import in_new_process, peak_megabytes
-from ray_jobs.store import Store
-from ray_jobs.sweep import sweep
+from ray_jobs.benchmarks.speed import in_new_process, peak_megabytes
+from ray_jobs.studies.presets import grid
+from ray_jobs.studies.store import Store
+from ray_jobs.studies.sweep import sweep
 
 _SIZES, _COLUMNS = (20_000, 200_000), 300
 

@@ -15,8 +15,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ray_jobs.cells import nhefs
-from ray_jobs.speed import in_new_process
+from ray_jobs.benchmarks.speed import in_new_process
+from ray_jobs.studies.cells import nhefs
 
 _COLUMNS = ["--treatment", "t", "--outcome", "y"]
 

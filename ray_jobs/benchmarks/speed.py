@@ -19,8 +19,8 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from fiddle_econml import datasets
-from ray_jobs.cells import Draw, draw, nhefs
-from ray_jobs.methods import METHODS
+from ray_jobs.studies.cells import Draw, draw, nhefs
+from ray_jobs.studies.methods import METHODS
 
 _SEED = 5000  # the first of those used here; none was used for tuning
 

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.cells import matrix
-from ray_jobs.tasks import run
+from ray_jobs.benchmarks.tasks import run
+from ray_jobs.studies.cells import matrix
 
 _MATRICES, _KINDS, _DRAWS = ("speech", "words"), ("components", "groups", "diffuse", "sparse"), 12
 _SEED = 7000  # the first of those used here; none was used for tuning

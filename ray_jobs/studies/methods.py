@@ -9,7 +9,7 @@ import numpy as np
 
 import fiddle_econml
 from fiddle_econml import datasets
-from ray_jobs.cells import Draw
+from ray_jobs.studies.cells import Draw
 
 Estimate = tuple[float, float | None]
 
@@ -63,7 +63,7 @@ def oracle_ipw(draw: Draw, seed: int) -> Estimate:
 
 
 def vanilla_nn(draw: Draw, seed: int) -> Estimate:
-    from ray_jobs.networks import vanilla_predictions
+    from ray_jobs.studies.networks import vanilla_predictions
 
     X, Y, T, clip = draw.numeric, draw.Y, draw.T, 1 / np.log(len(draw.T))
     mu0, mu1 = (vanilla_predictions(X, Y, arm == T, seed) for arm in (0, 1))
@@ -72,7 +72,7 @@ def vanilla_nn(draw: Draw, seed: int) -> Estimate:
 
 
 def ganite(draw: Draw, seed: int) -> Estimate:
-    from ray_jobs.networks import ganite_effects
+    from ray_jobs.studies.networks import ganite_effects
 
     return float(ganite_effects(draw.numeric, draw.T, draw.Y, seed).mean()), None
 

@@ -17,11 +17,11 @@ from fiddle_econml._base.checks import tidy
 from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._effects.linear import LinearEffects
-from fiddle_econml._estimator.diagnostics import BALANCED, Diagnostics
-from fiddle_econml._estimator.heterogeneity import HeterogeneityTest, heterogeneity
-from fiddle_econml._estimator.page import Page
-from fiddle_econml._estimator.result import Result
-from fiddle_econml._estimator.tables import arm_table, effect_row, estimates
+from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
+from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
+from fiddle_econml._result.page import Page
+from fiddle_econml._result.result import Result
+from fiddle_econml._result.tables import arm_table, effect_row, estimates
 
 _MAX_COEFFICIENTS, _QUANTILES, _NAMED = 24, 4, 3
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE
-from ray_jobs.cells import nhefs
+from ray_jobs.studies.cells import nhefs
 
 _SIPP = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 _NOT_BASELINE = ["patient", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "survial_d30"]

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import expit
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.cells import matrix
-from ray_jobs.tasks import run
+from ray_jobs.benchmarks.tasks import run
+from ray_jobs.studies.cells import matrix
 
 _SEED = 11_000  # the first of those used here; none was used in development
 _KINDS = ("components", "groups", "diffuse", "sparse")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE
-from ray_jobs.tasks import run
+from ray_jobs.benchmarks.tasks import run
 
 _STRONG_SELECTION, _REPLICATIONS = (1, 3, 5, 7), 10
 _SEED, _IHDP_DRAWS = 12_000, 20

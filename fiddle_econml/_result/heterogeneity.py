@@ -18,9 +18,9 @@ from fiddle_econml._base.checks import check_integer
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison
-from fiddle_econml._estimator.page import Page, ShownAsPage
-from fiddle_econml._estimator.result import SMALL_SUBGROUP, Result
-from fiddle_econml._estimator.tables import effect_row
+from fiddle_econml._result.page import Page, ShownAsPage
+from fiddle_econml._result.result import SMALL_SUBGROUP, Result
+from fiddle_econml._result.tables import effect_row
 from fiddle_econml._stored import stored
 
 _FARTHEST = 3.0  # standard deviations; so that a few wild predictions do not decide the test

@@ -1,0 +1,1 @@
+"""Measurements of the default, behind `python -m ray_jobs.benchmark`."""

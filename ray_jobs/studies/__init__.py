@@ -1,0 +1,1 @@
+"""Sweeps of scenarios and methods, behind `python -m ray_jobs.study`."""
