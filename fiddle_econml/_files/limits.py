@@ -17,7 +17,10 @@ def check_size(n_bytes: float = 0, n_cells: float = 0) -> None:
 def check_text_size(sample: bytes, n_bytes: float) -> None:
     """Refuse text that is clearly too large, from a sample of its lines."""
     counts = {mark: sample.count(mark) for mark in (b";", b"\t", b"|", b",", b"\n")}
+    counts[b" "] = len(sample.split()) - counts[b"\n"] if b'"' not in sample else 0
     # Beside another separator on every line, commas are decimal marks or part of the text.
-    separators = next((count for count in counts.values() if count >= max(counts[b"\n"], 1)), 0)
+    separators = next(
+        (count for mark, count in counts.items() if mark != b"\n" and count >= max(counts[b"\n"], 1)), 0
+    )
     estimate = (separators + counts[b"\n"]) * n_bytes / max(len(sample), 1)
     check_size(n_cells=estimate if estimate > _MARGIN * MAX_CELLS else 0)

@@ -44,6 +44,7 @@ class Piece:
     group_rows: list[int]
     schema: pa.Schema
     keys: dict[str, Any]  # the values in its folders' names
+    n_values: int  # more than its cells, if it has lists
 
 
 @dataclass
@@ -79,6 +80,10 @@ class ParquetTable:
     @property
     def n_rows(self) -> int:
         return sum(sum(piece.group_rows) for piece in self.pieces)
+
+    @property
+    def n_cells(self) -> int:
+        return max(self.n_rows * len(self.schema), sum(piece.n_values for piece in self.pieces))
 
     def notes(self) -> list[str]:
         notes = []
@@ -140,7 +145,10 @@ def _piece(system: fs.FileSystem, info: fs.FileInfo, place: PurePosixPath) -> Pi
     pairs = (part.split("=", 1) for part in place.parts[:-1] if "=" in part)
     keys = {unquote(key): None if text == _NO_VALUE else unquote(text) for key, text in pairs}
     rows = [footer.row_group(k).num_rows for k in range(footer.num_row_groups)]
-    return Piece(info.path, (info.size, info.mtime_ns), rows, schema, keys)
+    values = sum(rows) * footer.num_columns
+    for j in (j for j in range(footer.num_columns) if footer.schema.column(j).max_repetition_level):
+        values += sum(footer.row_group(k).column(j).num_values - count for k, count in enumerate(rows))
+    return Piece(info.path, (info.size, info.mtime_ns), rows, schema, keys, values)
 
 
 def _unified(pieces: list[Piece]) -> pa.Schema:

@@ -6,9 +6,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from fiddle_econml._base.checks import nearest
+from fiddle_econml._files.feather import read_feather
+from fiddle_econml._files.json_lines import is_json_lines, read_json_lines
 from fiddle_econml._files.limits import check_size
 from fiddle_econml._files.parquet import ParquetTable
 from fiddle_econml._files.sheet import Request, Sheet
@@ -24,7 +25,7 @@ def read_sheet(path: Path, request: Request) -> Sheet:
         beside = [other.name for other in path.parent.glob("*")]
         raise ValueError(f"There is no file {str(path)!r}.{nearest(path.name, beside)}")
     with tempfile.TemporaryDirectory() as scratch:
-        sheet = _read(unpacked(path, Path(scratch), request.notes), request)
+        sheet = _read(unpacked(path, Path(scratch), request.notes), path, request)
     if request.skipped:
         request.notes.append(
             f"Lines left out by --skip-lines: {', '.join(map(str, sorted(request.skipped)))}."
@@ -32,26 +33,21 @@ def read_sheet(path: Path, request: Request) -> Sheet:
     return sheet.without(np.isin(sheet.lines, list(request.skipped)))
 
 
-def _read(path: Path, request: Request) -> Sheet:
+def _read(path: Path, original: Path, request: Request) -> Sheet:
     start = b""
     if not path.is_dir():
         check_size(n_bytes=path.stat().st_size)
         with path.open("rb") as file:
-            start = file.read(64)
+            start = file.read(512)
     if path.is_dir() or start.startswith(b"PAR1"):
         source = ParquetTable.open(path)
-        check_size(n_cells=source.n_rows * len(source.schema))
+        check_size(n_cells=source.n_cells)
         request.notes += source.notes()
         return Sheet.of(source.read(), path.name)
     if start.startswith((b"ARROW1", b"FEA1")):
-        from pyarrow import feather
-
-        try:
-            return Sheet.of(feather.read_table(path, memory_map=False), path.name)
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"{path.name} cannot be read as Feather ({error}).") from None
+        return Sheet.of(read_feather(path), path.name)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(path, request)
-    if kind := statistical_kind(path, start):
-        return read_statistical(path, kind, request)
-    return read_text(path, request)
+    if kind := statistical_kind(start):
+        return read_statistical(path, original.parent, kind, request)
+    return (read_json_lines if is_json_lines(start) else read_text)(path, request)

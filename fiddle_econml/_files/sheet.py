@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date, datetime, time, timedelta
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +14,7 @@ from fiddle_econml._base.shards import Array
 from fiddle_econml._files.limits import check_size
 from fiddle_econml._files.names import Header, Row, header_position, tidy
 from fiddle_econml._files.parquet import stored_index
+from fiddle_econml._files.types import plain
 
 
 @dataclass
@@ -40,7 +43,7 @@ class Sheet:
         check_size(n_cells=len(table) * table.num_columns)
         index = [tidy(name) for name in stored_index(table.schema)]
         return cls(
-            table.rename_columns(list(map(tidy, table.column_names))),
+            pa.Table.from_arrays(list(map(plain, table.columns)), list(map(tidy, table.column_names))),
             np.arange(1, len(table) + 1),
             None,
             index,
@@ -77,3 +80,26 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[int, list[str]]:
     if position:
         request.notes.append(f"The header is on line {head[position][0]}; the text above it was skipped.")
     return position, names
+
+
+def column_of(cells: Sequence[Any]) -> pa.Array:
+    """Cells that are numbers stay numbers, and durations are seconds. Anything else is read as its text would be."""
+    values = [None if cell == "" else _seconds(cell) for cell in cells]
+    if all(
+        value is None or type(value) is float or (type(value) is int and abs(value) < 2**53)
+        for value in values
+    ):
+        return pa.array(values, pa.float64())
+    return pa.array(["" if value is None else cell_text(value) for value in values], pa.string())
+
+
+def cell_text(value: Any) -> str:
+    return str(
+        int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+    )
+
+
+def _seconds(cell: Any) -> Any:
+    if isinstance(cell, time):
+        cell = datetime.combine(date.min, cell) - datetime.min
+    return cell.total_seconds() if isinstance(cell, timedelta) else cell

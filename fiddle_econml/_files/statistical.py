@@ -22,14 +22,15 @@ _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "xport": "SAS", "sas7
 _OLD_STATA = range(104, 116)  # its first byte is the release, and the next two its byte order and a one
 
 
-def statistical_kind(path: Path, start: bytes) -> str | None:
+def statistical_kind(start: bytes) -> str | None:
     if len(start) > 2 and start[0] in _OLD_STATA and start[1] in (1, 2) and start[2] == 1:
         return "dta"
-    by_suffix = "por" if path.suffix.casefold() == ".por" else None
-    return next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), by_suffix)
+    portable = "por" if b"SPSSPORT" in start.replace(b"\r", b"").replace(b"\n", b"")[400:] else None
+    return next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), portable)
 
 
-def read_statistical(path: Path, kind: str, request: Request) -> Sheet:
+def read_statistical(path: Path, folder: Path, kind: str, request: Request) -> Sheet:
+    """Dates and times are read as the numbers that they are stored as. A SAS catalogue is sought in `folder`."""
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
@@ -37,10 +38,10 @@ def read_statistical(path: Path, kind: str, request: Request) -> Sheet:
     try:
         about = read(str(path), metadataonly=True, **options)[1]
         check_size(n_cells=(about.number_rows or 0) * about.number_columns)
-        frame, about = read(str(path), **options)
+        frame, about = read(str(path), disable_datetime_conversion=True, **options)
         formats = about.value_labels
         catalogues = [
-            c for c in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if c.is_file()
+            c for c in (folder / f"{path.stem}.sas7bcat", folder / "formats.sas7bcat") if c.is_file()
         ]
         if kind == "sas7bdat" and catalogues:
             formats = pyreadstat.read_sas7bcat(str(catalogues[0]), **options)[1].value_labels

@@ -41,7 +41,7 @@ def refuse_stray_rows(sheet: Sheet, outcome: int, missing: Collection[str]) -> N
     )
     top = kinds[(kinds[:, _EDGE:] != "word").all(axis=1) & (kinds[:, _EDGE:] == "number").any(axis=1), :_EDGE]
     is_words = (top == "word").any(axis=0) & ~(top == "number").any(axis=0)
-    is_words[0] |= set(_row(sheet, 0)) - {"", "None"} == {"-"}  # "no unit", throughout
+    is_words |= (top == "no unit").all(axis=0) & (len(top) > 1)
     if is_words[0]:
         _refuse(sheet, np.flatnonzero(np.cumprod(is_words)).tolist(), "units or a further header")
 
@@ -61,6 +61,8 @@ def _row(sheet: Sheet, k: int) -> list[str]:
 
 def _kind(value: Any, absent: set[str]) -> str:
     text = "" if value is None else tidy(str(value))
+    if text == "-":
+        return "no unit"  # or one missing value
     return "absent" if text.casefold() in absent else "number" if is_number(text) else "word"
 
 

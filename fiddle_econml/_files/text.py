@@ -10,6 +10,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -68,8 +69,18 @@ class _Lines:
             ) from None
 
 
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+@_cells_of_any_length()
 def read_text(path: Path, request: Request) -> Sheet:
-    data = _as_utf8(path, request)
+    data = as_utf8(path, request)
     buffer = np.frombuffer(data, dtype=np.uint8)
     ends = [
         np.flatnonzero(buffer[k : k + _SAMPLE_BYTES] == ord("\n")) + k
@@ -185,7 +196,7 @@ def _check_quote(lines: list[str], line: int, separator: str, width: int) -> Non
         )
 
 
-def _as_utf8(path: Path, request: Request) -> bytes:
+def as_utf8(path: Path, request: Request) -> bytes:
     with path.open("rb") as file:
         start = file.read(_SAMPLE_BYTES)
         encoding = request.encoding or _detect_encoding(path, start[:4096])

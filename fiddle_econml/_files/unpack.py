@@ -6,14 +6,16 @@ import bz2
 import gzip
 import lzma
 import sys
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from fiddle_econml._base.checks import listing
-from fiddle_econml._files.limits import check_size, check_text_size
+from fiddle_econml._files.limits import MAX_BYTES, check_size, check_text_size
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -21,6 +23,10 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
 }
 _CHUNK, _MAX_LAYERS = 2**24, 3
+_TELLING, _MARGIN = (
+    2**28,
+    1.1,
+)  # bytes after which their rate foretells the size; and by how much it must be over
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 _COMPANIONS = ("readme", "license", "licence", "codebook")
 
@@ -73,11 +79,31 @@ def _unpack_once(path: Path, folder: Path, notes: list[str]) -> Path | None:
             return _copy(stream, folder / tables[0].name, lambda: stream.tell() / parts[tables[0]].file_size)
 
 
-def _copy(stream: Any, target: Path, share_read: Callable[[], float] = lambda: 1.0) -> Path:
-    with target.open("wb") as file:
+def _copy(stream: Any, target: Path, share_read: Callable[[], float] = lambda: 0.0) -> Path:
+    """Stop as soon as what has been unpacked so far shows that the whole is too large."""
+    size = 0
+    with _scratch_space(target):
+        file = target.open("wb", buffering=0)
+    with file:
         while chunk := stream.read(_CHUNK):
-            file.write(chunk)
-            check_size(n_bytes=file.tell())
+            with _scratch_space(target):
+                view = memoryview(chunk)
+                while view:
+                    view = view[file.write(view) :]
+            size += len(chunk)
+            whole = size / (share_read() or 1)
+            check_size(n_bytes=whole if size >= _TELLING and whole > _MARGIN * MAX_BYTES else size)
             if len(chunk) == _CHUNK and b"\0" not in chunk:
-                check_text_size(chunk, file.tell() / share_read())
+                check_text_size(chunk, whole)
     return target
+
+
+@contextmanager
+def _scratch_space(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ValueError(
+            f"{target.name} cannot be unpacked into the temporary folder {tempfile.gettempdir()} "
+            f"({error.strerror}). Free some space there, or set TMPDIR to another folder."
+        ) from None

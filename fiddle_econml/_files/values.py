@@ -133,15 +133,22 @@ class Columns:
         ]
         if isinstance(values.dtype, pd.CategoricalDtype):
             absent += [
-                level for level in values.cat.categories if str(level).casefold() in self._declared - {""}
+                level
+                for level in values.cat.categories
+                if str(level).strip().casefold() in self._declared | (set() if use == "verbatim" else MISSING)
             ]
         if absent and (gaps := values.isin(absent)).any():
             values = values.mask(gaps)
         present = sorted(values.dropna().unique()) if labels and use != "identifier" else []
         if labelled := [code for code in present if code in labels]:
-            distinct = len({labels[code] for code in labelled}) == len(present)
-            if distinct and (use != "number" or len(present) == 2):
-                return values.map(labels).astype(pd.CategoricalDtype([labels[code] for code in present]))
+            levels = list(dict.fromkeys(labels[code] for code in labelled))
+            if len(labelled) == len(present) and (use != "number" or len(levels) == 2):
+                if len(levels) < len(present):
+                    shared = [text for text, count in Counter(map(labels.get, present)).items() if count > 1]
+                    self._notes.append(
+                        f"In column {name!r}, the codes that share the label {listing(shared)} count as one."
+                    )
+                return values.map(labels).astype(pd.CategoricalDtype(levels))
             if len(labelled) < len(present):
                 self._notes.append(
                     f"Column {name!r} has labels only for "

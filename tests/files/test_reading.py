@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars
 import pyreadstat
 import pytest
 import xlwt
@@ -89,6 +90,8 @@ WRITERS = {
     "parquet": lambda table, path: table.set_axis(table.index**2).to_parquet(path),
     "folder": write_folder,
     "feather": lambda table, path: table.to_feather(path),
+    "polars": lambda table, path: polars.from_pandas(table).write_ipc(path),
+    "jsonl": lambda table, path: table.to_json(path, orient="records", lines=True, double_precision=15),
     "xlsx": lambda table, path: table.to_excel(path, index=False),
     "xls": write_xls,
     "dta": lambda table, path: pyreadstat.write_dta(table, path),
