@@ -4,5 +4,5 @@ WORKDIR /home/ray/fiddle-econml
 COPY --chown=ray pyproject.toml README.md LICENSE ./
 COPY --chown=ray fiddle_econml fiddle_econml
 COPY --chown=ray ray_jobs ray_jobs
-RUN pip install --no-cache-dir ".[studies]"
+RUN pip install --no-cache-dir torch==2.13.0 ".[studies]"
 ENV PYTHONPATH=/home/ray/fiddle-econml

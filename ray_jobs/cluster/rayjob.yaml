@@ -22,6 +22,8 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    authOptions:
+      mode: token  # Ray starts only with a token; KubeRay 1.5.1 or later makes one, and keeps it in a Secret
     enableInTreeAutoscaling: true
     autoscalerOptions:
       version: v2  # it takes one pod for one Ray node, so no pod may restart its container
