@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._stored import stored
 
 SCALES = ("difference", "ratio", "odds_ratio")
+_BAND_DRAWS = 20_000
 
 
 @stored
@@ -36,6 +38,8 @@ class Effect:
         Rows in the target population.
     binary : bool
         Whether the outcome is an event, so that the means are risks.
+    anderson_rubin : tuple of intervals
+        With an instrument: the confidence set that holds however weak it is. Otherwise None.
     """
 
     value: float
@@ -50,6 +54,7 @@ class Effect:
     arm_means: tuple[float, float] | None
     n: int
     binary: bool = False
+    anderson_rubin: tuple[tuple[float, float], ...] | None = None
 
     @property
     def measure(self) -> str:
@@ -70,6 +75,7 @@ def target_name(target: str) -> str:
         "overlap": "Overlap-weighted effect",
         "trimmed": "Trimmed effect",
         "unadjusted": "Unadjusted contrast",
+        "instrumented": "Instrumented effect",
     }
     return names.get(target, target.upper())
 
@@ -80,6 +86,9 @@ def contrast(
     """Compare two arms or doses by the delta method."""
     check_choice("scale", scale, SCALES)
     pair = comparison.pair
+    if comparison.change is not None:
+        rows = np.stack([np.zeros(len(means.values)), np.append(0, comparison.change)])
+        means = Means(rows @ means.values, rows @ means.covariance @ rows.T, means.dof, means.n_rows)
     levels: Array = means.values[list(pair)]
     linked: Array
     slopes: Array
@@ -121,3 +130,15 @@ def pvalue(value: Any, stderr: Any, dof: float) -> Array:
 
 def _reference(dof: float) -> Any:
     return stats.norm if np.isinf(dof) else stats.t(dof)
+
+
+def band_width(gradients: Array, covariance: Array, dof: float, alpha: float) -> float:
+    """The multiple of their standard errors within which all rows of `gradients` times the estimates fall."""
+    scale, rng = np.sqrt(np.diag(covariance)) + 1e-150, np.random.default_rng(0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    roots = gradients * scale @ vectors * np.sqrt(np.maximum(values, 0))
+    roots /= np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300
+    draws = rng.standard_normal((len(scale), _BAND_DRAWS))
+    draws /= 1.0 if np.isinf(dof) else np.sqrt(rng.chisquare(dof, _BAND_DRAWS) / dof)
+    largest = reduce(np.maximum, (np.abs(root @ draws) for root in roots))
+    return float(max(np.quantile(largest, 1 - alpha), interval(0, 1, dof, alpha)[1]))

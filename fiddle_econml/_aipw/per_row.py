@@ -20,7 +20,7 @@ from fiddle_econml._stored import stored
 @stored
 @dataclass
 class PerRow:
-    """What enters the score. With a dose, `outcomes` and `propensity` each have one column: a regression."""
+    """What enters the score. With doses, `outcomes` and `propensity` are regressions of y and of each dose."""
 
     rows: Rows
     outcomes: Array
@@ -33,6 +33,7 @@ class PerRow:
     inflations: dict[Key, float] | None = None  # each population's, in place of the rows' own
     allowances: dict[Key, float] | None = None  # the squared bias that each may have, over its variance
     dof_shares: dict[Key, float] | None = None  # see `Rows.dof_share`
+    effects: Array | None = None  # (rows, effects), as the final model predicts them
 
     @property
     def keys(self) -> list[Key]:
@@ -50,7 +51,7 @@ class PerRow:
         inflation = (self.inflations or {}).get(key, rows.inflation) * (1 + allowance)
         rows = replace(rows, inflation=inflation, dof_share=(self.dof_shares or {}).get(key))
         if rows.dose is not None:
-            return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity[:, 0])
+            return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity)
         if key == "trimmed":
             rows = rows.only(self.raw.min(axis=1) >= trimming_bound(self.raw.shape[1]))
         return Scores.of_arms(
@@ -71,8 +72,7 @@ class PerRow:
         residuals = self.rows.y - self.own_outcome
         if self.rows.dose is None:
             return residuals
-        scores = self.scores()
-        return residuals - scores.balancing * scores.means().values[1]
+        return residuals - (self.rows.doses - self.propensity) @ self.scores().means().values[1:]
 
     def linear_form(self, key: Key) -> tuple[Array, Array, Array, Array]:
         """Write a population's effects as sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
@@ -82,23 +82,28 @@ class PerRow:
         """
         scores, n_arms = self.scores(key), self.outcomes.shape[1]
         chosen = slice(None) if isinstance(key, str) else [max(key - 1, 0)]
-        contrasts, effects = (
-            (np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1])[:, chosen],
-            scores.effects[:, chosen],
-        )
-        signs = contrasts[self.rows.t] if n_arms > 1 else 1.0
+        effects, balancing = scores.effects[:, chosen], scores.balancing.reshape(len(scores.share), -1)
+        contrasts = np.zeros((1, effects.shape[1]))
+        if n_arms > 1:
+            contrasts = (np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1])[:, chosen]
+            balancing = balancing * contrasts[self.rows.t]
         size, sums = totals(scores.rows.weight @ scores.share, scores.rows.weight @ effects)
         weight, share = scores.rows.weight[:, None] / (size + 1e-300), scores.share[:, None]
-        influence = weight * (effects - share * sums / (size + 1e-300))
-        parts = (
-            weight * share * np.ones(effects.shape[1]),
-            weight * scores.balancing[:, None] * signs,
-            influence,
-        )
-        shares, balancing, influence = (
-            part.astype(np.float32) if k < 2 else part for k, part in enumerate(parts)
-        )
-        return shares, contrasts if n_arms > 1 else np.zeros((1, 1)), balancing, influence
+        shares = np.broadcast_to(weight * share, effects.shape)
+        influence = weight * effects - shares * sums / (size + 1e-300)
+        return shares.astype(np.float32), contrasts, (weight * balancing).astype(np.float32), influence
+
+    def along(self, change: Array) -> PerRow:
+        """Reduce several doses to one, whose slope is `change` times theirs (Frisch, Waugh and Lovell)."""
+        if not change.any():
+            raise ValueError("The two doses are the same, so there is no effect to bound.")
+        scores, v = self.scores(), self.rows.doses - self.propensity
+        moment = weighted_mean(np.square(v[:, 0]), self.rows.weight)
+        dose = scores.balancing @ change if v.shape[1] > 1 else v[:, 0] * change / moment
+        dose = dose / weighted_mean(np.square(dose), self.rows.weight)
+        y = self.residuals + dose * (scores.means().values[1:] @ change)
+        zeros = np.zeros((len(y), 1))
+        return replace(self, rows=replace(self.rows, y=y, dose=dose), outcomes=zeros, propensity=zeros)
 
     def unadjusted(self) -> PerRow:
         """With models that read no covariates, the scores compare the arms' plain means."""
@@ -108,7 +113,8 @@ class PerRow:
             rows.weight @ member, seen @ member, seen * rows.y @ member, rows.weight @ rows.exposure(shape[1])
         )
         outcomes, propensity = (
-            np.broadcast_to(values, shape) for values in (sums / observed, exposure / sizes.sum())
+            np.broadcast_to(values, (shape[0], len(values)))
+            for values in (sums / observed, exposure / sizes.sum())
         )
         response = None if rows.observed is None else rows.observed * (sizes / observed)[rows.t]
         return PerRow(rows, outcomes, propensity, response=response)

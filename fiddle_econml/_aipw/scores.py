@@ -7,7 +7,8 @@ A population is a weight h(x) on the rows. Its mean outcome in arm k is E[N_k] /
 so that errors in the nuisances cancel to first order. Everyone has h = 1, the rows of arm a have
 h = pi_a, and the overlap population h = 1 / sum_j (1 / pi_j). Where outcomes are missing, the residual
 is also divided by the chance of being observed. For a dose with residual v, D = v^2, and the two N
-differ by v (y - E[y | x]). With two arms, that is the overlap score again.
+differ by v (y - E[y | x]). With two arms, that is the overlap score again. For several columns of doses,
+v is a vector, and their slopes solve the linear system E[v v'] theta = E[v (y - E[y | x])].
 """
 
 from __future__ import annotations
@@ -50,7 +51,8 @@ class Scores:
     values: Array  # N, as (rows, arms); for a dose, zero and the effect's
     share: Array  # D
     tilt: Array  # h
-    balancing: Array  # the weight of each row's residual
+    balancing: Array  # the weight of each row's residual; with several doses, a column for each
+    chances: Array | None = None  # the propensities that those weights divide by
 
     @classmethod
     def of_arms(
@@ -70,13 +72,23 @@ class Scores:
         balancing = tilt / own * (1.0 if response is None else response)
         values = share[:, None] * outcomes
         values[received] += balancing * (rows.y - outcomes[received])
-        return cls(rows, values, share, tilt, balancing)
+        return cls(rows, values, share, tilt, balancing, propensity)
 
     @classmethod
     def of_dose(cls, rows: Rows, outcome: Array, expected: Array) -> Scores:
-        v = rows.dose - expected
-        values = np.column_stack([np.zeros(len(v)), v * (rows.y - outcome)])
-        return cls(rows, values, np.square(v), np.square(v), v)
+        """With several columns D is one, and N is the solution plus the row's influence on it."""
+        v, residual = rows.doses - expected, rows.y - outcome
+        if v.shape[1] == 1:
+            v = v[:, 0]
+            return cls(rows, np.column_stack([np.zeros(len(v)), v * residual]), np.square(v), np.square(v), v)
+        moment, right, size = totals(v.T * rows.weight @ v, rows.weight * residual @ v, rows.weight.sum())
+        scale = np.outer(*[np.sqrt(np.diag(moment)) + 1e-150] * 2)
+        if np.linalg.eigvalsh(moment / scale)[0] < _TINY:
+            raise ValueError("The doses are collinear in these rows. Use more rows, or fewer doses or terms.")
+        inverse = np.linalg.inv(moment / scale) / scale
+        slopes, balancing, ones = inverse @ right, v @ inverse * size, np.ones(len(v))
+        effects = slopes + balancing * (residual - v @ slopes)[:, None]
+        return cls(rows, np.column_stack([np.zeros(len(v)), effects]), ones, ones, balancing)
 
     @property
     def effects(self) -> Array:
@@ -90,16 +102,16 @@ class Scores:
         return np.divide(self.effects, share, out=np.zeros(self.effects.shape), where=share > 0)
 
     def means(self) -> Means:
-        return ratio_of_means(self.values, self.share, self.rows)[0]
+        return ratio_of_means(self.values, self.share, self.rows, self.balancing[0].size)[0]
 
 
-def ratio_of_means(scores: Array, share: Array, rows: Rows) -> tuple[Means, Array]:
+def ratio_of_means(scores: Array, share: Array, rows: Rows, n_parameters: int = 1) -> tuple[Means, Array]:
     """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
     weight = rows.weight
     size, sums, n_rows = totals(weight @ share, weight @ scores, np.count_nonzero(weight * share))
     values = sums / size
     influence = (scores - share[:, None] * values) * (weight / size)[:, None]
-    covariance, dof = sandwich(influence, rows)
+    covariance, dof = sandwich(influence, rows, n_parameters)
     return Means(values, covariance, dof, int(n_rows)), influence
 
 

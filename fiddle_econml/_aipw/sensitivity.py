@@ -29,6 +29,8 @@ class Sensitivity:
 
     @classmethod
     def estimate(cls, kept: PerRow, key: Key, comparison: Comparison) -> Sensitivity:
+        if comparison.change is not None:
+            kept, comparison = kept.along(comparison.change), Comparison((0, 1), comparison.labels)
         scores, (t0, t1), step = kept.scores(key), comparison.pair, comparison.step
         rows, share, difference = scores.rows, scores.share, scores.values[:, [t1]] - scores.values[:, [t0]]
         effect, effect_influence = ratio_of_means(difference, share, rows)
@@ -39,7 +41,8 @@ class Sensitivity:
             residual = residual - effect.values[0] * scores.balancing
         else:
             representer = scores.balancing / size * (1.0 * (rows.t == t1) - (rows.t == t0))
-            inverse = 1 / np.maximum(kept.raw if key == "overlap" else kept.propensity, 1e-12)
+            assert scores.chances is not None
+            inverse = 1 / scores.chances
             twice = 2 * share * scores.tilt / size**2 * (inverse[:, t0] + inverse[:, t1])
         moment = twice - representer**2
         # The debiased form can fail when overlap is poor, and would need each arm's chance of being observed.

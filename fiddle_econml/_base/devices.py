@@ -1,12 +1,27 @@
 """Which GPUs this process may use."""
 
 import sys
+from typing import Any
+
+
+def in_ray_worker() -> bool:
+    ray = sys.modules.get("ray")
+    if ray is None or not ray.is_initialized():
+        return False
+    return getattr(ray.get_runtime_context().worker, "mode", None) == ray.WORKER_MODE
 
 
 def is_ray_task_without_gpu() -> bool:
     """Ray leaves every GPU visible to a task that reserved none, and all such tasks would take the first."""
-    ray = sys.modules.get("ray")
-    if ray is None or not ray.is_initialized():
-        return False
-    in_worker = getattr(ray.get_runtime_context().worker, "mode", None) == ray.WORKER_MODE
-    return in_worker and not ray.get_gpu_ids()
+    return in_ray_worker() and not sys.modules["ray"].get_gpu_ids()
+
+
+def cuda_devices(estimator: Any) -> dict[str, str]:
+    """Return each parameter, of the estimator or of a model inside it, that names a CUDA device."""
+    devices = {k: str(v) for k, v in estimator.get_params().items() if k.split("__")[-1] == "device"}
+    return {name: device for name, device in devices.items() if device.startswith("cuda")}
+
+
+def on_reserved_gpu(estimator: Any) -> Any:
+    """Drop the devices' numbers, in place. Ray gives each task its own GPU, which is then plain "cuda"."""
+    return estimator.set_params(**dict.fromkeys(cuda_devices(estimator), "cuda"))

@@ -24,6 +24,7 @@ Entrywise = Callable[[Array, Any], Array]
 
 MOSTLY_ZEROS = 0.1  # a column or a table with a smaller share of its entries filled
 _SPARSE = 0.04  # the share of entries below which sparse products beat dense ones
+_COLLINEAR = 1e-11  # of a column's variance; less is rounding error
 _FEW_VECTORS, _PANEL, _READ_CELLS = 2, 256, 2**24
 
 
@@ -159,7 +160,8 @@ class Matrix:
 
     def subtract(self, left: Array, right: Array) -> None:
         """Subtract left @ right, in place."""
-        self._tensor, self._read = None, {}
+        if (copy := self._changing()) is not None:
+            copy.addmm_(self._to_device(left), self._to_device(right), alpha=-1)
         if self.is_sparse:
             vars(self).update(vars(self.less(left.copy(), right.copy())))
         else:
@@ -168,7 +170,8 @@ class Matrix:
 
     def scale(self, factors: Array) -> None:
         """Multiply each column by its factor, in place."""
-        self._tensor, self._read = None, {}
+        if (copy := self._changing()) is not None:
+            copy.mul_(self._to_device(factors))
         if self.is_sparse:
             self.values.data *= factors[self.values.indices]
         else:
@@ -198,6 +201,11 @@ class Matrix:
                 self.values[rows] = np.take(self.values[rows], order, axis=1)
         if self.right is not None:
             self.right = self.right[:, order]
+
+    def _changing(self) -> Any:
+        """Forget what was read of the values. Return their copy on a GPU, which must be changed alike."""
+        self._tensor, self._read = self._tensor if self._on_torch else None, {}
+        return None if self._tensor is None or self._tensor.is_cpu else self._tensor
 
     def _is_quick(self, n_vectors: int) -> bool:
         """Whether torch beats SciPy at a sparse product."""
@@ -335,6 +343,17 @@ def nonzero_counts(X: Covariates) -> Array:
     if sparse.issparse(X):
         return total(np.bincount(X.indices[X.data != 0], minlength=X.shape[1]))
     return total(sum((X[rows] != 0).sum(axis=0, dtype=np.int32) for rows in blocks_of(X)))
+
+
+def independent_columns(X: Array) -> Array:
+    """Return the positions of the columns that are no linear function of a constant and the earlier ones."""
+    Z = standardise(X, *column_moments(X), dtype=np.float64).values
+    left, kept = total(Z.T @ Z) / row_count(Z), []
+    for j in range(len(left)):
+        if left[j, j] > _COLLINEAR:
+            kept.append(j)
+            left -= np.outer(left[j], left[j] / left[j, j])
+    return np.array(kept, dtype=np.int64)
 
 
 def standardise(X: Covariates, center: Array, inverse_scale: Array, **options: Any) -> Matrix:

@@ -36,10 +36,13 @@ class Study:
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
     wanted = {"--treatment": options.treatment, "--outcome": options.outcome}
+    if options.dose and "," in options.treatment:  # several doses, unless a column has that very name
+        del wanted["--treatment"]
     skipped = frozenset(line for lines in options.skip_lines or [] for line in lines)
     sheet = read_sheet(options.data, Request(wanted, options.encoding, options.sheet, skipped, notes))
     header, arguments = Header(sheet.table.column_names), dict[str, Any]()
-    by_role = {"Y": "outcome", "T": "treatment", "sample_weight": "weights", "groups": "groups"}
+    by_role = {"Y": "outcome", "Z": "instrument", "sample_weight": "weights", "groups": "groups"}
+    doses = header.find_all([options.treatment], "--treatment") if "--treatment" not in wanted else []
     if re.fullmatch(r"[-+]?\d*\.?\d+", options.propensity or ""):
         arguments["propensity"] = float(options.propensity)
     else:
@@ -49,8 +52,12 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         for role, option in by_role.items()
         if getattr(options, option) is not None
     }
-    if roles["Y"] == roles["T"]:
-        raise ValueError(f"--outcome and --treatment are both {roles['Y']!r}.")
+    roles["T"] = doses[0] if doses else header.find(options.treatment, "--treatment")
+    roles |= {f"T{k}": name for k, name in enumerate(doses[1:], 1)}
+    if roles["Y"] in _treatments(roles):
+        raise ValueError(
+            f"--outcome and --{'instrument' if roles['Y'] == roles.get('Z') else 'treatment'} are both {roles['Y']!r}."
+        )
 
     missing = [value for text in options.missing or [] for value in split_list(text)]
     refuse_stray_rows(sheet, header.names.index(roles["Y"]), missing)
@@ -65,7 +72,10 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
             else _USES.get(role, "number")
         )
         arguments[role] = columns.read(header.names.index(name), use)
-    keep = _complete_rows(arguments["Y"], arguments["T"], sheet, options, notes)
+    given = [column for role, column in arguments.items() if role[0] in "TZ"]
+    keep = _complete_rows(arguments["Y"], given, sheet, options, notes)
+    if len(doses) > 1:
+        arguments["T"] = pd.concat([arguments.pop(role) for role in roles if role[0] == "T"], axis=1)
     modifiers = header.find_all(options.modifiers, "--modifiers")
     positions = _covariate_positions(sheet, header, roles, modifiers, options, notes)
     table = _covariate_table(columns.frame(positions, verbatim), notes)
@@ -87,6 +97,11 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     return Study(arguments, discrete, treated, keep)
 
 
+def _treatments(roles: dict[str, str]) -> set[str]:
+    """The treatment's columns, and the instrument."""
+    return {name for role, name in roles.items() if role[0] in "TZ"}
+
+
 def _modifiers_and_controls(
     table: pd.DataFrame | None, modifiers: list[str], by_default_all: bool
 ) -> dict[str, Any]:
@@ -99,10 +114,10 @@ def _modifiers_and_controls(
 
 
 def _complete_rows(
-    Y: pd.Series, T: pd.Series, sheet: Sheet, options: Namespace, notes: list[str]
+    Y: pd.Series, given: list[pd.Series], sheet: Sheet, options: Namespace, notes: list[str]
 ) -> pd.Series:
-    needed = [T] if options.missing_outcome == "weight" and Y.notna().any() else [Y, T]
-    keep = needed[0].notna() & T.notna()
+    needed = given if options.missing_outcome == "weight" and Y.notna().any() else [Y, *given]
+    keep = pd.concat(needed, axis=1).notna().all(axis=1)
     if not keep.all():
         lacking = " or ".join(repr(column.name) for column in needed if column.isna().any())
         problem = f"{(~keep).sum()} of {len(keep)} rows lack {lacking}"
@@ -111,7 +126,7 @@ def _complete_rows(
         if not options.drop_missing:
             first = sheet.place(int(keep.argmin()))
             other = ", or --missing-outcome weight to weight for them" * bool(
-                T.notna().all() and not options.dose
+                given[0].notna().all() and not options.dose and not options.instrument
             )
             raise ValueError(
                 f"{problem}, the first on {first}. Give --drop-missing to leave them out{other}."
@@ -129,7 +144,7 @@ def _covariate_positions(
     notes: list[str],
 ) -> list[int]:
     excluded = set(header.find_all(options.exclude, "--exclude"))
-    for name in set(modifiers) & {roles["Y"], roles["T"], *excluded}:
+    for name in set(modifiers) & {roles["Y"], *_treatments(roles), *excluded}:
         raise ValueError(f"--modifiers has {name!r}, which is the outcome, the treatment or excluded.")
     if options.covariates is None:
         chosen = set(header.names) - set(roles.values()) - excluded - set(modifiers)
@@ -146,8 +161,10 @@ def _covariate_positions(
             )
     else:
         chosen = set(header.find_all(options.covariates, "--covariates")) - excluded
-        for name in chosen & {roles["Y"], roles["T"]}:
-            raise ValueError(f"--covariates has {name!r}, which is the outcome or the treatment.")
+        for name in chosen & {roles["Y"], *_treatments(roles)}:
+            raise ValueError(
+                f"--covariates has {name!r}, which is the outcome or the treatment, or its instrument."
+            )
     chosen |= set(modifiers)
     repeated = [name for name, count in Counter(header.names).items() if count > 1 and name in chosen]
     if repeated:

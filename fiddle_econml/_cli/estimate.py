@@ -26,24 +26,24 @@ _NEED_ARMS |= dict.fromkeys(("control", "treated", "propensity"))
 _AS_OPTIONS = {
     "set discrete_treatment=False": "give --dose",
     "set discrete_treatment=True": "leave out --dose",
+    "set treatment_featurizer='spline'": "give --curve",
 }
 
 
 def run(options: Namespace) -> None:
+    options.dose |= options.curve
     _check_options(options)
     notes: list[str] = []
     _progress(f"Reading {options.data}")
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
         warnings.simplefilter("always", FiddleWarning)
         study = read_study(options, notes)
-        _progress("Fitting")
         try:
             fitted = _fit(study, options)
         except ValueError as error:
-            message = re.sub("|".join(_AS_OPTIONS), lambda match: _AS_OPTIONS[match[0]], str(error))
-            raise ValueError(message) from None
+            raise ValueError(_in_options(str(error))) from None
     notes += [str(warning.message) for warning in caught if warning.category is FiddleWarning]
-    fitted._result.warnings = list(dict.fromkeys(notes + fitted._result.warnings))
+    fitted._result.warnings = list(dict.fromkeys(map(_in_options, notes + fitted._result.warnings)))
 
     shown = {"target": options.target, "scale": options.scale, "alpha": options.alpha}
     from fiddle_econml._cli.outputs import effects_by_row, record
@@ -63,6 +63,10 @@ def run(options: Namespace) -> None:
         print("warning:", "".join(filter(str.isprintable, message)), file=sys.stderr)
 
 
+def _in_options(message: str) -> str:
+    return re.sub("|".join(_AS_OPTIONS), lambda match: _AS_OPTIONS[match[0]], message)
+
+
 def _check_options(options: Namespace) -> None:
     check_number("--alpha", options.alpha, 0, 1)
     check_integer("--seed", options.seed, 0)
@@ -71,6 +75,10 @@ def _check_options(options: Namespace) -> None:
         check_integer("--tune", options.tune, 1)
     elif options.address or options.storage_path:
         raise ValueError("--address and --storage-path are for tuning. Add --tune, or leave them out.")
+    if options.instrument and (options.tune or options.target != "ate" or options.scale != "difference"):
+        raise ValueError(
+            "--instrument gives one difference, for compliers. Leave out --target, --scale and --tune."
+        )
     if options.effects and not options.modifiers and options.model_final != "flexible":
         raise ValueError("--effects needs an effect that varies. Add --modifiers or --model-final flexible.")
     for name, usual in _NEED_ARMS.items() if options.dose else ():
@@ -110,13 +118,13 @@ def _fit(study: Study, options: Namespace) -> Core:
     from fiddle_econml._estimator.core import Core
     from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 
-    verbose = sys.stderr.isatty()
     estimator = Core(
         model_regression=(
             FASTNNClassifier if study.discrete_outcome and not options.dose else FASTNNRegressor
-        )(verbose=verbose),
-        model_propensity=(FASTNNRegressor if options.dose else FASTNNClassifier)(verbose=verbose),
+        )(),
+        model_propensity=(FASTNNRegressor if options.dose else FASTNNClassifier)(),
         model_final=options.model_final,
+        treatment_featurizer="spline" if options.curve else None,
         discrete_treatment=not options.dose,
         missing_outcome=options.missing_outcome,
         cv=options.cv,
@@ -136,5 +144,5 @@ def _fit(study: Study, options: Namespace) -> Core:
         gpus_per_trial=0.25 * options.device.startswith("cuda"),
         storage_path=options.storage_path,
         address=options.address,
-        verbose=verbose,
+        verbose=sys.stderr.isatty(),
     ).estimator

@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
@@ -49,7 +50,15 @@ def _with_values_attached(arguments: Sequence[str]) -> list[str]:
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="fiddle-econml", description="Average treatment effects with FIDDLE.")
     top.add_argument("--version", action="version", version=__version__)
-    command = top.add_subparsers(dest="command", required=True).add_parser(
+    commands = top.add_subparsers(dest="command", required=True)
+    check = commands.add_parser(
+        "check-gpu", help="run the same fits on the CPU and on a GPU, and compare them"
+    )
+    check.add_argument("--device", default="cuda", help="a torch device (default: cuda)")
+    check.add_argument(
+        "--rows", type=int, default=30_000, metavar="N", help="of the long table (default: 30000)"
+    )
+    command = commands.add_parser(
         "estimate",
         help="estimate a treatment's effect from a table",
         description="Estimate a treatment's average effect, adjusting for the covariates.",
@@ -65,12 +74,13 @@ def parser() -> argparse.ArgumentParser:
     )
 
     add = command.add_argument_group("columns").add_argument
-    add("--treatment", required=True, metavar="COL")
+    add("--treatment", required=True, metavar="COL", help="with --dose, it may be several: A,B")
     add("--outcome", required=True, metavar="COL")
     add("--covariates", action="append", metavar="A,B", help="default: all other columns")
     add("--exclude", action="append", metavar="A,B", help="identifiers, and all measured after treatment")
     add("--modifiers", action="append", metavar="A,B", help="covariates that the effect may vary with")
     add("--categorical", action="append", metavar="A,B", help="read these as labels, exactly as written")
+    add("--instrument", metavar="COL", help="it moves the treatment, and the outcome only through that")
     add("--weights", metavar="COL", help="sampling weights")
     add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")
     add("--propensity", metavar="COL", help="the known chance of treatment: a column, or a number")
@@ -79,6 +89,7 @@ def parser() -> argparse.ArgumentParser:
     add("--target", choices=("ate", "att", "atc", "overlap", "trimmed"), type=str.lower, default="ate")
     add("--scale", choices=("difference", "ratio", "odds_ratio"), type=str.lower, default="difference")
     add("--dose", action="store_true", help="the treatment is a quantity; estimate the effect of one unit")
+    add("--curve", action="store_true", help="the treatment is a quantity; estimate its dose-response curve")
     add(
         "--missing-outcome",
         choices=("error", "weight"),
@@ -132,9 +143,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        from fiddle_econml._cli.estimate import run
-
-        run(options)
+        import_module(f"fiddle_econml._cli.{options.command.replace('-', '_')}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has what it wanted
         for stream in (sys.stdout, sys.stderr):

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.inference import Effect
+from fiddle_econml._aipw.ratio import strength
 from fiddle_econml._cli.arguments import Study
 from fiddle_econml._estimator.new_rows import effects_at
+from fiddle_econml._result.curve import dose_response
+from fiddle_econml._result.instrument_summary import InstrumentFindings
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.summary import Findings
 from fiddle_econml._result.tables import effect_row
@@ -18,11 +21,11 @@ from fiddle_econml._result.tables import effect_row
 def record(findings: Findings, study: Study) -> dict[str, Any]:
     effects = []
     for k, (effect, comparison) in enumerate(zip(findings.asked, findings.comparisons, strict=True)):
-        e_values = (None, None) if effect.scale == "difference" else findings.e_values(comparison)
+        e_values = findings.e_values(comparison) or (None, None)
         test = findings.heterogeneity(comparison)
         effects.append(
             {
-                **effect_row(effect),
+                **{key: _finite(value) for key, value in effect_row(effect).items()},
                 "treated": _plain(effect.T1),
                 "control": _plain(effect.T0),
                 **dict(zip(("mean_control", "mean_treated"), effect.arm_means or (None, None), strict=True)),
@@ -38,6 +41,8 @@ def record(findings: Findings, study: Study) -> dict[str, Any]:
         "n_dropped": int((~study.kept).sum()),
         "n_missing_outcome": int(study.arguments["Y"].isna().sum()),
         "effects": effects,
+        "curve": _curve(findings),
+        "instrument": _instrument(findings),
         "warnings": findings.diagnostics.warnings,
     }
 
@@ -53,9 +58,31 @@ def effects_by_row(result: Result, study: Study) -> str:
     )
 
 
+def _curve(findings: Findings) -> list[dict[str, float]] | None:
+    if not findings.schema.curve:
+        return None
+    table = dose_response(findings.result, None, None, findings.asked[0].alpha)
+    return table.assign(reference=table.attrs["reference"]).reset_index().to_dict("records")
+
+
+def _instrument(findings: Findings) -> dict[str, Any] | None:
+    if not isinstance(findings, InstrumentFindings):
+        return None
+    return {
+        **dict(zip(("reduced_form", "first_stage"), findings.stages.to_dict("records"), strict=True)),
+        "f_statistic": _finite(strength(findings.joint)),
+        "anderson_rubin": [list(map(_finite, piece)) for piece in findings.asked[0].anderson_rubin or ()],
+    }
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity, so an end without a bound is null."""
+    return value if np.isfinite(value) else None
+
+
 def _beside(effects: list[Effect], k: int) -> dict[str, float] | None:
     return effect_row(effects[k]) if effects else None
 
 
 def _plain(label: Any) -> Any:
-    return label if isinstance(label, bool | int | float | str) else str(label)
+    return label if isinstance(label, bool | int | float | str | list) else str(label)

@@ -27,9 +27,10 @@ def as_column(data: Any, role: str) -> pd.Series:
         raise ValueError(f"{role} must hold one value for each row; got {data!r}.")
     table = pd.DataFrame(as_dense(as_table(data, role)))
     if table.shape[1] != 1:
-        remedy = " Give each row its arm's label: for indicators of every arm, argmax(axis=1)." * (
-            role[0] == "T"
-        )
+        remedy = (
+            " Give each row its arm's label: for indicators of every arm, argmax(axis=1). For several doses, "
+            "set discrete_treatment=False."
+        ) * (role[0] == "T")
         raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.{remedy}")
     return table.iloc[:, 0]
 
@@ -148,9 +149,9 @@ def _read_complete(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
     return _codes(column, values).astype(float), values[1]
 
 
-def read_treatment(column: pd.Series, categories: Any) -> tuple[Array, list[Any]]:
-    _refuse_gaps(column, "T")
-    arms, subject = _distinct(column, "T"), called(column, "T")
+def read_treatment(column: pd.Series, categories: Any, role: str = "T") -> tuple[Array, list[Any]]:
+    _refuse_gaps(column, role)
+    arms, subject = _distinct(column, role), called(column, role)
     if len(arms) == 1:
         raise ValueError(
             f"{subject} has only one value, {listing(arms)}. An effect needs both treated and control rows."

@@ -26,6 +26,7 @@ from fiddle_econml._data.columns import (
     read_treatment,
     read_weights,
 )
+from fiddle_econml._data.doses import dose_columns, expand_doses
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
@@ -45,6 +46,7 @@ class Inputs:
     index: pd.Index | None
     notes: list[str]
     named: Named | None = None
+    shared: dict[Any, Any] | None = None  # keeps the projection and features, if several fits read these rows
 
     @property
     def modifiers(self) -> Array | None:
@@ -64,6 +66,7 @@ class Inputs:
             covariates=self.covariates[index],
             propensity=known,
             named=self.named and self.named.take(index),
+            shared=None,
         )
 
 
@@ -81,12 +84,14 @@ def read_inputs(
     discrete_treatment: bool = True,
     missing_outcome: str = "error",
     every_level: bool = False,
+    treatment_featurizer: Any = None,
 ) -> Inputs:
     if issparse(X):
         raise TypeError(
             "X is a sparse matrix. Pass it as W, and only a few dense effect modifiers, if any, as X."
         )
-    outcome, treatment = as_column(Y, "Y"), as_column(T, "T")
+    outcome, treatments = as_column(Y, "Y"), [as_column(T, "T")] if discrete_treatment else dose_columns(T)
+    treatment = treatments[0]
     tables = {role: as_table(data, role) for role, data in (("X", X), ("W", W)) if data is not None}
     by_row = propensity if np.ndim(propensity) == 2 or isinstance(propensity, pd.Series) else None
     index = check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=by_row)
@@ -95,14 +100,25 @@ def read_inputs(
     if np.ndim(Y) == 2:
         warn("Y has shape (n, 1), but results have no axis for the outcome, as EconML's would. Pass a 1-D Y.")
     y, event, observed = read_outcome(outcome, discrete_outcome, missing_outcome == "weight")
+    weight, clusters, doses = read_weights(sample_weight, len(y)), read_groups(groups), None
     if discrete_treatment:
-        dose, (t, arms) = None, read_treatment(treatment, categories)
+        t, arms = read_treatment(treatment, categories)
+        rows = Rows(y, t, weight, clusters, observed=observed)
+        check_arm_sizes(rows, arms, called(treatment, "T"))
     elif propensity is not None:
         raise ValueError("propensity is the chance of an arm, which a dose does not have. Leave it out.")
     else:
-        dose, t, arms = read_dose(treatment), np.zeros(len(y), dtype=np.int64), list(ANY_DOSE)
-    rows = Rows(y, t, read_weights(sample_weight, len(y)), read_groups(groups), observed=observed, dose=dose)
-    check_arm_sizes(rows, arms, called(treatment, "T"))
+        rows, arms = Rows(y, np.zeros(len(y), dtype=np.int64), weight, clusters), list(ANY_DOSE)
+        values = np.column_stack([read_dose(column) for column in treatments])
+        for column, dose in zip(treatments, values.T, strict=True):
+            _check_doses(dose, rows, called(column, "T"))
+        dose_names = [name_of(column, "T") for column in treatments]
+        rows.dose, doses = expand_doses(values, dose_names, treatment_featurizer, weight)
+    if doses and X is not None:
+        raise ValueError(
+            "A curve, or the effect of each of several doses, is taken to be the same for everyone, so X "
+            "cannot modify it. Pass those columns in W, and compare subgroups with average_effect."
+        )
     known = read_propensity(propensity, len(y), len(arms))
     fitted = {
         role: Encoder.fit(table, role, every_level and role == "W")
@@ -110,13 +126,11 @@ def read_inputs(
         if table.shape[1]
     }
     modifiers, controls = (fitted[role][0] if role in fitted else None for role in "XW")
-    names = [
-        str(c.name) if isinstance(c.name, str) else role for c, role in ((outcome, "Y"), (treatment, "T"))
-    ]
     for role, table in tables.items():
-        for column in (outcome, treatment):
-            _refuse_as_covariate(column, table, role)
-    schema = Schema(names[0], names[1], arms, event, modifiers, controls)
+        for column in (outcome, *treatments):
+            refuse_as_covariate(column, table, role)
+    subject = " and ".join(name_of(column, "T") for column in treatments)
+    schema = Schema(name_of(outcome, "Y"), subject, arms, event, modifiers, controls, doses)
     covariates = side_by_side([values for _, values in fitted.values()], len(y))
     notes = [note for encoder in schema.encoders for note in encoder.notes]
     if isinstance(categories, str) and not has_own_order(treatment):
@@ -135,11 +149,15 @@ def read_inputs(
     )
 
 
+def name_of(column: pd.Series, role: str) -> str:
+    return column.name if isinstance(column.name, str) else role
+
+
 def check_arm_sizes(
     rows: Rows, arms: list[Any], subject: str, remedy: str = "Drop or merge that arm."
 ) -> None:
     if rows.dose is not None:
-        return _check_doses(rows.dose, rows, subject)
+        return _check_doses(rows.doses[:, 0], rows, subject)
     member = (rows.t[:, None] == np.arange(len(arms))) & (rows.seen.weight > 0)[:, None]
     counted = (
         "rows with positive weight" if rows.observed is None else "rows with an outcome and a positive weight"
@@ -173,12 +191,12 @@ def _check_doses(dose: Array, rows: Rows, subject: str) -> None:
         )
 
 
-def _refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
+def refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
     """The name alone proves nothing: `dose > 0` is called "dose" too."""
     named = isinstance(table, pd.DataFrame) and isinstance(column.name, str) and column.name in table
     if named and not total((table[column.name].astype(object) != column.astype(object)).sum()):
         raise ValueError(
-            f"{role} contains {column.name!r}, the outcome or treatment itself. Drop that column."
+            f"{role} contains {column.name!r}, the outcome or treatment, or the instrument, itself. Drop that column."
         )
 
 

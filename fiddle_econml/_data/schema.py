@@ -12,6 +12,7 @@ from fiddle_econml._base.checks import check_number, listing, tidy
 from fiddle_econml._base.matrix import Covariates, beside
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.doses import Curve, Doses
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.table import Table, as_table
 from fiddle_econml._stored import stored
@@ -21,11 +22,15 @@ ANY_DOSE = ["any dose"]
 
 
 class Comparison(NamedTuple):
-    """Two columns of the scores, and what the caller calls them. For doses, `step` is their distance."""
+    """Two columns of the scores, and what the caller calls them. For doses, `step` is their distance.
+
+    Where the treatment has several columns, the effect is their slopes times `change`.
+    """
 
     pair: tuple[int, int]
     labels: tuple[Any, Any]
     step: float = 1.0
+    change: Array | None = None
 
 
 @stored
@@ -39,15 +44,20 @@ class Schema:
     event: Any  # the outcome value that counts as one, or None if the outcome is not binary
     modifiers: Encoder | None
     controls: Encoder | None
+    doses: Doses | None = None  # None for arms, and for one dose with a linear effect
 
     @property
     def is_dose(self) -> bool:
         return len(self.arms) == 1
 
     @property
+    def curve(self) -> Curve | None:
+        return self.doses.curve if self.doses else None
+
+    @property
     def labels(self) -> list[Any]:
-        """The arms, as they are shown."""
-        return [tidy(arm) for arm in self.arms]
+        """The arms or the doses' columns, as they are shown."""
+        return self.doses.names if self.doses else [tidy(arm) for arm in self.arms]
 
     @property
     def encoders(self) -> list[Encoder]:
@@ -94,6 +104,14 @@ class Schema:
             low, high = (
                 usual if given is None else given for given, usual in zip((T0, T1), default, strict=True)
             )
+            if self.doses:
+                ends = [self.doses.columns(given, role) for given, role in ((low, "T0"), (high, "T1"))]
+                if len(ends[0]) != 1 or len(ends[1]) != 1:
+                    raise ValueError("T0 and T1 must each be one setting of the treatment.")
+                shown = (np.ravel(low), np.ravel(high)) if self.curve else (ends[0][0], ends[1][0])
+                first, second = ([tidy(float(value)) for value in end] for end in shown)
+                labels = (first[0], second[0]) if self.curve else (first, second)
+                return Comparison((0, 1), labels, change=(ends[1] - ends[0])[0])
             check_number("T0", low, -np.inf)
             check_number("T1", high, -np.inf)
             return Comparison((0, 1), (tidy(low), tidy(high)), float(high) - float(low))
@@ -103,7 +121,15 @@ class Schema:
         return Comparison((t0, t1), (self.labels[t0], self.labels[t1]))
 
     def comparisons(self, default: tuple[Any, Any] = (0, 1)) -> list[Comparison]:
-        """Every other arm against the default control; or the default doses."""
+        """Every other arm against the default control; or the default doses.
+
+        Unless others were chosen, that is a unit of each of several doses, or points along a curve.
+        """
+        if self.curve and str(default) == "(0, 1)":
+            low, *others = dict.fromkeys(_round(self.curve.percentiles[[50, 10, 25, 75, 90, 100, 0]]))
+            return [self.compare(low, dose) for dose in sorted(others[:4])]
+        if self.doses and str(default) == "(0, 1)":
+            return [self.compare(0, unit) for unit in np.eye(len(self.labels))]
         if self.is_dose:
             return [self.compare(None, None, default)]
         return [self.compare(None, arm, default) for k, arm in enumerate(self.arms) if k != default[0]]
@@ -143,6 +169,11 @@ class Named:
         parts = [pd.DataFrame(e.in_order(table)).set_axis(e.inputs, axis=1) for e, table in self.tables]
         frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
         return frame if self.rows is None else frame.iloc[self.rows].reset_index(drop=True)
+
+
+def _round(doses: Array) -> list[float]:
+    """To about three digits of their range."""
+    return np.round(doses, 2 - int(np.floor(np.log10(np.ptp(doses))))).tolist()
 
 
 def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:

@@ -29,6 +29,8 @@ class FiddleEstimate(CausalEstimate):
             "odds_ratio": "multiplies the odds",
         }
         among = {
+            "late": "compliers",
+            "instrumented": "those whose treatment the instrument moves",
             "ate": "everyone",
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",

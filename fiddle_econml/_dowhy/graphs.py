@@ -21,19 +21,37 @@ def calling_models_graph() -> Any:
     return None
 
 
-def adjustment_concern(graph: nx.DiGraph, treatment: str, outcome: str, adjusted: set[str]) -> str | None:
+def common_causes(graph: nx.DiGraph | None, treatments: list[str], outcome: str) -> set[str]:
+    """The causes of a treatment that also reach the outcome by another way."""
+    if graph is None:
+        raise ValueError(
+            "iv.fiddle adjusts for the common causes. Pass common_causes, or graph, in method_params."
+        )
+    causes = set().union(*(nx.ancestors(graph, treatment) for treatment in treatments))
+    return causes & nx.ancestors(nx.restricted_view(graph, treatments, []), outcome)
+
+
+def adjustment_concern(
+    graph: nx.DiGraph, treatments: list[str], outcome: str, adjusted: set[str]
+) -> str | None:
     """Apply the adjustment criterion of Shpitser, VanderWeele and Robins (2010)."""
-    if treatment not in graph or outcome not in graph:
+    if not all(name in graph for name in (*treatments, outcome)):
         return None
-    on_path = nx.descendants(graph, treatment) & (nx.ancestors(graph, outcome) | {outcome})
+    cut, treatment = nx.restricted_view(graph, [], list(graph.in_edges(treatments))), listing(treatments)
+    on_path = set().union(*(nx.descendants(cut, name) for name in treatments)) & (
+        nx.ancestors(cut, outcome) | {outcome}
+    )
     given = adjusted & set(graph)
     later = sorted(given & on_path.union(*(nx.descendants(graph, node) for node in on_path)))
     if later:
-        problem = f"{listing(later)} is caused by {treatment!r}"
+        problem = f"{listing(later)} is caused by {treatment}"
     elif not nx.is_d_separator(
-        nx.restricted_view(graph, [], [(treatment, node) for node in on_path]), treatment, outcome, given
+        nx.restricted_view(graph, [], [(name, node) for name in treatments for node in on_path]),
+        set(treatments),
+        outcome,
+        given,
     ):
-        problem = f"it leaves a back-door path from {treatment!r} to {outcome!r} open"
+        problem = f"it leaves a back-door path from {treatment} to {outcome!r} open"
     else:
         return None
     return (

@@ -123,7 +123,7 @@ def subgroup_means(
     if not names:
         raise ValueError("Conditional effects need at least one effect modifier.")
     result = fiddle._fitted
-    scores, ((t0, t1), _, step) = result.per_row.scores(), result.schema.compare(**arms)
+    scores, ((t0, t1), _, step, _) = result.per_row.scores(), result.schema.compare(**arms)
     keys = []
     for name in names:
         column = data[name].reset_index(drop=True)
@@ -132,6 +132,11 @@ def subgroup_means(
                 CausalEstimator.TEMP_CAT_COLUMN_PREFIX + str(name)
             )
         keys.append(column)
+    if result.schema.doses or result.diagnosed is not result:  # each cell solves its own system
+        cell = pd.Series(0, keys[0].index).groupby(keys, observed=True, dropna=False)
+        codes = cell.ngroup().to_numpy()
+        values = [fiddle.average_effect(codes == k, scale, **arms).value for k in range(cell.ngroups)]
+        return pd.Series(values, cell.size().index)
     rows, seen = scores.rows, scores.rows.seen.weight > 0
     parts = {"weight": scores.share, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
     for arm in (t0, t1):

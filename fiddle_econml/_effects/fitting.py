@@ -10,6 +10,7 @@ import numpy as np
 
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.variance import count_clusters
+from fiddle_econml._base.checks import listing
 from fiddle_econml._base.shards import Array, cluster_sums, code_count, total, totals, workers
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
@@ -26,7 +27,7 @@ from fiddle_econml._effects.supplied import Featurizer, RegressorEffects
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.estimators import FASTNNRegressor
 from fiddle_econml._fastnn.predictor import make_design
-from fiddle_econml._joint.networks import OutcomeNetworks
+from fiddle_econml._joint.predictors import OutcomeNetworks
 from fiddle_econml._nuisances.recipe import Nuisances, seeded
 
 Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
@@ -41,7 +42,7 @@ _Learner = Callable[[Array], Array]
 def fit_effects(
     parameters: dict[str, Any], inputs: Inputs, kept: PerRow, models: list[Nuisances], seed: int
 ) -> tuple[Effects | None, Featurizer | None]:
-    """Also fills in `kept.block` and `kept.held_out`."""
+    """Also fills in `kept.block`, `kept.held_out` and `kept.effects`, and may add to the notes."""
     X, encoder, choice, featurizer = (
         inputs.modifiers,
         inputs.schema.modifiers,
@@ -63,7 +64,18 @@ def fit_effects(
             inputs, models, inputs.schema.controls is None and featurizer is None
         )
     else:
-        effects, learner = fitter.default()
+        first_levels = [
+            f"{encoder.inputs[j]}={kept[0]}" for j, kept in encoder.levels.items() if not encoder.others[j]
+        ]
+        effects, learner = fitter.default(np.argsort(np.isin(names, first_levels), kind="stable"))
+        if isinstance(effects, LinearEffects) and (
+            dropped := [name for name in effects.redundant_in(names) if name not in first_levels]
+        ):
+            inputs.notes.append(
+                f"Among the effect's features, {listing(dropped)} cannot be told from a constant or from earlier "
+                "ones, and so got no coefficient. Predictions are unaffected."
+            )
+    kept.effects = effects.predict(X).astype(np.float32)
     kept.block = _blocks(kept.rows, seed)
     if kept.block is not None:
         kept.held_out = np.zeros((len(X), max(len(inputs.schema.arms) - 1, 1)))
@@ -83,14 +95,15 @@ class _Fitter:
         self._settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
         self._made: Design | None = None
 
-    def default(self) -> tuple[Effects, _Learner]:
+    def default(self, order: Array) -> tuple[Effects, _Learner]:
+        """Of collinear columns, the last in `order` is dropped: for a category, its first level."""
         X, scores, rows = self._X, self._kept.scores(), self._kept.rows
         units, noun = int(total(np.count_nonzero(rows.weight))), "rows"
         if rows.clusters is not None:
             units, noun = count_clusters(rows.weight, rows.clusters), "groups"
         limit = int(min(2 * np.sqrt(units), units / 5, _MAX_COEFFICIENTS / scores.effects.shape[1])) - 1
         if X.shape[1] <= limit:
-            return least_squares(X, scores, self._fingerprint), self._linear
+            return least_squares(X, scores, self._fingerprint, order), self._linear
         refusal = (
             f"No interval can be justified for effects that depend on X: it has {X.shape[1]} columns, and "
             f"{units} {noun} support least squares on at most {max(limit, 0)}, so effect(X) comes from a "
@@ -106,11 +119,14 @@ class _Fitter:
         scores, is_dose = kept.scores("overlap" if is_all else "ate"), inputs.schema.is_dose
         start = np.zeros(scores.effects.shape)
         if not is_dose:
-            others, predictions = zip(*second_opinions(inputs, kept.rows, self._settings.seed), strict=True)
+            fits, design = second_opinions(inputs, kept.rows, self._settings.seed)
+            others, predictions = zip(*fits, strict=True)
+            first = [kept.outcomes]
             if is_all:
-                outcomes = [*(m.outcome for m in models if isinstance(m.outcome, OutcomeNetworks)), *others]
-            predictions = tuple(model.predict(self._X) for model in outcomes) or (kept.outcomes, *predictions)
-            start = contrasts(np.mean(predictions, axis=0))
+                outcomes = [m.outcome for m in models if isinstance(m.outcome, OutcomeNetworks)]
+                self._made, first = design, [model.predict(self._X) for model in outcomes]
+                outcomes += others
+            start = contrasts(np.mean([*first, *predictions], axis=0))
         parts, fitted = fit_flexible(self._design, start, is_all or is_dose, scores, self._settings)
         scores, weight = kept.scores(), kept.rows.weight
         gap, size = totals(weight @ (scores.effects - scores.share[:, None] * fitted), weight @ scores.share)

@@ -8,8 +8,8 @@ import numpy as np
 
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._base.matrix import column_moments
-from fiddle_econml._base.shards import Array, row_count, totals, weighted_mean
+from fiddle_econml._base.matrix import column_moments, independent_columns
+from fiddle_econml._base.shards import Array, row_count, total, totals, weighted_mean
 from fiddle_econml._base.warning import warn
 from fiddle_econml._stored import stored
 
@@ -45,9 +45,13 @@ class LinearEffects:
     covariance: Array  # (arms - 1, 1 + columns, arms - 1, 1 + columns)
     bread: Array
     dof: float
+    redundant: Array | None = None  # columns that earlier ones determine, and whose coefficients are zero
 
     def predict(self, X: Array) -> Array:
         return self.basis(X) @ self.coefficients.T
+
+    def redundant_in(self, names: list[str]) -> list[str]:
+        return [] if self.redundant is None else [names[j] for j in self.redundant]
 
     def basis(self, X: Array) -> Array:
         return _basis(X, self.fitted)
@@ -66,31 +70,37 @@ class LinearEffects:
         )
 
 
-def least_squares(X: Array, scores: Scores, fingerprint: Fingerprint) -> LinearEffects:
-    """Solve E[x (N - D x'b)] = 0. For arms that is EconML's LinearDRLearner, and for a dose its LinearDML."""
+def least_squares(X: Array, scores: Scores, fingerprint: Fingerprint, order: Array) -> LinearEffects:
+    """Solve E[x (N - D x'b)] = 0. For arms that is EconML's LinearDRLearner, and for a dose its LinearDML.
+
+    A column that is collinear with those before it in `order` is dropped.
+    """
     basis, rows, share = _basis(X, fingerprint), scores.rows, scores.share[:, None]
-    weighted = basis * rows.weight[:, None]
-    moment, right = totals(weighted.T @ (share * basis), weighted.T @ scores.effects)
+    redundant = np.setdiff1d(order, order[independent_columns(X[rows.weight > 0][:, order])])
+    basis[:, 1 + redundant] = 0
+    moment, right = _normal_equations(basis, scores)
     bread = np.linalg.pinv(moment, rcond=1e-11, hermitian=True)
+    bread[1 + redundant] = bread[:, 1 + redundant] = 0
     coefficients = (bread @ right).T
     residuals = scores.effects - share * (basis @ coefficients.T)
-    influence = (residuals[:, :, None] * (weighted @ bread)[:, None, :]).reshape(len(X), -1)
-    covariance, dof = sandwich(influence, rows, round(np.trace(bread @ moment)))
+    influence = residuals[:, :, None] * (basis * rows.weight[:, None] @ bread)[:, None, :]
+    covariance, dof = sandwich(influence.reshape(len(X), -1), rows, round(np.trace(bread @ moment)))
     per_row = bread * weighted_mean(scores.share, rows.weight)  # so that it measures leverage in rows
-    return LinearEffects(fingerprint, coefficients, covariance.reshape(coefficients.shape * 2), per_row, dof)
+    covariance = covariance.reshape(coefficients.shape * 2)
+    return LinearEffects(fingerprint, coefficients, covariance, per_row, dof, redundant)
 
 
 def linear_predictions(X: Array, scores: Scores, fingerprint: Fingerprint) -> Array:
     """The same fit's predictions for all rows, with a light ridge so that it serves on few of them."""
-    basis = _basis(X, fingerprint)
-    weighted = basis * scores.rows.weight[:, None]
-    moment, right, n = totals(
-        weighted.T @ (scores.share[:, None] * basis),
-        weighted.T @ scores.effects,
-        np.count_nonzero(scores.rows.weight),
-    )
+    basis, n = _basis(X, fingerprint), total(np.count_nonzero(scores.rows.weight))
+    moment, right = _normal_equations(basis, scores)
     ridge = np.diag(np.append(0.0, np.full(X.shape[1], moment[0, 0] * X.shape[1] / max(n, 1))))
     return basis @ np.linalg.lstsq(moment + ridge, right, rcond=None)[0]
+
+
+def _normal_equations(basis: Array, scores: Scores) -> list[Array]:
+    weighted = basis.T * scores.rows.weight
+    return totals(weighted * scores.share @ basis, weighted @ scores.effects)
 
 
 def _basis(X: Array, fitted: Fingerprint) -> Array:

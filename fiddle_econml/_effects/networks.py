@@ -15,7 +15,8 @@ from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor
-from fiddle_econml._joint.networks import NetworkFitter, OutcomeNetworks
+from fiddle_econml._joint.networks import NetworkFitter
+from fiddle_econml._joint.predictors import OutcomeNetworks
 from fiddle_econml._stored import stored
 
 _PENALTIES = (1.0, 2.0)
@@ -67,18 +68,21 @@ def regress(design: Design, scores: Scores, settings: Settings) -> tuple[list[Pr
     return _fit_each(design, scores.by_row, scores.rows.weight * scores.share, scores.rows.clusters, settings)
 
 
-def second_opinions(inputs: Inputs, rows: Rows, seed: int) -> list[tuple[OutcomeNetworks, Array]]:
-    """Further outcome models, with their predictions.
+def second_opinions(
+    inputs: Inputs, rows: Rows, seed: int
+) -> tuple[list[tuple[OutcomeNetworks, Array]], Design]:
+    """Further outcome models with their predictions, and the design that they share.
 
     Which terms are selected is partly luck, above all where an arm has few rows. An average has less of it.
     """
     schema = inputs.schema
-    fitter = NetworkFitter(inputs.covariates, rows, len(schema.arms), 2 * (schema.event is not None), [])
+    fitter = NetworkFitter(replace(inputs, rows=rows), 2 * (schema.event is not None))
     kind = FASTNNRegressor if schema.event is None else FASTNNClassifier
-    return [
-        fitter.outcome(kind(penalty=penalty, random_state=seed + k, device="cpu"), per_arm=False)
-        for k, penalty in enumerate(_PENALTIES, 1)
+    models = [
+        kind(penalty=penalty, random_state=seed + k, device="cpu") for k, penalty in enumerate(_PENALTIES, 1)
     ]
+    fits = [fitter.outcome(model, per_arm=False) for model in models]
+    return fits, fitter.design(models[0]._settings("effect"), with_arms=False)
 
 
 def fit_flexible(

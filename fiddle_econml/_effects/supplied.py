@@ -86,7 +86,7 @@ class RegressorEffects:
         return effects.astype(float)
 
 
-def check_final(model_final: Any, featurizer: Any) -> None:
+def check_final(model_final: Any, featurizer: Any, treatment_featurizer: Any) -> None:
     def can(model: Any, *methods: str) -> bool:
         return not isinstance(model, type) and all(hasattr(model, method) for method in methods)
 
@@ -100,6 +100,11 @@ def check_final(model_final: Any, featurizer: Any) -> None:
         )
     if featurizer is not None and not can(featurizer, "fit", "transform"):
         raise ValueError(f"featurizer must be None or a scikit-learn transformer; got {featurizer!r}.")
+    given = treatment_featurizer
+    if not (given == "spline" if isinstance(given, str) else given is None or can(given, "fit", "transform")):
+        raise ValueError(
+            f"treatment_featurizer must be None, 'spline' or a scikit-learn transformer; got {given!r}."
+        )
 
 
 def _table(X: Array, columns: list[str] | None) -> Any:

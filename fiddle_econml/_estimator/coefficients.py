@@ -103,8 +103,7 @@ class Coefficients(EconMLMethods):
         if rows.ndim == 1 and T is not None and not self._fitted.schema.is_dose:
             names["treatment_names"] = [f"{self._fitted.schema.treatment}_{T}"]
         results = _PointResults(len(rows) if rows.ndim > 1 else 1, 1, value, stderr, None, kind, **names)
-        results.dof = self._fitted.everyone.dof
-        return results
+        return self._with_reference(results)
 
     def _arm_rows(self, T: Any) -> Array:
         if T is not None and not self._fitted.schema.is_dose:

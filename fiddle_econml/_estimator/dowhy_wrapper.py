@@ -23,6 +23,8 @@ class FiddleDoWhy(DoWhyWrapper):
         X: Any = None,
         W: Any = None,
         *,
+        Z: Any = None,
+        instrument_names: list[str] | None = None,
         outcome_names: list[str] | None = None,
         treatment_names: list[str] | None = None,
         feature_names: list[str] | None = None,
@@ -34,13 +36,14 @@ class FiddleDoWhy(DoWhyWrapper):
         **fit_params: Any,
     ) -> Self:
         """Build a `CausalModel`, identify the effect and estimate it; then refuters can run."""
-        index = check_aligned(Y=Y, T=T, X=X, W=W)
+        index = check_aligned(Y=Y, T=T, X=X, W=W, Z=Z)
         frames = {}
         given = {
             "Y": (Y, outcome_names),
             "T": (T, treatment_names),
             "X": (X, feature_names),
             "W": (W, confounder_names),
+            "Z": (Z, instrument_names),
         }
         for role, (values, names) in given.items():
             if values is not None:
@@ -52,16 +55,24 @@ class FiddleDoWhy(DoWhyWrapper):
             raise ValueError(
                 f"Y, T, X and W share column names: {listing(data.columns[data.columns.duplicated()])}."
             )
-        outcome, treatment, modifiers, controls = (list(frames.get(role, ())) for role in "YTXW")
+        outcome, treatment, modifiers, controls, instruments = (
+            list(frames.get(role, ())) for role in "YTXWZ"
+        )
         self.dowhy_ = CausalModel(
-            data, treatment, outcome, graph, common_causes=modifiers + controls, effect_modifiers=modifiers
+            data,
+            treatment,
+            outcome,
+            graph,
+            common_causes=modifiers + controls,
+            instruments=instruments,
+            effect_modifiers=modifiers,
         )
         self.identified_estimand_ = self.dowhy_.identify_effect(
             proceed_when_unidentifiable=True, optimize_backdoor=graph is None and bool(modifiers + controls)
         )
         self.estimate_ = self.dowhy_.estimate_effect(
             self.identified_estimand_,
-            method_name="backdoor.fiddle",
+            method_name="iv.fiddle" if instruments else "backdoor.fiddle",
             control_value=control_value,
             treatment_value=treatment_value,
             target_units=target_units,

@@ -17,6 +17,8 @@ from fiddle_econml._data.table import as_table
 from fiddle_econml._effects.linear import LinearEffects
 from fiddle_econml._estimator.core import Core
 from fiddle_econml._estimator.econml_results import _MeanResults, _PointResults
+from fiddle_econml._result.instrumented import Instrumented
+from fiddle_econml._trust.overlap import warn_outside
 
 
 class EconMLMethods(Core, LinearCateEstimator):
@@ -91,16 +93,39 @@ class EconMLMethods(Core, LinearCateEstimator):
         """Return EconML's inference results for `const_marginal_ate`."""
         return self._summary(self._encode(X), None, self._inference_for_all_arms)
 
+    def marginal_effect(self, T: Any, X: Any = None) -> Array:
+        """Return the slope of the effect at each treatment in `T`."""
+        if not self._fitted.schema.curve:
+            return super().marginal_effect(T, X)
+        return self.marginal_effect_inference(T, X).point_estimate
+
+    def marginal_effect_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
+        """Return intervals for `marginal_effect`."""
+        return self.marginal_effect_inference(T, X).conf_int(alpha)
+
+    def marginal_effect_inference(self, T: Any, X: Any = None) -> NormalInferenceResults:
+        """Return EconML's inference results for `marginal_effect`."""
+        if not (curve := self._fitted.schema.curve):
+            inference = self.const_marginal_effect_inference(X)
+            return inference._expand_outputs(len(np.atleast_1d(T))) if X is None else inference
+        doses, step = read_dose(as_column(np.atleast_1d(T), "T")), 1e-5 * np.ptp(curve.percentiles)
+        warn_outside(curve, doses)
+        return self._inference_for(
+            self._encode(X), (curve.basis(doses + step) - curve.basis(doses - step)) / (2 * step)
+        )
+
     def marginal_ate(self, T: Any, X: Any = None) -> Array:
-        """The same as `const_marginal_ate`, since effects are linear in the treatment."""
-        return self.const_marginal_ate(X)
+        """The mean of `marginal_effect`. Without a curve, that is `const_marginal_ate`."""
+        return self.marginal_effect(T, X).mean() if self._fitted.schema.curve else self.const_marginal_ate(X)
 
     def marginal_ate_interval(self, T: Any, X: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
-        """The same as `const_marginal_ate_interval`, since effects are linear in the treatment."""
-        return self.const_marginal_ate_interval(X, alpha=alpha)
+        """Return intervals for `marginal_ate`."""
+        return self.marginal_ate_inference(T, X).conf_int_mean(alpha=alpha)
 
     def marginal_ate_inference(self, T: Any, X: Any = None) -> PopulationSummaryResults:
-        """The same as `const_marginal_ate_inference`, since effects are linear in the treatment."""
+        """Return EconML's inference results for `marginal_ate`."""
+        if self._fitted.schema.curve:
+            return self.marginal_effect_inference(T, X).population_summary()
         return self.const_marginal_ate_inference(X)
 
     def shap_values(
@@ -142,9 +167,9 @@ class EconMLMethods(Core, LinearCateEstimator):
         return {
             "feature_names": schema.modifiers.inputs if schema.modifiers else None,
             "output_names": [schema.outcome],
-            "treatment_names": [
-                schema.treatment + f"_{schema.arms[k]}" * (not schema.is_dose) for k in self._other_arms
-            ],
+            "treatment_names": schema.labels
+            if schema.doses
+            else [schema.treatment + f"_{schema.arms[k]}" * (not schema.is_dose) for k in self._other_arms],
         }
 
     @property
@@ -205,7 +230,9 @@ class EconMLMethods(Core, LinearCateEstimator):
 
     @property
     def _all_contrasts(self) -> Array:
-        """One row for each other arm. A dose has no such axis, as in EconML."""
+        """One row for each other arm, or column of doses. A single dose has no such axis, as in EconML."""
+        if self._fitted.schema.doses:
+            return np.eye(len(self._fitted.schema.labels))
         if self._fitted.schema.is_dose:
             return np.ones(1)
         arms = np.eye(len(self._fitted.schema.arms))[:, 1:]
@@ -214,6 +241,17 @@ class EconMLMethods(Core, LinearCateEstimator):
     def _contrasts(self, T0: Any, T1: Any, X: Array | None) -> Array:
         """Return (1 or rows, effects) coefficients on the effects against the first arm, or on a dose's."""
         schema, codes, n_rows = self._fitted.schema, [], None if X is None else len(X)
+        if doses := schema.doses:
+            ends = [
+                default if given is None else given
+                for given, default in zip((T0, T1), self._pair, strict=True)
+            ]
+            low, high = (doses.columns(end, name) for end, name in zip(ends, ("T0", "T1"), strict=True))
+            if len(low) != len(high) and 1 not in (len(low), len(high)):
+                raise ValueError(f"T0 has {len(low)} rows, and T1 {len(high)}. Give one, or as many of each.")
+            if doses.curve:
+                warn_outside(doses.curve, np.concatenate([np.ravel(end) for end in ends]).astype(float))
+            return high - low
         for name, given, default in zip(("T0", "T1"), (T0, T1), self._pair, strict=True):
             column = as_column([given] if np.ndim(given) == 0 else given, name)
             if len(column) != 1 and len(column) != (n_rows := n_rows or len(column) or 1):
@@ -259,7 +297,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         return self._results(None, value, stderr[:-1], stderr[-1])
 
     def _inference_for_all_arms(self, X: Array | None, pointwise: bool = False) -> _PointResults:
-        if self._fitted.schema.is_dose:
+        if self._all_contrasts.ndim == 1:
             return self._inference_for(X, self._all_contrasts[None], pointwise)
         parts = [self._inference_for(X, row[None], pointwise) for row in self._all_contrasts]
         value, stderr = (
@@ -269,5 +307,10 @@ class EconMLMethods(Core, LinearCateEstimator):
 
     def _results(self, d_t: int | None, value: Array, stderr: Array, mean_stderr: Any) -> _PointResults:
         results = _PointResults(d_t, 1, value, stderr, mean_stderr, "effect", **self._input_names)
+        return self._with_reference(results)
+
+    def _with_reference(self, results: _PointResults) -> _PointResults:
         results.dof = self._fitted.everyone.dof
+        if isinstance(self._fitted, Instrumented):
+            results.instrumented = self._fitted.joint()
         return results

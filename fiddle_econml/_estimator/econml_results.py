@@ -9,15 +9,39 @@ import numpy as np
 from econml.inference import NormalInferenceResults, PopulationSummaryResults
 
 from fiddle_econml._aipw.inference import interval, pvalue
+from fiddle_econml._aipw.ratio import anderson_rubin, anderson_rubin_pvalue, is_strong, ratio
+from fiddle_econml._aipw.scores import Means
 from fiddle_econml._estimator.econml_summary import escaping
 from fiddle_econml._stored import stored
 
 
+class _Reference:
+    dof = np.inf
+    instrumented: Means | None = None  # an instrument's effects on the outcome and on the treatment
+
+    def _interval(self, value: Any, stderr: Any, alpha: float) -> tuple[Any, Any]:
+        if (joint := self.instrumented) is None or is_strong(joint):
+            return interval(value, stderr, self.dof, alpha)
+        pieces, factor = anderson_rubin(joint, alpha), self._factor(value)
+        with np.errstate(invalid="ignore"):
+            ends = [np.where(factor, factor * end, 0) for end in (pieces[0][0], pieces[-1][1])]
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def _pvalue(self, value: Any, stderr: Any, null: float) -> Any:
+        if (joint := self.instrumented) is None or is_strong(joint):
+            return pvalue(value - null, stderr, self.dof)
+        return anderson_rubin_pvalue(joint, self._factor(value), null)
+
+    def _factor(self, value: Any) -> Any:
+        """Every effect of an instrumented fit is a multiple of one ratio."""
+        assert self.instrumented is not None
+        return value / (ratio(self.instrumented).values[1] or 1.0)
+
+
 @stored
-class _MeanResults(PopulationSummaryResults):
+class _MeanResults(_Reference, PopulationSummaryResults):
     """EconML's result for a mean, with Student's t in place of the normal when there are clusters."""
 
-    dof = np.inf
     center: Any = None  # the AIPW estimate, where the rows are those that were fitted
 
     @property
@@ -25,31 +49,29 @@ class _MeanResults(PopulationSummaryResults):
         return super().mean_point if self.center is None else self.center
 
     def conf_int_mean(self, *, alpha: float | None = None) -> tuple[Any, Any]:
-        return interval(self.mean_point, self.stderr_mean, self.dof, self.alpha if alpha is None else alpha)
+        return self._interval(self.mean_point, self.stderr_mean, self.alpha if alpha is None else alpha)
 
     def pvalue(self, *, value: float | None = None) -> Any:
-        return pvalue(self.mean_point - (self.value if value is None else value), self.stderr_mean, self.dof)
+        return self._pvalue(self.mean_point, self.stderr_mean, self.value if value is None else value)
 
     def _print(self, **options: Any) -> Any:
         return escaping(super()._print(**options))
 
 
 @stored
-class _PointResults(NormalInferenceResults):
+class _PointResults(_Reference, NormalInferenceResults):
     """The same for effects at given rows."""
 
-    dof = np.inf
-
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        return interval(self.point_estimate, self.stderr, self.dof, alpha)
+        return self._interval(self.point_estimate, self.stderr, alpha)
 
     def pvalue(self, value: float = 0) -> Any:
-        return pvalue(self.point_estimate - value, self.stderr, self.dof)
+        return self._pvalue(self.point_estimate, self.stderr, value)
 
     def population_summary(self, *args: Any, **kwargs: Any) -> _MeanResults:
         fields = vars(super().population_summary(*args, **kwargs))
         summary = _MeanResults(**{name: value for name, value in fields.items() if name != "_d_t"})
-        summary.dof = self.dof
+        summary.dof, summary.instrumented = self.dof, self.instrumented
         return summary
 
     def _expand_outputs(self, n_rows: int) -> _PointResults:

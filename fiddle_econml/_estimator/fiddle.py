@@ -36,6 +36,9 @@ class FIDDLE(Coefficients):
         from the outcome model's own contrasts. A scikit-learn regressor is fitted to the scores.
     featurizer : transformer or None, default=None
         Turns X into what `model_final` reads, as in EconML.
+    treatment_featurizer : "spline", transformer or None, default=None
+        Gives a dose a response curve, with one shape for everyone; see `dose_response`. "spline" is a
+        natural cubic spline with five knots. A transformer makes the curve's columns, as in EconML.
     per_arm : bool, default=False
         False fits one outcome model on [X, W, T], as EconML does. True fits one for each arm.
     cv : int, splitter or list of splits, default=1
@@ -48,7 +51,7 @@ class FIDDLE(Coefficients):
     discrete_outcome : bool, default=False
         Model a two-valued outcome with a classifier. Its second value counts as the event.
     discrete_treatment : bool, default=True
-        False takes T as a dose, and estimates the partially linear effect of one unit.
+        False takes T as a dose, or its columns as several, and estimates the effect of one unit.
     missing_outcome : {"error", "weight"}, default="error"
         "weight" keeps rows without an outcome, and weights the others by their chance of having one, given
         the covariates and the arm.

@@ -49,6 +49,8 @@ def score_rows(
     result: Result, Y: Any, T: Any, X: Any, W: Any, weight: Any, propensity: Any, may_lack: bool
 ) -> float:
     schema = result.schema
+    if schema.doses or result.diagnosed is not result:
+        raise ValueError("score compares models of how the effect varies with X, and this fit can have none.")
     check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
     if (result.models[0].propensity is None) != (propensity is not None):
         raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")

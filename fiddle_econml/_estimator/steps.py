@@ -9,6 +9,7 @@ import numpy as np
 from fiddle_econml._aipw.per_row import PerRow, index_digest
 from fiddle_econml._aipw.variance import count_clusters
 from fiddle_econml._base.checks import as_seed
+from fiddle_econml._base.progress import stage
 from fiddle_econml._base.shards import total, weighted_mean
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._effects.fitting import fit_effects
@@ -21,12 +22,10 @@ from fiddle_econml._trust.leaks import leak_concerns
 from fiddle_econml._trust.overlap import Overlap, few_events, few_groups, rarely_observed, stated_chances
 from fiddle_econml._trust.populations import survey
 
-_NO_VARIATION = 1e-4  # of a dose's variance; the models' own error is larger than what is then left
-
 
 @plain_torch()
-def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
-    """Fit the nuisances, form the scores, and summarise them."""
+def estimate(parameters: dict[str, Any], inputs: Inputs, linear: bool = True) -> Result:
+    """Fit the nuisances, form the scores, and summarise them. `linear` says that a dose's effect should be."""
     seed, schema = as_seed(parameters["random_state"]), inputs.schema
     if schema.modifiers is None and (
         parameters["featurizer"] is not None or parameters["model_final"] != "auto"
@@ -35,19 +34,12 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
             "model_final and featurizer model how the effect varies with X. Pass X, or leave them out."
         )
     fitted = fit_nuisances(parameters, inputs, seed)
-    rows = inputs.rows.only(fitted.predictions.unspent)
-    thin, first, clip = fitted.thin, fitted.models[0], fitted.clip
-    kept, widenings = fitted.predictions.scored(rows, clip), fitted.predictions.widenings
-    kept.index_digest = None if inputs.index is None else index_digest(inputs.index)
-    if widenings:
-        kept.inflations, kept.allowances, kept.dof_shares = (
-            {key: float(getattr(widening, name)) for key, widening in widenings.items()}
-            for name in ("inflation", "allowance", "dof_share")
-        )
-    if thin and not thin.corrected:
-        kept.allowances = dict.fromkeys(kept.keys, thin.allowed**2)
+    stage("checking overlap and balance")
+    kept, thin, first, clip = fitted.scored(inputs.rows), fitted.thin, fitted.models[0], fitted.clip
+    rows, kept.index_digest = kept.rows, None if inputs.index is None else index_digest(inputs.index)
     plain = kept.unadjusted()
-    _check_comparable(kept, plain, schema.treatment)
+    if not schema.is_dose and total(np.count_nonzero(kept.propensity == 0)):
+        raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
 
     populations = survey(kept, inputs.covariates, schema, clip)
     everyone = populations["ate"]
@@ -56,9 +48,9 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
     effects, featurizer = fit_effects(parameters, inputs, kept, fitted.models, seed)
     notes = inputs.notes + leak_concerns(inputs, kept, plain, first, seed) + fitted.notes
     notes += [] if inputs.propensity is None else stated_chances(rows, inputs.propensity, schema.labels)
-    notes += few_events(rows, schema.labels) if schema.event is not None else []
+    notes += few_events(everyone, schema.labels) if schema.event is not None else []
     notes += [] if rows.observed is None else rarely_observed(rows, fitted.predictions.observed)
-    notes += curvature_concerns(kept) if schema.is_dose else []
+    notes += curvature_concerns(kept) if schema.is_dose and not schema.doses and linear else []
     notes += everyone.warnings + few_groups(rows, len(schema.arms)) + model_concerns(first)
     notes += thin_concerns(thin, fitted.in_sample) + factor_concerns(
         first, inputs, kept, everyone.means, clip, seed
@@ -80,19 +72,6 @@ def estimate(parameters: dict[str, Any], inputs: Inputs) -> Result:
         plain=plain.scores().means(),
         featurizer=featurizer,
     )
-
-
-def _check_comparable(kept: PerRow, plain: PerRow, treatment: str) -> None:
-    if kept.rows.dose is None:
-        if total(np.count_nonzero(kept.propensity == 0)):
-            raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
-        return
-    left, whole = (weighted_mean(part.scores().share, kept.rows.weight) for part in (kept, plain))
-    if left <= _NO_VARIATION * whole:
-        raise ValueError(
-            f"The covariates determine the dose {treatment!r}, so no rows are alike but for their dose. "
-            "Leave out columns that are derived from it. If model_propensity overfits, set cv=5."
-        )
 
 
 def _losses(fitted: Fitted, plain: PerRow) -> dict[str, tuple[str, float, float]]:

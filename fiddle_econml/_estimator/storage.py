@@ -44,19 +44,27 @@ _RECORDS: dict[str, Any] = {
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
         *("Background", "Feed", "Kernel", "Thin", "View"),
         *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
-        *("DeepInputs", "DeepNetwork", "GatedArchitecture"),
+        *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
     "FrozenEstimator": FrozenEstimator,
     **{name: find(name) for name in ("FASTNNRegressor", "FASTNNClassifier", "DiversifiedProjection")},
 }
-_LEARNERS = ("model_regression", "model_propensity", "model_final", "featurizer", "cv")
+_LEARNERS = (
+    "model_regression",
+    "model_propensity",
+    "model_final",
+    "featurizer",
+    "treatment_featurizer",
+    "cv",
+)
 _HOLD_LEARNERS: dict[str, dict[str, Any]] = {
     "OutcomeLearners": {"estimators": []},
     "PropensityLearner": {"estimator": None},
     "RegressorEffects": {"estimators": []},
     "Featurizer": {"transformer": None},
+    "Curve": {"transformer": None},
 }
 """The fields that `learners=False` empties, in writing and in reading."""
 _RETIRED = {  # fields that nothing reads any more

@@ -8,6 +8,7 @@ ramps between its quantiles (Gorishniy, Rubachev and Babenko 2022), which makes 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class GatedArchitecture(Architecture):
         assert self.throughput is not None
         n_read = self.throughput[0] + self.n_inputs * _RAMPS
         sizes = [n_read, self.throughput[1], *_WIDTHS[1:], self.n_arms * self.n_outputs]
-        layers = [shape for a, b in zip(sizes, sizes[1:], strict=False) for shape in ((a, b), (1, b))]
+        layers = [shape for a, b in pairwise(sizes) for shape in ((a, b), (1, b))]
         return [*layers, (n_read, 1)]
 
     def initial(self, members: int, rng: np.random.Generator, *, silent: bool = False) -> Array:

@@ -16,8 +16,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from fiddle_econml._base.checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._base.settings import one_pool
 from fiddle_econml._base.shards import Array, workers
-from fiddle_econml._base.threads import one_pool
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned, read_weights
 from fiddle_econml._data.encoder import Encoder

@@ -15,6 +15,7 @@ from torch.nn import functional
 
 from fiddle_econml._base.devices import is_ray_task_without_gpu
 from fiddle_econml._base.matrix import Matrix, sparse_times
+from fiddle_econml._base.settings import full_precision
 from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._stored import stored
 
@@ -116,7 +117,7 @@ class _SparseProduct(torch.autograd.Function):
         return sparse_times(X, theta)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
         return None, sparse_times(context.X.T.tocsr(), gradient)
 
 
@@ -170,8 +171,9 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """Undo a caller's inference mode and mixed precision, under which nothing here would train or convert."""
+    """Undo a caller's inference mode and lowered precision, under which nothing here would train or agree."""
     with (
+        full_precision(),
         torch.inference_mode(False),
         torch.autocast("cpu", enabled=False),
         torch.autocast("cuda", enabled=False),

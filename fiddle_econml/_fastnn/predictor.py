@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fiddle_econml._base.matrix import MOSTLY_ZEROS, Covariates, blocks_of, compact, nonzero_counts
+from fiddle_econml._base.settings import one_pool
 from fiddle_econml._base.shards import Array, row_count, total, weighted_mean, workers
-from fiddle_econml._base.threads import one_pool
 from fiddle_econml._factors.projection import Projection, fit_projection, pretraining_rows
 from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.deep import DeepNetwork, can_learn, fit_deep

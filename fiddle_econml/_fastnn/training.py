@@ -15,6 +15,7 @@ from torch.nn import functional
 from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
+from fiddle_econml._base.progress import stage
 from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
 
@@ -220,6 +221,7 @@ def train(
                 state.history, schedule.patience, to_beat
             )
             bar.update(steps)
+            stage()
             observer.after_round(state)
         bar.total = bar.n
     best, last = (

@@ -13,7 +13,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, cluster_sums, row_count, total, weighted_mean, workers
+from fiddle_econml._base.shards import (
+    Array,
+    cluster_sums,
+    row_count,
+    sum_of_unit_products,
+    total,
+    weighted_mean,
+    workers,
+)
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.calibration import fit_link
 from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
@@ -30,6 +38,7 @@ _ROWS_PER_COLUMN = 10  # at which a free slope for each costs about 5% of the in
 _UNSHRUNK = 0.25  # free slopes for each row, beyond which their noise outweighs the bias of shrinking
 _OPTIMISM = 10.0  # by how much of the noise a selected term flatters the fit: about its price
 _LEAST_NOISE = 0.01  # of an arm, over the pooled noise, so that no arm takes all the weight
+_NETWORK_Z = 3.0
 _SECOND_PRICE = 1.5  # once the network is in, a term must add clearly more than it to stay
 
 
@@ -46,8 +55,11 @@ class Refit:
 
 
 def every_column(design: Design, task: Target) -> list[Term]:
-    """A slope for each column, if the rows can afford them all."""
-    affordable = design.p <= min(information_rows(task) / _ROWS_PER_COLUMN, _MAX_LINEAR)
+    """A slope for each column, if the rows can afford them all. A few dozen may cost more of the width."""
+    rows = information_rows(task)
+    affordable = design.p <= max(
+        min(rows / _ROWS_PER_COLUMN, _MAX_LINEAR), min(_UNSHRUNK * rows, _MAX_INPUTS)
+    )
     return [linear_term(design.raw(j)) for j in range(design.p) if affordable]
 
 
@@ -87,7 +99,9 @@ class WorkingSet:
         for k, task in enumerate(self.target.take(self._rows).tasks()):
             terms, score = self._selections[k].terms, self._score(self._selections[k].fit, task)
             curves = [
-                term for j in curved_columns(sample, score) for term in self._screen.hinges(sample.raw(j))
+                term
+                for j in curved_columns(sample, score, _design_effect(score, task))
+                for term in self._screen.hinges(sample.raw(j))
             ]
             pairs = interacting_pairs(sample, score)
             if pairs or (curves and len(curves) < information_rows(task) / _ROWS_PER_COLUMN):
@@ -130,26 +144,27 @@ class WorkingSet:
             )
             trend = self._trend(target)
         ensemble = fit_ensemble(design, target, trend, variables, self.settings, self._gain(target, trend))
+        linear = in_own_arm(predictors(trend, design), design.arms)
         if design.n_arms > 1 and not target.n_classes:
-            unseen = in_own_arm(predictors(trend, design), design.arms) + ensemble.out_of_fold
-            target = _by_arm_precision(self.target, design, unseen)
+            target = _by_arm_precision(self.target, design, linear + ensemble.out_of_fold)
         own, tasks = in_own_arm(ensemble.fitted, design.arms), target.tasks()
 
         base, shares, held_out = [], np.zeros((design.n_arms, len(tasks))), np.empty_like(own)
         for k, task in enumerate(tasks):
             unseen = ensemble.out_of_fold[:, k]
-            self._selections[k] = selection = select(
-                self._screen,
-                task.take(rows),
-                self.settings.penalty * _SECOND_PRICE,
-                self._hints,
-                start=self._selections[k].terms,
-                rivals=unseen[rows, None] * design.arms[rows],
-                again=True,
-            )
-            shares[:, k] = np.clip(selection.rival_weights, 0, 1)
+            if _predicts(unseen, Working.at(linear[:, k], task).score, task):
+                self._selections[k] = select(
+                    self._screen,
+                    task.take(rows),
+                    self.settings.penalty * _SECOND_PRICE,
+                    self._hints,
+                    start=self._selections[k].terms,
+                    rivals=unseen[rows, None] * design.arms[rows],
+                    again=True,
+                )
+                shares[:, k] = np.clip(self._selections[k].rival_weights, 0, 1)
             share = design.arms @ shares[:, k]
-            glm, predictor, solver = self._fit_terms(task, selection.terms, share * own[:, k])
+            glm, predictor, solver = self._fit_terms(task, self._selections[k].terms, share * own[:, k])
             base.append(glm)
             held_out[:, k] = solver.leave_one_out(predictor) + share * (unseen - own[:, k])
             held_out[:, k] += task.shift - Working.at(predictor, task).own_pull(leverage)
@@ -179,7 +194,7 @@ class WorkingSet:
 
     def _score(self, glm: GLM, task: Target) -> Array:
         sample = self._screen.design
-        return Working.at(np.einsum("ia,ia->i", glm.predict(sample), sample.arms), task).score
+        return Working.at(in_own_arm(glm.predict(sample), sample.arms), task).score
 
     def _gain(self, target: Target, trend: list[GLM]) -> float:
         """How far the selected terms lower the trend's loss on new rows, by Akaike's reckoning."""
@@ -188,7 +203,7 @@ class WorkingSet:
             target.take(self._rows).tasks(), trend, self._selections, strict=True
         ):
             curved = [term for term in selection.terms if not term.is_linear]
-            linear = np.einsum("ia,ia->i", glm.predict(design), design.arms)
+            linear = in_own_arm(glm.predict(design), design.arms)
             full = Solver(design, task, selection.fit.terms).fit(linear)[1]
             unit = 0.5 if task.n_classes else dispersion(full, task)
             optimism = _OPTIMISM * len(curved) * unit / row_count(design)
@@ -232,6 +247,17 @@ class WorkingSet:
             inflation = _design_effect(Working.at(predictor, task).score, task)
             glm, predictor = solver.fit(predictor, inflation)
         return glm, predictor, solver
+
+
+def _predicts(unseen: Array, score: Array, task: Target) -> bool:
+    """Whether the network's held-out predictions follow the trend's residuals by more than chance.
+
+    Each member stopped where it looked best on those very rows, so a small gain is none. Without this test, a
+    network that knows a few dozen clusters by heart would pass for one that had learnt from their rows.
+    """
+    products = (score * (unseen - weighted_mean(unseen, task.weight)))[:, None]
+    variance = sum_of_unit_products(products, [products], task.clusters)[0, 0]
+    return bool(total(products.sum()) > _NETWORK_Z * np.sqrt(variance))
 
 
 def _by_arm_precision(target: Target, design: Design, fitted: Array) -> Target:

@@ -33,15 +33,17 @@ _FREE = 100.0  # the prior variance of a dose's slope, with the dose and the out
 class Corrected:
     glm: GLM
     background: Background | None
-    slope: float  # of the dose; the output leaves it out
+    slopes: Array  # of the doses; the output leaves them out
     smoother: Smoother  # it holds the (rows, arms) output
 
 
-def correct(refit: Refit, h: OutcomeBackground, treatment_sums: list[Array], dose: Array | None) -> Corrected:
-    """`treatment_sums` holds Z'v for each model of who is compared, over the background's features Z."""
+def correct(refit: Refit, h: OutcomeBackground, treatment_sums: list[Array], doses: Array) -> Corrected:
+    """`treatment_sums` holds Z'v for each model of who is compared, over the background's features Z.
+
+    The (rows, doses) array has no columns if the treatment has arms.
+    """
     design, terms, features = refit.design, refit.glm.terms, h.features
     directions, by_arm = _corrections(h, treatment_sums, weighted_mean(design.arms, refit.target.weight))
-    doses = np.empty((len(design), 0)) if dose is None else dose[:, None]
     extra = np.hstack([features.times(directions), doses])
     own = Columns(design, terms, extra, np.vstack([by_arm, np.ones((doses.shape[1], design.n_arms))]))
     corrections, n_own = slice(len(terms), len(terms) + len(by_arm)), own.shape[1]
@@ -63,13 +65,13 @@ def correct(refit: Refit, h: OutcomeBackground, treatment_sums: list[Array], dos
         without, response = variances.copy(), Working.at(predictor, target).response[:, None]
         without[corrections] = 0
         moved = fit - ridge.solve(response, without, _ROUGH, start=fit[:, None]).coefficients[:, 0]
-    slope = float(fit[corrections.stop : n_own].sum())
-    output = ridge.times_in_arms(fit) - slope * doses.sum(axis=1, keepdims=True) + refit.network
+    slopes = fit[corrections.stop : n_own]
+    output = ridge.times_in_arms(fit) - (doses @ slopes)[:, None] + refit.network
     background = features.background(
         (fit[n_own:, None] + directions @ (fit[corrections, None] * by_arm))[:, :, None]
     )
     smoother = Smoother(ridge, variances, noise, target, design.arms, output, refit.network, moved)
-    return Corrected(GLM(terms, fit[: len(terms)]), background, slope, smoother)
+    return Corrected(GLM(terms, fit[: len(terms)]), background, slopes, smoother)
 
 
 def _corrections(h: OutcomeBackground, treatment_sums: list[Array], shares: Array) -> tuple[Array, Array]:

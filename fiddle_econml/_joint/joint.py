@@ -1,18 +1,20 @@
-"""The models of one study, each helped by what the others find. The steps are numbered as in docs/method.md."""
+"""The models of one study, each helped by what the others find: steps 2 to 6 of docs/method.md."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array, weighted_mean
+from fiddle_econml._base.progress import stage
+from fiddle_econml._base.shards import Array, total
+from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target, variables_of
-from fiddle_econml._fastnn.glm import Solver
+from fiddle_econml._fastnn.glm import MIN_DISPERSION, Solver
 from fiddle_econml._fastnn.model import Model, Settings, predictors
 from fiddle_econml._fastnn.selection.greedy import fixed_terms
 from fiddle_econml._fastnn.working_set import WorkingSet, every_column
@@ -32,11 +34,11 @@ class Fit:
 @dataclass
 class Fits:
     outcome: Fit
-    treatment: Fit
+    treatments: list[Fit]  # one for the arms, or one for each dose
     observation: Fit | None
     smoother: Smoother
     thin: Thin | None
-    slope: float  # of the outcome's target on a dose; the outcome's fit leaves it out
+    slopes: Array  # of the outcome's target on the doses; the outcome's fit leaves them out
 
 
 def guides(outcomes: Array) -> Array:
@@ -44,21 +46,29 @@ def guides(outcomes: Array) -> Array:
     return np.hstack([outcomes[:, :1], outcomes[:, 1:] - outcomes[:, :1]])
 
 
-def first_slope(design: Design, outcome: Target, dose: Target, settings: Settings) -> float:
-    """A dose's effect by double selection. With it taken out, the outcome shows its own terms better."""
-    terms = fixed_terms(design) + every_column(design, outcome)
-    terms += [term for target in (outcome, dose) for term in WorkingSet(design, target, settings).terms]
-    r, v = (target.values - Solver(design, target, terms).fit()[1] for target in (outcome, dose))
-    product, square = weighted_mean(np.column_stack([r * v, v * v]), dose.weight)
-    return float(product / max(square, 1e-3))
+def first_slopes(
+    design: Design, outcome: Target, doses: list[Target], settings: Settings
+) -> tuple[Array, Array]:
+    """Estimate the doses' effects by double selection. With them taken out, the outcome shows its own terms.
+
+    Also return a (doses, doses) matrix that makes the doses uncorrelated given the covariates. Otherwise the
+    separate errors of their models would swamp the little that tells similar doses apart.
+    """
+    terms, targets = fixed_terms(design) + every_column(design, outcome), [outcome, *doses]
+    terms += [term for target in targets for term in WorkingSet(design, target, settings).terms]
+    residuals = np.array([target.values - Solver(design, target, terms).fit()[1] for target in targets])
+    products = total(residuals * outcome.weight @ residuals.T) / total(outcome.weight.sum())
+    moment = products[1:, 1:] + MIN_DISPERSION * np.eye(len(doses))
+    root = np.linalg.cholesky(moment)
+    return np.linalg.solve(moment, products[1:, 0]), np.linalg.inv(root / np.diag(root)).T
 
 
 def fit_jointly(
-    X: Covariates,
-    categories: list[Array],
     design: Design,
+    make_features: Callable[[], Features],
+    has_levels: bool,
     outcome: Target,
-    treatment: Target,
+    treatments: list[Target],
     observed: Target | None,
     settings: tuple[Settings, Settings],
 ) -> Fits:
@@ -66,46 +76,44 @@ def fit_jointly(
 
     Confounders are what they have in common. So the others may use the outcome model's terms, and the
     outcome model takes every column that predicts them: a confounder that is weak in one is kept by
-    the other.
+    the other. `has_levels` says whether a covariate is a category with many levels.
     """
+    stage("selecting the outcome's terms")
     regression = WorkingSet(design, outcome, settings[0])
     regression.look_again()
-    features, thin = find_background(
-        X, categories, regression, treatment, all(s.background for s in settings)
-    )
+    stage("looking for many weak confounders")
+    wanted = all(own.background for own in settings)
+    features, thin = find_background(make_features, has_levels, regression, treatments, wanted)
+    stage("fitting the outcome's random effects")
     h = fit_outcome(features, regression)
 
     def guided(outcomes: Array) -> Design:
-        """A background's predictions hold some of the outcome's noise, so the propensity does not read them."""
+        """Random effects hold some of the outcome's noise, so with them the propensity does not read it."""
         return design.pooled() if len(h.sizes) else design.pooled().guided_by(guides(outcomes))
 
+    stage("modelling the treatment")
     first_guess = predictors(regression.selected_fit(), design)[:, :, 0]
-    others = [
-        Assignment(
-            regression,
-            h,
-            guided(expit(first_guess) if outcome.n_classes else first_guess),
-            treatment,
-            settings[1],
-        )
-    ]
+    with_guess = guided(expit(first_guess) if outcome.n_classes else first_guess)
+    others = [Assignment(regression, h, with_guess, target, settings[1]) for target in treatments]
     others += [Assignment(regression, h, design, observed, settings[1])] if observed else []
     regression.shared = variables_of(term for other in others for term in other.working_set.terms)
     for other in others:
         other.working_set.shared = variables_of(regression.terms)
     if not len(h.sizes):
-        regression.weak = [
-            j for model in (regression, *(o.working_set for o in others)) for j in model.weak_columns()
-        ]
+        models = regression, *(other.working_set for other in others)
+        regression.weak = [j for model in models for j in model.weak_columns()]
 
+    stage("training the networks")
     model, _ = regression.fit(h.leverage)
     assert regression.refit is not None
-    sums = [sums for other in others for sums in other.sums]
-    final = correct(regression.refit, h, sums, None if treatment.n_classes else treatment.values)
+    doses = np.reshape([target.values for target in treatments if not target.n_classes], (-1, len(design))).T
+    final = correct(regression.refit, h, [sums for other in others for sums in other.sums], doses)
     columns = sorted({*model.columns, *h.standing_out})
     model = replace(model, base=[final.glm], links=[Link()] * len(model.links), columns=columns)
     mu = Fit(model, model.respond(final.smoother.output[:, :, None]), final.background)
 
-    others[0].working_set.guide_by(guided(mu.fitted[:, :, -1]))
-    pi, *observation = (Fit(*other.working_set.fit(other.leverage), other.background) for other in others)
-    return Fits(mu, pi, next(iter(observation), None), final.smoother, thin, final.slope)
+    for other in others[: len(treatments)]:
+        other.working_set.guide_by(guided(mu.fitted[:, :, -1]))
+    fits = [Fit(*other.working_set.fit(other.leverage), other.background) for other in others]
+    observation = fits.pop() if observed else None
+    return Fits(mu, fits, observation, final.smoother, thin, final.slopes)

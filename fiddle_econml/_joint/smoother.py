@@ -35,7 +35,7 @@ class Smoother:
     correction: Array | float = 0.0  # how far the correction moved each coefficient
     codes: slice = field(default_factory=lambda: slice(None))  # the study's arms that this model is for
     unit: float = 1.0  # the outcome's standard deviation
-    dose_unit: float | None = None  # and the dose's, if the last own column is the dose
+    dose_map: Array | None = None  # takes the doses to the last own columns
 
     @classmethod
     def of(cls, refit: Refit) -> Smoother:
@@ -87,8 +87,8 @@ class Smoother:
         gradient = total(
             np.vstack([ridge.own.against_in_arms(by_arm), ridge.features.against(by_arm.sum(axis=1).T).T])
         )
-        if self.dose_unit:  # the score's prediction takes the expected dose, not the row's own
-            gradient[ridge.n_own - 1] += 1 / self.dose_unit
+        if self.dose_map is not None:  # the score's prediction takes the expected doses, not the row's own
+            gradient[ridge.n_own - len(self.dose_map) : ridge.n_own] += self.dose_map.T
         solution = ridge.solve(np.zeros_like(balancing), self.variances, _TOLERANCE, pull=gradient)
         shrunk = np.square(solution.coefficients).T @ (1 / np.maximum(self.variances, 1e-30))
         moved = np.sum(gradient.T * self.correction, axis=1)

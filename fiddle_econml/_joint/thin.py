@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Covariates, compact, reciprocal
+from fiddle_econml._base.matrix import reciprocal
 from fiddle_econml._base.shards import Array, total
 from fiddle_econml._fastnn.background.evidence import Evidence, weigh_evidence
 from fiddle_econml._fastnn.background.features import Features
@@ -38,31 +38,35 @@ def may_be_thin(design: Design, outcome: Target) -> bool:
 
 
 def find_background(
-    X: Covariates, categories: list[Array], regression: WorkingSet, treatment: Target, wanted: bool
+    make_features: Callable[[], Features],
+    has_levels: bool,
+    regression: WorkingSet,
+    treatments: list[Target],
+    wanted: bool,
 ) -> tuple[Features, Thin | None]:
     """Return the features of a background, or none if there is no evidence of one."""
     design, outcome, seed = regression.design, regression.target, regression.settings.seed
-    none, features = Features.none(design, treatment.weight), None
+    none = Features.none(design, treatments[0].weight)
     if not may_be_thin(design, outcome):
         return none, None
-    if categories or not design.projection.leaves_only_noise:
-        features = Features.of(compact(X), design, categories, treatment.weight, seed)
-    evidence = look_for_thin(design, outcome, treatment, regression.terms, features, seed)
+    features = make_features() if has_levels or not design.projection.leaves_only_noise else None
+    evidence = look_for_thin(design, outcome, treatments, regression.terms, features, seed)
     # Where every column has its own slope, a background of the outcome alone leaves no bias.
-    found = evidence.in_both or (
-        (evidence.in_outcome or bool(categories)) and not every_column(design, outcome)
+    found = evidence.in_both or ((evidence.in_outcome or has_levels) and not every_column(design, outcome))
+    thin = Thin(
+        found and wanted,
+        0.0,
+        evidence.seen if every_column(design, outcome) else evidence.bias,
+        evidence.seen,
     )
-    thin = Thin(found and wanted, 0.0, evidence.bias, evidence.seen)
-    if not thin.corrected:
-        return none, thin
-    return features or Features.of(compact(X), design, categories, treatment.weight, seed), thin
+    return (features or make_features()) if thin.corrected else none, thin
 
 
 def level_weights(treatment: Target) -> Array:
     """Factors that give each row its class's mean weight in place of its own.
 
-    The correction multiplies each row's two residuals. A weight that follows the outcome, as in a case-control
-    study, would bias that product if it entered twice.
+    The correction multiplies each row's two residuals. A weight that follows the outcome, as in a
+    case-control study, would bias that product if it entered twice.
     """
     classes, weight = treatment.values.astype(int) * bool(treatment.n_classes), treatment.weight
     sums, sizes = total([np.bincount(classes, w, treatment.n_classes or 1) for w in (weight, weight > 0)])
@@ -72,7 +76,7 @@ def level_weights(treatment: Target) -> Array:
 def look_for_thin(
     design: Design,
     outcome: Target,
-    treatment: Target,
+    treatments: list[Target],
     chosen: Sequence[Term],
     features: Features | None,
     seed: int,
@@ -90,14 +94,18 @@ def look_for_thin(
     working = Working.at(Solver(design, outcome, terms).fit()[1], outcome)
     pooled = design.pooled()
     shared = list(dict.fromkeys(Term(term.atoms) for term in terms))
-    arms = [Working.at(Solver(pooled, task, shared).fit()[1], task).score for task in treatment.tasks()]
+    scores = [
+        Working.at(Solver(pooled, task, shared).fit()[1], task).score * level_weights(treatment)
+        for treatment in treatments
+        for task in treatment.tasks()
+    ]
     return weigh_evidence(
         (features or design.idiosyncratic).against,
         np.ones((1, design.p)) if features is None else features.families,
         np.ones(design.p) if features is None else features.variances,
         design.evaluate(terms),
         working,
-        np.array(arms) * level_weights(treatment),
+        np.array(scores),
         outcome.clusters,
         seed,
     )

@@ -11,12 +11,15 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._data.inputs import Inputs, check_arm_sizes
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._joint.thin import Thin
 from fiddle_econml._joint.widening import mean_widenings
+from fiddle_econml._nuisances.identification import check_doses_vary
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Predictions, Recipe
 
@@ -34,6 +37,18 @@ class Fitted:
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     in_sample: bool = False
+
+    def scored(self, rows: Rows) -> PerRow:
+        """The predictions beside the rows, with all that widens their intervals."""
+        kept = self.predictions.scored(rows.only(self.predictions.unspent), self.clip)
+        if widenings := self.predictions.widenings:
+            kept.inflations, kept.allowances, kept.dof_shares = (
+                {key: float(getattr(widening, name)) for key, widening in widenings.items()}
+                for name in ("inflation", "allowance", "dof_share")
+            )
+        if (thin := self.thin) and not thin.corrected:
+            kept.allowances = dict.fromkeys(kept.keys, thin.allowed**2)
+        return kept
 
     @property
     def thin(self) -> Thin | None:
@@ -58,19 +73,24 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
     if parameters["use_ray"]:
         from fiddle_econml._ray.cluster import map_tasks
 
-        results = map_tasks(_fit_fold, inputs, tasks, gpus=str(parameters["device"]).startswith("cuda") * 1)
+        models = [model for recipe, _ in tasks for model in recipe.models]
+        wanted = [on_reserved_gpu(model) for model in models if cuda_devices(model)]
+        results = map_tasks(
+            _fit_fold, inputs, tasks, gpus=int(bool(wanted) or str(parameters["device"]).startswith("cuda"))
+        )
     else:
         results = [_fit_fold(inputs, *task) for task in tasks]
 
     shape = len(inputs.rows.y), len(inputs.schema.arms)
-    mean = Predictions(np.zeros(shape), np.zeros(shape), np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
+    exposure: Array = np.zeros(inputs.rows.exposure(len(inputs.schema.arms)).shape)
+    mean = Predictions(np.zeros(shape), exposure, np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
     for (_, split), (_, predictions) in zip(tasks, results, strict=True):
         rows = slice(None) if split is None else split[1]
-        for name, values in (
-            ("model_regression", predictions.outcomes),
-            ("model_propensity", predictions.propensity),
+        for name, values, width in (
+            ("model_regression", predictions.outcomes, shape[1]),
+            ("model_propensity", predictions.propensity, exposure.shape[1]),
         ):
-            if not np.isfinite(values).all() or values.shape[1] != shape[1]:
+            if not np.isfinite(values).all() or values.shape[1] != width:
                 raise ValueError(f"{name} did not give a finite prediction for every row and arm.")
         mean.outcomes[rows] += predictions.outcomes / repeats
         mean.propensity[rows] += predictions.propensity / repeats
@@ -84,6 +104,7 @@ def fit_nuisances(parameters: dict[str, Any], inputs: Inputs, seed: int) -> Fitt
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         mean.widenings = mean_widenings([predictions.widenings for _, predictions in results])
     else:
+        check_doses_vary(inputs.rows, mean.propensity, inputs.schema)
         for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
             losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
             fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
@@ -94,7 +115,7 @@ def row_losses(role: str, predictions: Array, rows: Rows, discrete_outcome: bool
     """Squared errors of a numeric outcome or a dose; otherwise log losses. Weigh them by `loss_weights`."""
     own = predictions[np.arange(len(rows.t)), rows.t]
     if role == "propensity" and rows.dose is not None:
-        return (rows.dose - own) ** 2
+        return np.square(rows.doses - predictions).mean(axis=1)
     if role == "outcome" and not discrete_outcome:
         return (rows.y - own) ** 2
     return -np.log(np.maximum(own if role == "propensity" else np.where(rows.y > 0, own, 1 - own), 1e-6))
@@ -157,7 +178,10 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
         if isinstance(model, FASTNN):
             losses = [network.held_out_loss for network in fitted.models[0].networks(role)]
             known = [loss for loss in losses if loss is not None]
-            if known:
+            if known and role == "propensity" and len(known) > 1:  # each is of a mixture of the doses
+                mixing = getattr(fitted.models[0].propensity, "mixing", None)
+                fitted.held_out_loss[role] = float(np.mean(known if mixing is None else known @ mixing**2))
+            elif known:
                 shares = total(np.bincount(rows.t, rows.seen.weight, n_arms)) if len(known) > 1 else None
                 fitted.held_out_loss[role] = float(np.average(known, weights=shares))
         elif model is not None and not isinstance(model, FrozenEstimator):

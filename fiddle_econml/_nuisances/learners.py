@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn.base import clone, is_classifier
+from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -45,8 +46,18 @@ class OutcomeLearners:
             if per_arm
             else [inputs]
         )
-        fits = [_fit(model, "model_regression", part, part.rows.y, with_arms) for part in parts]
-        learners = cls([estimator for estimator, _ in fits], len(schema.arms), fits[0][1])
+        fits = [  # a classifier refuses an arm in which nobody, or everybody, has the event
+            _fit(
+                model if np.ptp(part.rows.y) or not per_arm else DummyRegressor(),
+                "model_regression",
+                part,
+                part.rows.y,
+                with_arms,
+            )
+            for part in parts
+        ]
+        feed = next((feed for _, feed in fits if feed), None)
+        learners = cls([estimator for estimator, _ in fits], len(schema.arms), feed)
         if (
             learners.feed
             and with_arms
@@ -74,7 +85,7 @@ class OutcomeLearners:
 @stored
 @dataclass
 class PropensityLearner:
-    estimator: Any
+    estimator: Any  # or a list, with one for each of several doses
     feed: Feed | None = None
     order: list[int] | None = None  # each arm's place among the estimator's classes
     is_dose: bool = False
@@ -85,6 +96,9 @@ class PropensityLearner:
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
             return cls(model, feed, None if is_dose else _arm_order(model, inputs.schema.arms), is_dose)
+        if is_dose and rows.doses.shape[1] > 1:
+            fits = [_fit(model, "model_propensity", inputs, dose, with_arms=False) for dose in rows.doses.T]
+            return cls([estimator for estimator, _ in fits], fits[0][1], is_dose=True)
         target = rows.t if rows.dose is None else rows.dose
         return cls(*_fit(model, "model_propensity", inputs, target, with_arms=False), is_dose=is_dose)
 
@@ -93,7 +107,10 @@ class PropensityLearner:
             raise ValueError(LEFT_OUT.format("propensity model"))
         table = (self.feed or Feed()).table(X, named)
         if self.is_dose:
-            return _mean(self.estimator, table, 1)[:, None]
+            each = self.estimator if isinstance(self.estimator, list) else [self.estimator]
+            return np.column_stack(
+                [np.reshape(model.predict(table), (X.shape[0], -1)) for model in each]
+            ).astype(float)
         if hasattr(self.estimator, "predict_proba"):
             chances = np.asarray(self.estimator.predict_proba(table), dtype=float)
         else:

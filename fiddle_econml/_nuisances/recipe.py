@@ -18,9 +18,11 @@ from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
-from fiddle_econml._joint.networks import NetworkFitter, OutcomeNetworks, PropensityNetwork, fit_together
+from fiddle_econml._joint.networks import NetworkFitter, fit_together
+from fiddle_econml._joint.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._joint.thin import Thin
 from fiddle_econml._joint.widening import Widening
+from fiddle_econml._nuisances.identification import check_doses_vary
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
@@ -55,7 +57,7 @@ class Nuisances:
     propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
     thin: Thin | None = None  # None if it was not looked for
     observation: Predictor | None = None  # None if every row had an outcome
-    slope: float = 0.0  # `outcome` predicts y less this times the dose
+    slope: Any = 0.0  # `outcome` predicts y less the doses times this number or vector
 
     def predict(self, X: Covariates, named: Named | None, known: Any, t: Array | None = None) -> Predictions:
         """Without a propensity model, the `known` one is passed on. Being observed needs the arms `t`."""
@@ -73,7 +75,7 @@ class Nuisances:
         )
 
     def with_dose(self, outcomes: Array, propensity: Array) -> Array:
-        return outcomes + self.slope * propensity if self.slope else outcomes
+        return outcomes + (propensity @ np.ravel(self.slope))[:, None] if np.any(self.slope) else outcomes
 
     def networks(self, role: str) -> list[Predictor]:
         """The FAST-NNs that play a role; none if another learner does."""
@@ -134,6 +136,12 @@ class Recipe:
         )
 
     @property
+    def models(self) -> list[Any]:
+        """Those that are to be fitted."""
+        given = self.regression, self.propensity, self.observation
+        return [model for model in given if model is not None and not isinstance(model, FrozenEstimator)]
+
+    @property
     def is_joint(self) -> bool:
         models = self.regression, self.propensity
         if not all(isinstance(model, FASTNN) for model in models):
@@ -158,9 +166,9 @@ class Recipe:
         return clip
 
     def fit(self, inputs: Inputs, scored: bool = False) -> tuple[Nuisances, Predictions]:
-        """Return the fitted models, and their predictions for these rows, which may be those that are `scored`."""
-        X, rows, n_arms = inputs.covariates, inputs.rows, len(inputs.schema.arms)
-        networks = NetworkFitter(X, rows, n_arms, 2 * self.discrete_outcome, inputs.schema.large_categories)
+        """Return the fitted models, and their predictions for these rows, which may also be `scored`."""
+        rows = inputs.rows
+        networks = NetworkFitter(inputs, 2 * self.discrete_outcome)
         both = isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN)
         (mu, outcomes), (pi, propensity) = (
             networks.both(self.regression, self.propensity, self.per_arm)
@@ -168,12 +176,17 @@ class Recipe:
             else self._fit_apart(inputs, networks)
         )
         observation, observed = networks.observation(self.observation)
-        models = Nuisances(mu, pi, None, observation, networks.slope)
+        models = Nuisances(mu, pi, None, observation, networks.slopes)
         predictions = Predictions(
             models.with_dose(outcomes, propensity), propensity, networks.unspent, observed
         )
-        if scored and np.isfinite(propensity).all() and propensity.shape == outcomes.shape:
+        if (
+            scored
+            and np.isfinite(propensity).all()
+            and propensity.shape == rows.exposure(outcomes.shape[1]).shape
+        ):
             rows = rows.only(networks.unspent)
+            check_doses_vary(rows, propensity, inputs.schema)
             kept = predictions.scored(rows, self.clip(rows, inputs))
             predictions.widenings, predictions.outcomes = networks.finish(kept, self.seed), kept.outcomes
         models.thin = networks.thin

@@ -10,6 +10,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from fiddle_econml._base.devices import in_ray_worker
 from fiddle_econml._base.warning import warn
 from fiddle_econml._ray.session import is_embedded, session
 
@@ -37,7 +38,7 @@ def what_is_missing(count: int, need: dict[str, float], purpose: str) -> str | N
     nodes = {node["NodeID"]: dict(node["Resources"]) for node in ray.nodes() if node["Alive"]}
     whole = {name: sum(node.get(name, 0) for node in nodes.values()) for name in ("CPU", "GPU", "memory")}
     context, held = ray.get_runtime_context(), {}
-    if getattr(context.worker, "mode", None) == ray.WORKER_MODE:  # a trial cannot lend what it holds
+    if in_ray_worker():  # a trial cannot lend what it holds
         held = context.get_assigned_resources()
         here = nodes[context.get_node_id()]
         here.update({name: here[name] - held[name] for name in set(held) & set(here)})

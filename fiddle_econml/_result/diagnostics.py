@@ -17,6 +17,7 @@ from fiddle_econml._stored import stored
 
 BALANCED = 0.1  # the usual mark for a standardised difference
 _MAX_ROWS = 12
+_WORTH_TELLING = 0.15  # standard errors
 
 
 @stored
@@ -46,9 +47,12 @@ class Diagnostics(ShownAsPage):
         The number of missing values in each covariate that had any.
     warnings : list of str
     correction, bias_left : float or None
-        How far the correction for confounding that is spread over many covariates moved the estimate,
-        and the bias of that kind that may be left; both in standard errors. None if the fit did not
-        look for it, as with five covariates or an outcome model of your own.
+        How far the correction for the models' shrinkage moved the estimate, and the bias of that kind
+        that may be left. Both are in standard errors of sampling alone. None if the fit did not look for
+        it, as with an outcome model of your own.
+    bias_share : float or None
+        The share of the interval's width that allows for that bias.
+    n_covariates : int
     """
 
     overlap: pd.DataFrame
@@ -65,6 +69,8 @@ class Diagnostics(ShownAsPage):
     warnings: list[str]
     correction: float | None = None
     bias_left: float | None = None
+    bias_share: float | None = None
+    n_covariates: int = 0
 
     @classmethod
     def of(cls, result: Result, key: Key = "ate") -> Diagnostics:
@@ -77,8 +83,8 @@ class Diagnostics(ShownAsPage):
             warnings = [text for text in warnings if text not in populations["ate"].warnings] + own.warnings
         quantity, arms = "dose" if schema.is_dose else "propensity", pd.Index(schema.labels, name="arm")
         columns = {
-            "rows": overlap.sizes,
-            "effective_sample_size": effective,
+            "rows": np.resize(overlap.sizes, len(arms)),
+            "effective_sample_size": np.resize(effective, len(arms)),
             f"lowest_{quantity}": overlap.lowest,
             f"highest_{quantity}": overlap.highest,
         }
@@ -104,18 +110,22 @@ class Diagnostics(ShownAsPage):
             warnings=warnings,
             correction=result.thin.correction if result.thin else None,
             bias_left=result.thin.left if result.thin else None,
+            bias_share=1 - (1 + result.thin.allowed**2) ** -0.5 if result.thin else None,
+            n_covariates=sum(len(encoder.inputs) for encoder in schema.encoders),
         )
 
     @property
     def _is_dose(self) -> bool:
-        return len(self.overlap) == 1
+        return "lowest_dose" in self.overlap
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self, compared: str | None = None) -> list[tuple[str, str]]:
         facts = [("Latent factors", f"{self.n_factors}, drawn from all covariates")] if self.n_factors else []
         for role, names in self.selected_features.items():
-            if role in self.nuisance_fit.index or names:
-                subject = "outcome" if role == "outcome" else "dose" if self._is_dose else "treatment"
-                facts.append((f"Predictors of the {subject}", listing(names) or "no single column"))
+            subject = (
+                "outcome" if role == "outcome" else compared or ("dose" if self._is_dose else "treatment")
+            )
+            if names and len(names) != self.n_covariates:
+                facts.append((f"Selected for the {subject}", listing(names)))
         if self.n_clipped:
             bounds = f"{self.min_propensity:.3g} to {1 - self.min_propensity:.3g}"
             facts.append(
@@ -124,17 +134,18 @@ class Diagnostics(ShownAsPage):
                     f"{self.n_clipped} rows ({self.clipped_share:.1%}) were outside {bounds}",
                 )
             )
-        if self.bias_left is not None:
-            moved = (
-                f"corrected by {self.correction:.1f} standard errors" if self.correction else "not corrected"
-            )
+        if (self.correction or 0) >= _WORTH_TELLING:
+            moved = f"moved the estimate by {self.correction:.1f} standard errors"
             facts.append(
-                (
-                    "Thin confounding",
-                    f"{moved} for many covariates that are each too weak to select; a bias of about "
-                    f"{self.bias_left:.1f} standard errors may be left",
-                )
+                ("Bias correction", f"{moved}, for confounding that the models would have shrunk away")
             )
+        if (self.bias_left or 0) >= _WORTH_TELLING and (
+            self.correction or self.bias_share or (self.bias_left or 0) > 1
+        ):
+            allowed = (
+                f"; {self.bias_share:.0%} of the interval's width allows for that" if self.bias_share else ""
+            )
+            facts.append(("Remaining bias", f"may be about {self.bias_left:.1f} standard errors{allowed}"))
         if len(self.balance):
             sizes = self.balance.abs()
             (before, after), worst = sizes.max(), sizes["after"].idxmax()[1]
@@ -153,8 +164,9 @@ class Diagnostics(ShownAsPage):
         worst = self.balance.iloc[
             np.argsort(-self.balance["after"].abs().to_numpy(), kind="stable")[:_MAX_ROWS]
         ]
+        kind = "" if self._is_dose else "arm "
         worst.index = pd.Index(
-            [name + f" (arm {tidy(arm)})" * (not self._is_dose) for arm, name in worst.index]
+            [name + f" ({kind}{tidy(arm)})" * (len(self.overlap) > 1) for arm, name in worst.index]
         )
         tables = {
             "Overlap": self.overlap,

@@ -16,6 +16,7 @@ from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._base.checks import check_integer
 from fiddle_econml._base.shards import Array
+from fiddle_econml._base.warning import warn
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._result.page import Page, ShownAsPage
@@ -25,6 +26,7 @@ from fiddle_econml._stored import stored
 
 _FARTHEST = 3.0  # standard deviations; so that a few wild predictions do not decide the test
 _ROUNDING = 1e-6  # of the scores' spread; predictions that differ by less are the same
+_FEW_CELLS = 2  # distinct predictions in a subgroup; so few are a category's own
 
 
 @stored
@@ -89,6 +91,27 @@ def heterogeneity(
     return HeterogeneityTest(*_slope_test(z, effect, scores), frame)
 
 
+def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:
+    """Groups that are ranges of the fit's own predicted effects were chosen by these rows' noise.
+
+    A range of a single modifier is one too if the effect is linear in just that, but was not chosen so.
+    """
+    effects, encoder = result.per_row.effects, result.schema.modifiers
+    if effects is None or encoder is None or (len(encoder.inputs) == 1 and len(result.modifier_names) == 1):
+        return
+    for predicted in effects.T:
+        ranges = pd.Series(predicted).groupby(codes).agg(["min", "max"]).sort_values("min").to_numpy()
+        slack = _ROUNDING * np.abs(predicted).max()
+        in_order = len(ranges) > 1 and (ranges[1:, 0] >= ranges[:-1, 1] - slack).all()
+        if in_order and len(np.unique(predicted)) > _FEW_CELLS * len(ranges):
+            warn(
+                "These subgroups are ranges of this fit's own effect(X). If they were chosen by it, they differ "
+                "even when the effect is constant, and their intervals do not hold. Use heterogeneity_test(), "
+                "which ranks each row by a model that has not seen it."
+            )
+            return
+
+
 def _quantiles(predicted: pd.Series, count: int) -> pd.Series:
     """Equal predictions stay together, and a few distinct ones are each a group."""
     if predicted.nunique() <= count:
@@ -100,12 +123,8 @@ def _large_enough(groups: list[Array], rows: Rows, comparison: Comparison) -> li
     """Merge neighbours until each group can have an interval. Ties and poor overlap leave some too small."""
 
     def suffices(mask: Array) -> bool:
-        used = mask & (rows.seen.weight > 0)
-        if rows.clusters is not None and len(np.unique(rows.clusters[used])) < 2:
-            return False
-        if rows.dose is not None:
-            return used.sum() >= SMALL_SUBGROUP and np.ptp(rows.dose[used]) > 0
-        return all(np.count_nonzero(rows.t[used] == arm) >= SMALL_SUBGROUP for arm in comparison.pair)
+        _, size, doses_vary, clusters_vary = rows.support(mask, comparison.pair)
+        return size >= SMALL_SUBGROUP and doses_vary and clusters_vary
 
     merged = groups[:1]
     for mask in groups[1:]:

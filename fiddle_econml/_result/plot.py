@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fiddle_econml._base.checks import tidy
 from fiddle_econml._base.shards import Array
+from fiddle_econml._result.curve import dose_response
 from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
 from fiddle_econml._result.summary import Findings
 from fiddle_econml._stored import stored
@@ -36,23 +37,52 @@ class _Figure(Figure):
 
 def draw(findings: Findings) -> Figure:
     style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-    diagnostics, schema = findings.diagnostics, findings.schema
+    diagnostics, schema, compared = findings.diagnostics, findings.schema, findings.result.diagnosed.schema
     with rc_context(style | {"axes.titlelocation": "left", "legend.frameon": False}):
         figure = _Figure(figsize=(11, 7.5), layout="constrained")
         FigureCanvasAgg(figure)
         figure.suptitle(
             f"The effect of {_short(schema.treatment, 40)} on {_short(schema.outcome, 40)}", fontsize=14
         )
+        if schema.curve:
+            panels = figure.subplot_mosaic("cb;cb;cb;hb" if schema.features else "c;c;c;h")
+            _curve(panels["c"], panels["h"], findings)
+            if "b" in panels:
+                _balance(panels["b"], diagnostics, schema.feature_sources)
+            return figure
         panels = figure.subplot_mosaic(
             "ob;se" if diagnostics.n_factors else "ob;eb" if schema.features else "o;e"
         )
-        (_doses if schema.is_dose else _overlap)(panels["o"], diagnostics, _short(schema.treatment))
+        first = _short(compared.labels[0] if compared.doses else compared.treatment)
+        (_doses if compared.is_dose else _overlap)(panels["o"], diagnostics, first)
         if "b" in panels:
             _balance(panels["b"], diagnostics, schema.feature_sources)
         if "s" in panels:
             _spectrum(panels["s"], diagnostics)
         _effects(panels["e"], findings)
     return figure
+
+
+def _curve(axes: Axes, below: Axes, findings: Findings) -> None:
+    schema, alpha = findings.schema, findings.asked[0].alpha
+    assert schema.curve is not None
+    table = dose_response(findings.result, None, None, alpha)
+    for kind, label, shade in (("band", "simultaneous band", 0.12), ("ci", "pointwise intervals", 0.25)):
+        ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
+        axes.fill_between(
+            table.index, *ends, color=_BLUE, alpha=shade, linewidth=0, label=f"{100 * (1 - alpha):g}% {label}"
+        )
+    axes.plot(table.index, table["estimate"], color=_BLUE, linewidth=2)
+    axes.axhline(0, color=_GREY, linestyle=":")
+    axes.set(
+        title=f"Effect against a dose of {table.attrs['reference']:.3g}",
+        ylabel=f"Difference in {_short(schema.outcome)}",
+    )
+    axes.legend()
+    below.sharex(axes)
+    _histogram(below, schema.curve.histogram, tuple(schema.curve.percentiles[[0, -1]]), _GREY, "the dose")
+    below.set(xlabel=_short(schema.treatment), ylabel="Share of rows")
+    below.set_xlim(table.index[0] - np.ptp(table.index) / 20, table.index[-1] + np.ptp(table.index) / 20)
 
 
 def _doses(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
@@ -144,7 +174,9 @@ def _spectrum(axes: Axes, diagnostics: Diagnostics) -> None:
 def _effects(axes: Axes, findings: Findings) -> None:
     """Beside what the summary shows, two arms get their ATE, ATT and ATC."""
     effects, first = findings.asked + findings.overlap, findings.asked[0]
-    for target in ("ate", "att", "atc") if len(findings.schema.arms) == 2 else ():
+    for target in (
+        ("ate", "att", "atc") if len(findings.schema.arms) == 2 and not first.anderson_rubin else ()
+    ):
         with suppress(ValueError):  # a ratio that this target lacks
             if target != first.target:
                 effects.append(
@@ -154,10 +186,13 @@ def _effects(axes: Axes, findings: Findings) -> None:
         effects += findings.unadjusted
     for row, effect in enumerate(effects):
         colour, (low, high) = _GREY if effect.target == "unadjusted" else _BLUE, effect.conf_int
+        reach = np.minimum(
+            [[effect.value - low], [high - effect.value]], 10 * effect.stderr
+        )  # it may be unbounded
         axes.errorbar(
             effect.value,
             row,
-            xerr=[[effect.value - low], [high - effect.value]],
+            xerr=reach if effect.anderson_rubin else [[effect.value - low], [high - effect.value]],
             fmt="o",
             color=colour,
             capsize=4,
@@ -172,7 +207,7 @@ def _effects(axes: Axes, findings: Findings) -> None:
             fontsize=9,
         )
     bounds, null = np.array([effect.conf_int for effect in effects]), float(first.scale != "difference")
-    if (
+    if np.isinf(bounds).any() or (
         bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)
     ):  # or it would hide them
         axes.axvline(null, color=_GREY, linestyle=":")

@@ -21,7 +21,7 @@ from fiddle_econml._effects.supplied import Featurizer
 from fiddle_econml._joint.thin import Thin
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._stored import stored
-from fiddle_econml._trust.overlap import Overlap
+from fiddle_econml._trust.overlap import Overlap, warn_outside
 from fiddle_econml._trust.populations import Population
 
 TARGETS = ("ate", "att", "atc", "overlap", "trimmed")
@@ -56,6 +56,14 @@ class Result:
                 "Pass arrays to train(), or fit locally."
             )
         return self.kept
+
+    @property
+    def diagnosed(self) -> Result:
+        """The comparison whose overlap and balance matter. With an instrument, that is the instrument's."""
+        return self
+
+    def refuse_instrument(self, what: str) -> None:
+        """Raise an error if this fit has an instrument."""
 
     @property
     def unadjusted(self) -> Means | None:
@@ -96,6 +104,7 @@ class Result:
 
     def find(self, target: Any, pair: tuple[int, int]) -> tuple[Population, Means, str]:
         """Return a target population, its arm means, and its name."""
+        self.refuse_instrument("each arm's mean, or a bound on confounding,")
         if not isinstance(target, str):
             return self._subgroup(target, pair)
         population = self.population(self.key(target, pair))
@@ -113,6 +122,8 @@ class Result:
             raise ValueError(f"A dose's effect is a slope, so it has no {scale!r}. Use scale='difference'.")
         if scale == "odds_ratio" and self.schema.event is None:
             raise ValueError("scale='odds_ratio' needs a binary outcome. Use 'difference' or 'ratio'.")
+        if self.schema.curve:
+            warn_outside(self.schema.curve, np.array(comparison.labels))
         population, means, name = self.find(target, comparison.pair)
         if scale != "difference" and population.events is not None:
             self._check_events(population.events, comparison.pair, scale)
@@ -141,23 +152,21 @@ class Result:
         for name, arm in () if is_dose else (("att", pair[1]), ("atc", pair[0])):
             if np.array_equal(mask, rows.t == arm):
                 return self.find(name, pair)
-        sizes = np.bincount(rows.t[mask & (rows.seen.weight > 0)], minlength=len(self.schema.arms))
-        smallest = 0 if is_dose else min(pair, key=lambda arm: sizes[arm])
-        problem = f"The subgroup has {sizes[smallest]} rows" + f" of arm {self.schema.labels[smallest]!r}" * (
-            not is_dose
-        )
-        if sizes[smallest] < MIN_ARM_ROWS:
+        arm, size, doses_vary, clusters_vary = rows.support(mask, pair)
+        problem = f"The subgroup has {size} rows" + f" of arm {self.schema.labels[arm]!r}" * (not is_dose)
+        if size < MIN_ARM_ROWS:
             raise ValueError(
                 f"{problem}, and needs at least {MIN_ARM_ROWS}. Define subgroups by covariates, not by "
                 "the treatment, and merge small ones."
             )
-        if rows.dose is not None and not np.ptp(rows.dose[mask & (rows.weight > 0)]):
+        if not doses_vary:
             raise ValueError("Every row of the subgroup has the same dose. Define subgroups by covariates.")
-        population = Population.measure(self.per_row, "ate", self.per_row.scores(mask=mask))
-        if population.means is None or population.means.dof < 1:
+        if not clusters_vary:
             raise ValueError("The subgroup lies within one group, so it has no cluster-robust interval.")
-        if sizes[smallest] < SMALL_SUBGROUP:
+        if size < SMALL_SUBGROUP:
             warn(f"{problem}, so its interval may be too narrow.")
+        population = Population.measure(self.per_row, "ate", self.per_row.scores(mask=mask))
+        assert population.means is not None
         return population, population.means, "subgroup"
 
     def selected(self, role: str) -> list[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from fiddle_econml._aipw.inference import Effect, contrast, pvalue, target_name
 from fiddle_econml._aipw.scores import trimming_bound
 from fiddle_econml._aipw.sensitivity import e_values
-from fiddle_econml._base.checks import tidy
+from fiddle_econml._base.checks import listing, tidy
 from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._effects.linear import LinearEffects
@@ -35,11 +35,15 @@ class Findings:
         self.result, self.schema, self.comparisons, self._target = result, result.schema, comparisons, target
         self.asked = [result.effect(target, c, scale, alpha) for c in comparisons]
         self.name, self._alpha = self.asked[0].target, alpha
+        self.overlap: list[Effect] = []
+        self.unadjusted: list[Effect] = []
+        self._look_beside(scale)
+
+    def _look_beside(self, scale: str) -> None:
+        result, comparisons, target, alpha = self.result, self.comparisons, self._target, self._alpha
         pair = comparisons[0].pair
         self._key = "ate" if self.name == "subgroup" else result.key(self.name, pair)
         self.diagnostics, self.population = Diagnostics.of(result, self._key), result.find(target, pair)[0]
-        self.overlap: list[Effect] = []
-        self.unadjusted: list[Effect] = []
         poor = not all(result.find(target, c.pair)[0].has_support for c in comparisons)
         poor |= self.name == "ate" and result.populations is None and bool(result.overlap.n_clipped)
         with suppress(ValueError):  # a ratio that only the effect asked for has, or an older fit
@@ -59,11 +63,21 @@ class Findings:
         name = target_name(effect.target).split()[0]
         if not self.schema.is_dose:
             return f"{name}: {effect.T1} vs {effect.T0}"
-        step = "per unit" if (effect.T0, effect.T1) == (0, 1) else f"{effect.T1} vs {effect.T0}"
+        step = f"{effect.T1} vs {effect.T0}"
+        if (effect.T0, effect.T1) == (0, 1) and not self.schema.curve:
+            step = "per unit"
+        elif (
+            isinstance(effect.T0, list)
+            and not any(effect.T0)
+            and sum(map(abs, effect.T1)) == max(effect.T1) == 1
+        ):
+            step = f"per unit of {self.schema.labels[effect.T1.index(1)]}"
         return f"{'Effect' if effect.target == 'ate' else name}: {step}"
 
-    def e_values(self, comparison: Comparison) -> tuple[float, float]:
-        """An odds ratio's are those of the risk ratio, which we have and so need not approximate."""
+    def e_values(self, comparison: Comparison) -> tuple[float, float] | None:
+        """They are defined for a ratio of an outcome that is never negative. An odds ratio gets the risk ratio's."""
+        if self.asked[0].scale == "difference" or self.population.negative:
+            return None
         return e_values(self.result.effect(self._target, comparison, "ratio", self._alpha))
 
     def heterogeneity(self, comparison: Comparison) -> HeterogeneityTest | None:
@@ -79,7 +93,7 @@ class Findings:
         facts = [
             *self._whom(),
             *self._rows(),
-            ("Covariates", str(sum(len(encoder.inputs) for encoder in schema.encoders))),
+            ("Covariates", str(self.diagnostics.n_covariates)),
             *self.result.design,
             *self.diagnostics._facts(),
         ]
@@ -87,9 +101,10 @@ class Findings:
             whom = "everyone" if self.name == "ate" else "this population"
             quantity = "Mean outcome" if schema.event is None else "Risk"
             tables[f"{quantity} had {whom} been in each arm"] = self._arm_means()
-        if effects[0].scale != "difference":
+        if self.e_values(self.comparisons[0]):
             facts.append(("E-value", self._e_value_text()))
         tables |= self._coefficients()
+        facts += self._baselines()
         for comparison in self.comparisons:
             if test := self.heterogeneity(comparison):
                 of = self._of(comparison)
@@ -107,6 +122,19 @@ class Findings:
         return f" ({comparison.labels[1]} vs {comparison.labels[0]})" * (len(self.comparisons) > 1)
 
     def _whom(self) -> list[tuple[str, str]]:
+        if self.schema.curve:
+            meaning = (
+                "one shape for everyone, so the covariates shift the outcome but not the effect of the dose. "
+                "The effects below are a few points on it, and dose_response() gives others"
+            )
+            return [("Dose-response curve", meaning)]
+        if self.schema.doses:
+            return [
+                (
+                    "Effect of each dose",
+                    "the change in the outcome for one more unit, with the others held fixed",
+                )
+            ]
         if self.schema.is_dose:
             meaning = (
                 "the change in the outcome for one more unit. If that differs between doses or rows, this "
@@ -143,7 +171,7 @@ class Findings:
         return whom + f". In standard deviations, they differ from everyone most in {shifts}" * bool(largest)
 
     def _rows(self) -> list[tuple[str, str]]:
-        schema, population = self.schema, self.result.population(self._key)
+        schema, population = self.result.diagnosed.schema, self.result.population(self._key)
         facts = [("Rows", _by_arm(schema, population.sizes))]
         observed = population.sizes if population.observed is None else population.observed
         if (lost := population.sizes - observed).any():
@@ -177,13 +205,31 @@ class Findings:
 
     def _e_value_text(self) -> str:
         values = (
-            "{:.2f}, and {:.2f} for the interval".format(*self.e_values(c)) + self._of(c)
+            "{:.2f}, and {:.2f} for the interval".format(*self.e_values(c) or ()) + self._of(c)
             for c in self.comparisons
         )
         return (
             f"{'; '.join(values)}. To explain the effect away, an unmeasured confounder would need a risk "
             "ratio that large with both treatment and outcome"
         )
+
+    def _baselines(self) -> list[tuple[str, str]]:
+        encoder, model = self.schema.modifiers, self.result.effects
+        if encoder is None or not isinstance(model, LinearEffects):
+            return []
+        facts = []
+        for j, levels in encoder.levels.items():
+            own = [f"{encoder.inputs[j]}={level}" for level in levels]
+            base = [
+                level
+                for level, name in zip(levels, own, strict=True)
+                if name in model.redundant_in(self.result.modifier_names)
+            ]
+            if base := encoder.others[j] + base:
+                facts.append(
+                    (f"Coefficients of {encoder.inputs[j]}", f"are differences from {listing(base)}")
+                )
+        return facts
 
     def _coefficients(self) -> dict[str, pd.DataFrame]:
         model, names, tables = self.result.effects, self.result.modifier_names, {}
@@ -193,13 +239,12 @@ class Findings:
         for k, comparison in enumerate(self.schema.comparisons()):
             stderr = np.sqrt(np.maximum(np.diag(covariance[k, :, k]), 0))
             table = estimates(values[k], stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
+            table = table.assign(pvalue=pvalue(values[k], stderr, model.dof)).drop(model.redundant_in(names))
             of = "a unit" if self.schema.is_dose else "{1!r} against {0!r}".format(*comparison.labels)
-            tables[f"Best linear predictor of the effect of {of}"] = table.assign(
-                pvalue=pvalue(values[k], stderr, model.dof)
-            )
+            tables[f"Best linear predictor of the effect of {of}"] = table
         return tables
 
 
 def _by_arm(schema: Schema, values: Iterable[object]) -> str:
-    parts = zip(values, schema.labels, strict=True)
+    parts = zip(values, schema.labels, strict=False)
     return ", ".join(f"{value}" + f" in arm {arm!r}" * (not schema.is_dose) for value, arm in parts)

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import chi2
 
-from fiddle_econml._base.matrix import Covariates, Matrix, blocks_of, first_row
-from fiddle_econml._base.shards import Array, totals, weighted_mean
+from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, blocks_of, first_row
+from fiddle_econml._base.shards import Array, sum_of_unit_products, total, totals, weighted_mean
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
+
+_TESTED, _LEVEL = 10, 0.05
 
 
 @stored
@@ -41,15 +44,27 @@ def standardised_differences(
 
 
 def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) -> Balance:
-    """Correlate each feature with the dose, and with the part of it that was not `expected`."""
-    assert rows.dose is not None
-    parts = np.column_stack([rows.dose, rows.dose - expected])
+    """Correlate each feature with each dose, and with the part of it that was not `expected`."""
+    parts = np.hstack([rows.doses, rows.doses - expected])
     parts -= weighted_mean(parts, rows.weight)
     parts = _over(parts, np.sqrt(weighted_mean(parts**2, rows.weight)))
     # Weights of 1 + z, for a standardised z, move a mean by its covariance with z.
     means, variance = _moments(X, rows.weight * np.vstack([np.ones(len(parts)), 1 + parts.T]), 1, n_features)
-    before, after = _over(means[1:] - means[0], np.sqrt(variance))
-    return Balance(before[None], after[None])
+    return Balance(*np.split(_over(means[1:] - means[0], np.sqrt(variance)), 2))
+
+
+def beyond_chance(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
+    """Mark the features whose imbalance is significant, allowing for their number, the weights and the clusters.
+
+    `balancing` holds each effect's signed weights. Only the features with the largest `sizes` are tested.
+    """
+    tested, marks = np.argsort(-sizes, kind="stable")[:_TESTED], np.zeros(len(sizes), dtype=bool)
+    values = as_dense(X[:, tested]).astype(float)
+    for weight in balancing.T.astype(float):
+        parts = weight[:, None] * (values - weighted_mean(values, np.abs(weight)))
+        variance = sum_of_unit_products(parts, [parts], rows.clusters)[0]
+        marks[tested] |= total(parts.sum(axis=0)) ** 2 > chi2.isf(_LEVEL / len(sizes), 1) * variance
+    return marks
 
 
 def _moments(X: Covariates, weights: Array, n_variances: int, n_features: int) -> tuple[Array, Array]:

@@ -6,30 +6,30 @@ from fiddle_econml._aipw.inference import contrast
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._joint.networks import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._joint.thin import Thin
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances
 from fiddle_econml._trust.factor_error import factor_bias
 
 _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
-_THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough, and sees only what the background does
+_THIN_IN_ERRORS = 1.0  # and at this, 83%; the measure is rough
 
 
 def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:
     if thin is None or thin.left <= _THIN_IN_ERRORS:
         return []
+    cause = "Confounding may be spread over many covariates, each too weak to tell from noise"
     if thin.corrected:
-        cause = (
-            "Confounding is spread over many covariates. Correcting for it moved the estimate by "
-            f"{thin.correction:.1f} standard errors, and a"
-        )
-    else:
-        cause = "Confounding may be spread over many covariates, each too weak to tell from noise. A"
-    remedy = "Check it with datasets.simulate_on, and" if in_sample else "Only cv=1 corrects for this. Also"
-    return [
-        f"{cause} bias of about {thin.left:.1f} standard errors may be left, which the interval does not "
-        f"show. {remedy} see sensitivity_interval."
-    ]
+        cause = f"Confounding here is hard to learn, and correcting for it moved the estimate by {thin.correction:.1f} standard errors"
+    allowance = (
+        "The interval allows for that, though only roughly"
+        if thin.allowed >= thin.left
+        else "The interval does not allow for all of it"
+    )
+    remedy = (
+        "Check it on your covariates with datasets.simulate_on" if in_sample else "Only cv=1 corrects for it"
+    )
+    return [f"{cause}. A bias of about {thin.left:.1f} standard errors may be left. {allowance}. {remedy}."]
 
 
 def model_concerns(nuisances: Nuisances) -> list[str]:
@@ -48,13 +48,15 @@ def factor_concerns(
         return []
     biases = factor_bias(outcome, propensity, inputs.covariates, kept, clip, seed)
     notes = []
-    for comparison, bias in zip(schema.comparisons(), () if biases is None else biases, strict=False):
+    for k, comparison in enumerate(() if biases is None else schema.comparisons()):
+        assert biases is not None
+        bias = biases[k] if comparison.change is None else biases @ comparison.change
         stderr = contrast(means, comparison, schema, "ate", "difference", 0.05).stderr
         if abs(bias) > _BIAS_IN_ERRORS * stderr > 0:
             effect = (
                 "effect of a unit"
-                if schema.is_dose
-                else "ATE of {1!r} against {0!r}".format(*comparison.labels)
+                if schema.is_dose and not schema.doses
+                else "effect of {1!r} against {0!r}".format(*comparison.labels)
             )
             notes.append(
                 "The covariates measure their latent factors with error. If those factors confound, the "

@@ -55,7 +55,7 @@ def curvature_concerns(kept: PerRow) -> list[str]:
     return [
         f"The response to the dose is not linear (p = {pvalue:.1g}): a unit changes the outcome by about "
         f"{described}. The estimate is a weighted average of such slopes, and holds at no dose in "
-        "particular. Transform the dose, or group it into arms."
+        "particular. For the whole curve, set treatment_featurizer='spline'."
     ]
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._base.matrix import as_dense
-from fiddle_econml._base.shards import Array, weighted_mean
-from fiddle_econml._joint.networks import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._base.shards import Array, total, weighted_mean
+from fiddle_econml._joint.predictors import OutcomeNetworks, PropensityNetwork
 
 _SAMPLE_CELLS, _MAX_ROWS, _MIN_ROWS = 2**17, 2000, 16
 
@@ -52,6 +52,8 @@ def factor_bias(
         )
     covariance = (mu[0] - mu[1]) * (pi[0] - pi[1]) / 4
     if dose is not None:
-        return weighted_mean(covariance, weight[rows]) / weighted_mean(kept.scores().share, weight)
+        v = kept.rows.doses - kept.propensity
+        moment = total(v.T * weight @ v) / total(weight.sum())
+        return np.linalg.solve(moment, weighted_mean(covariance, weight[rows]))
     by_arm = weighted_mean(2 * covariance / (pi[0] + pi[1]), weight[rows])
     return by_arm[1:] - by_arm[0]

@@ -8,8 +8,11 @@ import numpy as np
 
 from fiddle_econml._aipw.per_row import PerRow
 from fiddle_econml._aipw.scores import response_floor
+from fiddle_econml._base.checks import listing
 from fiddle_econml._base.matrix import column_range
 from fiddle_econml._base.shards import Array, cluster_sums, total, weighted_mean
+from fiddle_econml._base.warning import warn
+from fiddle_econml._data.doses import Curve
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 from fiddle_econml._trust.populations import CLIPPED_SHARE, Population
@@ -24,7 +27,7 @@ _CONTRADICTED = 3.5  # standard errors; one true experiment in a thousand is so 
 class Overlap:
     """Summaries of the propensities. Each array runs over arms.
 
-    For a dose they summarise the dose, and a second histogram has the part that the covariates leave.
+    For doses they summarise each dose, and a second histogram has the part that the covariates leave.
     """
 
     clip: float
@@ -38,16 +41,30 @@ class Overlap:
     @classmethod
     def measure(cls, kept: PerRow, everyone: Population, clip: float) -> Overlap:
         rows, values = kept.rows, kept.raw
+        n_columns = values.shape[1]
         if rows.dose is None:
-            places, (lowest, highest) = values, column_range(values)
+            places, (lowest, highest), cells = values.T, column_range(values), rows.t
+            weight = rows.weight > 0
         else:
-            lowest, highest = column_range(rows.dose[:, None])
-            unexplained = rows.dose - values[:, 0] + weighted_mean(rows.dose, rows.weight)
-            places = (np.column_stack([rows.dose, unexplained]) - lowest) / (highest - lowest)
-        n_arms, cell = values.shape[1], rows.t * _BINS + np.clip(places.T * _BINS, 0, _BINS - 1).astype(int)
-        histograms = total([np.bincount(column, rows.weight > 0, n_arms * _BINS) for column in cell])
+            lowest, highest = column_range(rows.doses)
+            unexplained = rows.doses - values + weighted_mean(rows.doses, rows.weight)
+            places = ((np.stack([rows.doses, unexplained]) - lowest) / (highest - lowest)).reshape(2, -1)
+            cells, weight = np.tile(np.arange(n_columns), len(values)), np.repeat(rows.weight > 0, n_columns)
+        cells = cells * _BINS + np.clip(places * _BINS, 0, _BINS - 1).astype(int)
+        histograms = total([np.bincount(column, weight, n_columns * _BINS) for column in cells])
         sizes = everyone.sizes, everyone.effective_sizes
-        return cls(clip, everyone.n_clipped, *sizes, lowest, highest, histograms.reshape(-1, n_arms, _BINS))
+        return cls(
+            clip, everyone.n_clipped, *sizes, lowest, highest, histograms.reshape(-1, n_columns, _BINS)
+        )
+
+
+def warn_outside(curve: Curve, doses: Array) -> None:
+    low, high = curve.percentiles[[0, -1]]
+    if len(outside := np.unique(doses[(doses < low) | (doses > high)])):
+        warn(
+            f"The fitted doses run from {low:.4g} to {high:.4g}. At {listing(outside.tolist(), 3)}, outside that "
+            "support, the curve is extrapolated, which its interval leaves out."
+        )
 
 
 def few_groups(rows: Rows, n_arms: int) -> list[str]:
@@ -72,13 +89,14 @@ def rarely_observed(rows: Rows, chance: Array) -> list[str]:
     ]
 
 
-def few_events(rows: Rows, arms: list[object]) -> list[str]:
+def few_events(everyone: Population, arms: list[object]) -> list[str]:
     """A binary outcome's interval rests on its rarer value, in each arm."""
-    counts = total(np.bincount(2 * rows.t + (rows.y > 0), rows.seen.weight > 0, 2 * len(arms)))
+    assert everyone.events is not None
+    counts = everyone.events[:, ::-1].ravel()
     fewest = int(counts.argmin())
     if counts[fewest] >= _FEW_EVENTS:
         return []
-    where = f" of arm {arms[fewest // 2]!r}" * (len(arms) > 1)
+    where = f" of arm {arms[fewest // 2]!r}" * (len(counts) > 2)
     return [
         f"Only {counts[fewest]:.0f} rows{where} {'have' if fewest % 2 else 'lack'} the "
         "event, so the interval is unreliable, above all for ratios."

@@ -13,10 +13,10 @@ from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._stored import stored
-from fiddle_econml._trust.balance import Balance, correlations, standardised_differences
+from fiddle_econml._trust.balance import Balance, beyond_chance, correlations, standardised_differences
 
 CLIPPED_SHARE = 0.01  # of rows; fewer cannot move the average much
-_FEW_ROWS = 30  # below this, the normal approximation is poor
+_FEW_ROWS, _FEW_FOR_STUDENT = 30, 10  # below these, the normal approximation is poor; and Student's t too
 _EFFECTIVE_SHARE = 0.1  # of an arm's rows; below it a few weights dominate the variance
 _IMBALANCED = 0.2  # standard deviations; twice the usual mark, since the outcome model adjusts too
 
@@ -34,6 +34,7 @@ class Population:
     n_clipped: int = 0  # of its rows, those that had next to no chance of another arm
     balance: Balance | None = None
     warnings: list[str] = field(default_factory=list)
+    negative: bool = False  # whether any outcome is below zero
 
     @classmethod
     def measure(cls, kept: PerRow, key: Key, scores: Scores) -> Population:
@@ -42,9 +43,16 @@ class Population:
         if isinstance(key, int):
             clipped = (kept.raw < kept.propensity) & (np.arange(n_arms) != key) & (rows.t == key)[:, None]
         weights = rows.weight * (scores.balancing if rows.dose is None else scores.share)
-        counted = (used, seen, used & clipped.any(axis=1), seen & (rows.y != 0), seen & (rows.y != 1))
+        counted = (
+            used,
+            seen,
+            used & clipped.any(axis=1),
+            seen & (rows.y < 0),
+            seen & (rows.y != 0),
+            seen & (rows.y != 1),
+        )
         sums = total([np.bincount(rows.t, values, n_arms) for values in (*counted, weights, weights**2)])
-        sizes, observed, n_clipped, *events = sums[: len(counted)].astype(np.int64)
+        sizes, observed, n_clipped, negative, *events = sums[: len(counted)].astype(np.int64)
         enough = key != "trimmed" or observed.min() >= MIN_ARM_ROWS
         return cls(
             scores.means() if enough else None,
@@ -53,6 +61,7 @@ class Population:
             np.column_stack(events),
             observed,
             int(n_clipped.sum()) * (key != "overlap"),
+            negative=bool(negative.any()),
         )
 
     @property
@@ -61,26 +70,21 @@ class Population:
 
     @property
     def is_clipped(self) -> bool:
-        return self.n_clipped >= max(CLIPPED_SHARE * self.n_rows, 1)
+        """Fewer than sqrt(n) rows cannot move an average by much of its standard error."""
+        return self.n_clipped >= max(CLIPPED_SHARE * self.n_rows, np.sqrt(self.n_rows), 1)
 
     @property
     def has_support(self) -> bool:
         return not (self.is_clipped or self._dominated.any())
 
-    @property
-    def thin_arms(self) -> Array:
-        return np.flatnonzero(self._dominated | (self.effective_sizes < _FEW_ROWS))
+    def small_arms(self, least: int) -> Array:
+        return np.flatnonzero(self._dominated | (self.effective_sizes < least))
 
     @property
     def _dominated(self) -> Array:
         """A dose's weights are squares, which are uneven even in an experiment."""
         least = _EFFECTIVE_SHARE * np.minimum(self.sizes, self.n_rows)
         return (self.effective_sizes < least) & (len(self.sizes) > 1)
-
-    def imbalance_by_chance(self, n_features: int) -> float:
-        """About the largest that so many features would show in an experiment of this effective size."""
-        fewest = np.sort(self.effective_sizes if len(self.sizes) > 1 else self.sizes)[:2]
-        return float(np.sqrt(2 * np.log(2 * n_features) * (1 / np.maximum(fewest, 1)).sum()))
 
 
 def survey(kept: PerRow, X: Covariates, schema: Schema, clip: float) -> dict[Key, Population]:
@@ -91,16 +95,17 @@ def survey(kept: PerRow, X: Covariates, schema: Schema, clip: float) -> dict[Key
         scores = kept.scores(key)
         populations[key] = Population.measure(kept, key, scores)
         if populations[key].means is not None and (isinstance(key, str) or n_arms == 2):
-            weights[key] = (np.array([scores.balancing, scores.tilt]) * scores.rows.weight).astype(np.float32)
+            pair = [scores.share if schema.is_dose else scores.balancing, scores.tilt]
+            weights[key] = (np.array(pair) * scores.rows.weight).astype(np.float32)
     balances = (
-        [correlations(X, kept.rows, kept.propensity[:, 0], n_features)]
+        [correlations(X, kept.rows, kept.propensity, n_features)]
         if schema.is_dose
         else standardised_differences(X, kept.rows, n_arms, list(weights.values()), n_features)
     )
     for key, balance in zip(weights, balances, strict=True):
         populations[key].balance = balance
     for key, population in populations.items():
-        population.warnings = _concerns(population, X, schema, clip, _remedy(key, populations))
+        population.warnings = _concerns(population, kept, key, X, schema, clip, _remedy(key, populations))
     return populations
 
 
@@ -112,7 +117,15 @@ def _remedy(key: Key, populations: dict[Key, Population]) -> str:
     return remedy + "".join(f" The {name} has support too." for name, arm in arms.items() if arm.has_support)
 
 
-def _concerns(population: Population, X: Covariates, schema: Schema, clip: float, remedy: str) -> list[str]:
+def _concerns(
+    population: Population,
+    kept: PerRow,
+    key: Key,
+    X: Covariates,
+    schema: Schema,
+    clip: float,
+    remedy: str,
+) -> list[str]:
     notes, n, clipped = [], population.n_rows, population.n_clipped
     if population.is_clipped:
         notes.append(
@@ -120,7 +133,7 @@ def _concerns(population: Population, X: Covariates, schema: Schema, clip: float
             f"{clip:.3g}. For such rows the estimate rests on extrapolation, which the interval leaves "
             f"out. {remedy}"
         )
-    for arm in population.thin_arms:
+    for arm in population.small_arms(_FEW_ROWS if kept.dof_shares is None else _FEW_FOR_STUDENT):
         where = "" if schema.is_dose else f" of arm {schema.labels[arm]!r}"
         notes.append(
             f"After weighting, the {population.sizes[arm]} rows{where} are worth only "
@@ -128,10 +141,10 @@ def _concerns(population: Population, X: Covariates, schema: Schema, clip: float
         )
     if population.balance is not None and schema.features:
         after = np.abs(population.balance.after).max(axis=0)
-        limit = max(_IMBALANCED, population.imbalance_by_chance(len(after)))
-        if after.max() > limit:  # in a rare word or code, one heavy row is enough for that
+        if after.max() > _IMBALANCED:  # in a rare word or code, one heavy row is enough for that
             after = after * (nonzero_counts(X)[: len(after)] >= _FEW_ROWS)
-        if after.max() > limit:
+            after = after * beyond_chance(X, kept.rows, kept.linear_form(key)[2], after)
+        if after.max() > _IMBALANCED:
             name, size = schema.features[after.argmax()], f"{after.max():.2f}"
             finding = (
                 f"The part of the dose that its model leaves still has a correlation of {size} with {name!r}."

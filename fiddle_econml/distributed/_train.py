@@ -10,6 +10,7 @@ from typing import Any
 from sklearn.base import clone
 
 from fiddle_econml._base.checks import as_seed, check_integer, check_number
+from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._base.warning import warn
 from fiddle_econml._ray.cluster import may_span_machines, require_resources
 from fiddle_econml._ray.session import session
@@ -76,10 +77,14 @@ def train(
     if backend not in (None, "gloo", "nccl"):
         raise ValueError(f"backend must be None, 'gloo' or 'nccl'; got {backend!r}.")
     model, is_fiddle = _prepare(estimator, resumable=bool(name or storage_path))
-    if str(model.device).startswith("cuda") and not use_gpu:
-        raise ValueError(f"device={model.device!r} needs use_gpu=True, so that each worker reserves its GPU.")
+    for key, device in () if use_gpu else cuda_devices(model).items():
+        raise ValueError(f"{key}={device!r} needs use_gpu=True, so that each worker reserves its GPU.")
     bound = inspect.signature(model.fit).bind_partial(*fit_args, **fit_kwargs).arguments
     arguments = {key: value for key, value in bound.items() if value is not None}
+    if "Z" in arguments:
+        raise ValueError(
+            "train cannot use an instrument, whose interval needs all rows' scores in one place. Call fit."
+        )
     required = ["Y", "T"] if is_fiddle else ["y"] if data is not None else ["X", "y"]
     if lacking := [key for key in required if key not in arguments]:
         raise TypeError(f"train needs {' and '.join(lacking)}, as {type(model).__name__}.fit does.")
@@ -104,7 +109,7 @@ def train(
             trainer = TorchTrainer(
                 train_shard,
                 train_loop_config={
-                    "estimator": _without_econml(model) if is_fiddle else model,
+                    "estimator": on_reserved_gpu(clone(_without_econml(model) if is_fiddle else model)),
                     "shards": source.shards(num_workers),
                     "columns": source.columns,
                     "constants": source.constants,
@@ -137,7 +142,7 @@ def train(
             payload = read_payload(result.checkpoint)
 
     fitted = model
-    vars(fitted).update(vars(payload["estimator"]))
+    vars(fitted).update(vars(payload["estimator"]) | model.get_params(deep=False))
     if isinstance(source, ArraySource) and is_fiddle:
         fitted._result.kept = source.reassemble(payload["per_row"])
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
@@ -176,10 +181,11 @@ def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
                 "train needs FAST-NN nuisances, cv=1 and use_ray=False. To spread folds or other "
                 "learners over Ray, call FIDDLE(use_ray=True).fit."
             )
-        if estimator.featurizer is not None or not isinstance(estimator.model_final, str):
+        own_basis = not isinstance(estimator.treatment_featurizer, str | None)
+        if estimator.featurizer is not None or not isinstance(estimator.model_final, str) or own_basis:
             raise ValueError(
                 "train cannot use a featurizer or a model_final of your own, which would see only one "
-                "worker's rows. Transform X beforehand, or use model_final='flexible'."
+                "worker's rows. Transform X beforehand, or use model_final='flexible' or treatment_featurizer='spline'."
             )
     model = clone(estimator)
     clone(model).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers

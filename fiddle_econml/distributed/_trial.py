@@ -64,9 +64,7 @@ def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any]
         both = recipe.fit(fit)[0].predict(check.covariates, None, None)
         predicted = both.outcomes if candidate.role == "outcome" else both.propensity
     else:
-        fitter = NetworkFitter(
-            fit.covariates, fit.rows, len(fit.schema.arms), 2 * recipe.discrete_outcome, []
-        )
+        fitter = NetworkFitter(fit, 2 * recipe.discrete_outcome)
         if candidate.role == "outcome":
             predicted = fitter.outcome(recipe.regression, recipe.per_arm)[0].predict(check.covariates)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import ray
 from sklearn.base import clone
 
 from fiddle_econml._base.checks import as_seed, check_integer, check_number, nearest
+from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._base.shards import cluster_sums
 from fiddle_econml._base.warning import warn
 from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
@@ -79,7 +81,7 @@ def tune(
     gpus_per_trial : float, default=0
         A fraction lets trials share a GPU.
     refit : bool, default=True
-        Fit the tuned estimator on all rows, in this process.
+        Fit the tuned estimator on all rows, in this process; or, if it needs a GPU that this process lacks, as a task.
     name, storage_path : optional
         Where the search is stored. The same call resumes; the same name with other data or settings
         is refused. With neither, a temporary folder is used.
@@ -88,6 +90,8 @@ def tune(
     verbose : bool, default=True
         Show a progress bar.
     """
+    import torch
+
     from fiddle_econml._data.inputs import check_arm_sizes
     from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml._fastnn.estimators import FASTNN
@@ -114,7 +118,7 @@ def tune(
     known = FASTNN().get_params()
     for key in sorted(set(search_space or ()) - set(known)):
         raise ValueError(f"search_space has {key!r}, which is not a FAST-NN parameter.{nearest(key, known)}")
-    if not gpus_per_trial and any(str(model.device).startswith("cuda") for model in bases.values()):
+    if [on_reserved_gpu(model) for model in recipe.models if cuda_devices(model)] and not gpus_per_trial:
         raise ValueError("A CUDA device needs gpus_per_trial above 0, so that each trial reserves its GPU.")
     spaces = {
         role: default_space(m.solver) if search_space is None else search_space for role, m in bases.items()
@@ -165,12 +169,24 @@ def tune(
                     _adopt(tuned, role, candidate.model, candidate.model)
                     table["best"] = is_start & (is_start.cumsum() == 1)
                 tables.append(table)
+        arguments = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
+        arguments |= {"Y": Y, "T": T, "X": X, "W": W}
+        if elsewhere := refit and gpus_per_trial and not torch.cuda.is_available():
+            [tuned._result] = map_tasks(_final_fit, arguments, [(tuned,)], gpus=gpus_per_trial)
     trials = pd.concat(tables, ignore_index=True)
     if failed := int((trials["status"] == "failed").sum()):
         warn(f"{failed} of {len(trials)} trials failed; see the table's error column.")
-    if refit:
-        tuned.fit(Y, T, X, W, sample_weight=sample_weight, groups=groups, propensity=propensity)
+    if elsewhere:
+        for message in tuned._result.warnings:
+            warn(message)
+    elif refit:
+        tuned.fit(**arguments)
     return TuneResult(tuned, trials)
+
+
+def _final_fit(arguments: dict[str, Any], estimator: FIDDLE) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return on_reserved_gpu(clone(estimator)).set_params(use_ray=False).fit(**arguments)._result
 
 
 def _gain(

@@ -30,7 +30,8 @@ def test_doubleml_on_the_same_nuisances(default):
     theirs = DoubleMLPLR(data, DummyRegressor(), DummyRegressor()).fit(
         external_predictions={"d": predictions}
     )
-    assert pair(default) == pytest.approx((theirs.coef[0], theirs.se[0]), rel=1e-3)
+    assert default.ate() == pytest.approx(theirs.coef[0])
+    assert 1 < pair(default)[1] / theirs.se[0] < 1.01  # for the outcome model's leverage
     assert default.ate() == pytest.approx(2, abs=0.15)
     bounds = theirs.sensitivity_analysis(cf_y=0.05, cf_d=0.05).sensitivity_params["theta"]
     assert default.sensitivity_interval(interval_type="theta") == pytest.approx(

@@ -74,10 +74,11 @@ def test_json_plot_and_model(run, expected, tmp_path):
 def test_summary_and_progress_on_a_terminal(expected, tmp_path, capsys, monkeypatch):
     (tmp_path / "a.csv").write_text(TEXT, encoding="utf-8")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("fiddle_econml._base.progress._DELAY", 0)
     assert main(["estimate", str(tmp_path / "a.csv"), *COLUMNS]) == 0
     out, err = capsys.readouterr()
     assert f"{expected.ate():.4g}" in out
-    assert "propensity: 100%" in err
+    assert "modelling the treatment" in err
 
 
 VARIANTS = {

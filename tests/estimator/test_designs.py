@@ -95,9 +95,9 @@ def test_clusters_widen_the_interval_and_stay_whole():
 def test_covariates_of_whole_clusters_cost_degrees_of_freedom():
     rng, groups = np.random.default_rng(1), np.repeat(np.arange(40), 25)
     W = rng.normal(size=(40, 8))[groups]
-    for T, least, most in ((groups % 2, 7.5 / 39, 16 / 39), (np.arange(1000) % 2, 0, 0.01)):
+    for T, least, most in ((groups % 2, 1.25, 3), (np.arange(1000) % 2, 1, 1.25)):
         estimator = FIDDLE().fit(T + W.sum(axis=1) + rng.normal(size=1000), T, W=W, groups=groups)
-        assert least <= estimator._result.per_row.rows.spent <= most  # eight slopes, or eight in each arm
+        assert least <= estimator._result.per_row.inflations["ate"] <= most  # 40 / (40 - 10) is 1.33
 
 
 def test_a_known_propensity_is_used_as_given(study):

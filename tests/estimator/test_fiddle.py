@@ -75,7 +75,8 @@ def test_each_target_has_its_own_truth(study, fitted):
 def test_attributes_are_what_enters_the_score(study, fitted):
     mu, pi, Y, T = fitted.outcomes_, fitted.propensity_, study.Y, study.T
     psi = mu[:, 1] - mu[:, 0] + T * (Y - mu[:, 1]) / pi[:, 1] - (1 - T) * (Y - mu[:, 0]) / pi[:, 0]
-    assert pair(fitted) == pytest.approx((psi.mean(), psi.sem()))
+    assert fitted.ate() == pytest.approx(psi.mean())
+    assert 1 < pair(fitted)[1] / psi.sem() < 1.03  # for the outcome model's leverage
     np.testing.assert_allclose(fitted.predict_nuisances(study.X, study.W), (mu, pi), atol=1e-4)
 
 

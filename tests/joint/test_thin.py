@@ -34,7 +34,8 @@ def test_each_kind_is_removed(kind):
     assert study.Y[study.T == 1].mean() - study.Y[study.T == 0].mean() > study.ate + 8 * stderr
     # Part of a random network on 200 columns cannot be learnt from so few rows; see docs/benchmarks.md.
     assert abs(from_oracle(estimator, study)) < (4 if kind == "network" else 2.5)
-    assert 0.9 * stderr < pair(estimator)[1] < 1.8 * stderr
+    of_sampling = pair(estimator)[1] * (1 - (estimator.diagnostics().bias_share or 0))
+    assert 0.9 * stderr < of_sampling < 1.8 * stderr
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,9 @@ def test_the_estimate_is_aipw_with_a_wider_interval(corrected):
     assert corrected.ate() == pytest.approx(scores.mean())
     assert pair(corrected)[1] > 1.2 * scores.std() / np.sqrt(len(scores))
     assert corrected.sensitivity_interval(c_y=0, c_t=0) == pytest.approx(corrected.ate_interval())
-    assert f"corrected by {corrected.diagnostics().correction:.1f} standard" in str(corrected.summary())
+    assert f"moved the estimate by {corrected.diagnostics().correction:.1f} standard" in str(
+        corrected.summary()
+    )
     assert corrected.diagnostics().correction > 1
 
 
@@ -122,7 +125,9 @@ def test_a_category_that_equals_the_groups_is_adjusted_for(levels, size, extra):
     W = W.assign(store=pd.Series(g, dtype="category").mask(W.index < 3))
     estimator = FIDDLE().fit(Y, T, W=W, groups=g)
     assert estimator.ate() == pytest.approx(1, abs=0.1)
-    np.testing.assert_allclose(estimator.predict_nuisances(W=W)[0], estimator.outcomes_, atol=2e-3)
+    np.testing.assert_allclose(estimator.predict_nuisances(W=W)[1], estimator.propensity_, atol=2e-3)
+    shift = estimator.predict_nuisances(W=W)[0] - estimator.outcomes_  # the deep network's, for fitted rows
+    assert shift.std() < 0.05
 
 
 def test_a_selected_column_does_not_feed_its_own_variance():
@@ -167,7 +172,7 @@ def test_only_targets_that_extrapolate_are_widened_for_it():
     study, rng = datasets.simulate_on(topics(), "components", 0), np.random.default_rng(0)
     c = (study.mu1 - study.mu0 - 1) / 0.3
     T = rng.logistic(size=len(c)) < 3 * c - 4
-    widening = FIDDLE().fit(study.mu0 + T + rng.normal(size=len(c)), T, W=study.X)._result.thin.inflations
+    widening = FIDDLE().fit(study.mu0 + T + rng.normal(size=len(c)), T, W=study.X)._result.kept.inflations
     assert 1 <= max(widening["overlap"], widening[1]) < widening["ate"] / 1.5
 
 

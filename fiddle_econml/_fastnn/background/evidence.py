@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, code_count, random_signs, total
+from fiddle_econml._base.shards import Array, random_signs, total
 from fiddle_econml._fastnn.glm import Working, cross_products
 
 _FLIPS, _PROBE_CELLS = 31, 2**23
@@ -66,7 +66,7 @@ def weigh_evidence(
     squares = np.square(own) @ families.T
     products = np.stack([(own * arm) @ families.T for arm in real[1:]], axis=1)
     joint_z = np.abs(_z_scores(products)[0])
-    level, n = squares[1:].mean(axis=0) + 1e-30, n if clusters is None else code_count(clusters)
+    level = squares[1:].mean(axis=0) + 1e-30
     columns = np.minimum(
         2 * level**2 / (squares[1:].var(axis=0, ddof=1) + 1e-60), np.count_nonzero(families, axis=1)
     )

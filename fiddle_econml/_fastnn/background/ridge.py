@@ -23,7 +23,8 @@ from fiddle_econml._fastnn.glm import Working
 
 _MAX_STEPS, _NEWTON_STEPS = 60, 8
 _STEP_SIZES = np.append(0.5 ** np.arange(10), 0)
-_ROUNDING = 1e-6  # added to a Gram matrix's diagonal, in proportion: its float32 products are no finer
+_ROUNDING = (1e-6, 1e-5, 1e-4, 1e-2)
+"""Shares of a Gram matrix's diagonal, added in turn until its float32 products are positive definite."""
 
 
 @dataclass
@@ -108,8 +109,13 @@ class Ridge(ABC):
         if not np.array_equal(root, self._factored[0]):
             scale = torch.from_numpy(root).to(self.features.device)
             scaled = torch.from_numpy(self._gram).to(scale.device) * scale
-            scaled.mul_(scale.T).diagonal().mul_(1 + _ROUNDING).add_(1)
-            self._factored = root, torch.linalg.cholesky(scaled)
+            diagonal = scaled.mul_(scale.T).diagonal().clone()
+            for rounding in _ROUNDING:
+                scaled.diagonal().copy_(diagonal * (1 + rounding) + 1)
+                factor, failed = torch.linalg.cholesky_ex(scaled, check_errors=rounding == _ROUNDING[-1])
+                if not failed:
+                    break
+            self._factored = root, factor
         factor = self._factored[1]
         half = torch.linalg.solve_triangular(factor, torch.from_numpy(root * sums).to(factor), upper=False)
         return root * torch.linalg.solve_triangular(factor.T, half, upper=True).cpu().numpy()
@@ -158,7 +164,7 @@ class _ByIteration(Ridge):
 
     def reweigh(self, weight: Array) -> None:
         super().reweigh(weight)
-        self._leading = [self.own, self.features.components]
+        self._leading: list[Any] = [self.own, self.features.components]
         self._gram = total(gram_matrix(self._leading, weight))
 
     def _solve(

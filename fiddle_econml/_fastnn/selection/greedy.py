@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
+from fiddle_econml._base.matrix import reciprocal
 from fiddle_econml._base.shards import Array, cluster_sums, row_blocks, total
 from fiddle_econml._fastnn.design import (
     ALL_ARMS,
@@ -194,15 +195,27 @@ def _variance_ratios(
     sandwich, design_effect = total(sandwich), np.ones(len(fresh))
     if scores is not None and clusters is not None:
         sums = cluster_sums(scores.T, clusters)
-        design_effect = np.maximum(
-            np.square(sums).sum(axis=0) * (1 + _STUDENT / len(sums)) / (sandwich + 1e-30), 1
-        )
+        clustered = np.square(sums).sum(axis=0) / (sandwich + 1e-30)
+        expected = _moulton((fresh - residualised @ matrix[known]).T, working, clusters)
+        design_effect = np.maximum(np.maximum(clustered, expected) * (1 + _STUDENT / len(sums)), 1)
     # These residuals still hold the candidate's own effect, which matters if it is large and on few rows.
     doubtful = np.flatnonzero(sandwich > _INFLATED * noise * nominal)
     if len(doubtful):
         own = fresh[doubtful] - residualised[doubtful] @ matrix[known]
         sandwich[doubtful] = np.minimum(sandwich[doubtful], left_out_variances(own, score, working.weight))
     return design_effect * sandwich / np.maximum(noise * nominal, 1e-18)
+
+
+def _moulton(columns: Array, working: Working, clusters: Array) -> Array:
+    """Each of the (rows, columns)' design effect, were the residuals equally correlated within every cluster.
+
+    A sandwich is small by chance for a term that picks out a few clusters, and this is not.
+    """
+    root = np.sqrt(working.weight)
+    values = np.column_stack([root > 0, working.score * reciprocal(root), columns * root[:, None]])
+    squares = total(np.square(values).sum(axis=0)) + 1e-30
+    excess = np.square(cluster_sums(values, clusters)).sum(axis=0) / squares - 1
+    return 1 + np.clip(excess[1] / max(excess[0], 1e-9), 0, 1) * excess[2:]
 
 
 class _Prices:

@@ -20,7 +20,7 @@ _PAIR_BOUND = 3.0  # in standard deviations, so that a rare pair of extreme valu
 _SHORTLIST, _MAX_PAIRS, _MAX_CURVES = 200, 8, 3
 
 
-def curved_columns(design: Design, score: Array) -> list[int]:
+def curved_columns(design: Design, score: Array, design_effect: float) -> list[int]:
     """Return the columns within whose bins the mean of `score` varies by more than chance."""
     columns = design.filled
     design, score = _thinned(design, score, len(columns) / _SHAPE_CELLS)
@@ -34,7 +34,7 @@ def curved_columns(design: Design, score: Array) -> list[int]:
         sums += np.bincount(bins.ravel(), np.repeat(score[rows], len(columns)), len(sums))
         counts += np.bincount(bins.ravel(), minlength=len(sums))
     sums, counts = total([sums, counts]).reshape(2, -1, _BINS)
-    noise = total(score @ score) / row_count(design) + 1e-30
+    noise = design_effect * total(score @ score) / row_count(design) + 1e-30
     statistic, used = (sums**2 / np.maximum(counts, 1)).sum(axis=1) / noise, np.count_nonzero(counts, axis=1)
     excess = statistic - chi2.isf(_FALSE_ALARMS / max(len(columns), 1), np.maximum(used - 1, 1))
     return [int(columns[j]) for (j,) in strongest(excess * (used > 2), _MAX_CURVES, 0)]

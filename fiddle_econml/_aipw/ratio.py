@@ -1,0 +1,61 @@
+"""An instrument's estimate: its effect on the outcome, a, over its effect on the treatment, b."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fiddle_econml._aipw.inference import interval, pvalue
+from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.scores import Means, ratio_of_means
+from fiddle_econml._aipw.variance import sandwich
+from fiddle_econml._base.shards import Array
+
+_STRONG = 105  # the first stage's F, from which the usual interval holds too (Lee et al. 2022)
+
+
+def joint_effects(reduced_form: PerRow, first_stage: PerRow, mask: Array | None = None) -> Means:
+    """Return (a, b) and their covariance, widened as the wider of the two is alone."""
+    scores = [stage.scores(mask=mask) for stage in (reduced_form, first_stage)]
+    means, influences = zip(*(ratio_of_means(s.effects, s.share, s.rows) for s in scores), strict=True)
+    rows = replace(scores[0].rows, inflation=max(s.rows.inflation for s in scores))
+    covariance, dof = sandwich(np.hstack(influences), rows)
+    return Means(np.concatenate([m.values for m in means]), covariance, dof, means[0].n_rows)
+
+
+def ratio(joint: Means) -> Means:
+    """Return zero and a / b, as the scores of a dose would give them, by the delta method."""
+    a, b = joint.values
+    if not b:
+        raise ValueError("The instrument does not move the treatment at all in these rows. Use another.")
+    gradients = np.array([[0, 0], [1 / b, -a / b**2]])
+    return Means(np.array([0, a / b]), gradients @ joint.covariance @ gradients.T, joint.dof, joint.n_rows)
+
+
+def strength(joint: Means) -> float:
+    """The first stage's robust F statistic."""
+    return float(joint.values[1] ** 2 / max(joint.covariance[1, 1], 1e-300))
+
+
+def is_strong(joint: Means) -> bool:
+    return strength(joint) >= _STRONG
+
+
+def anderson_rubin_pvalue(joint: Means, factor: Any, null: float) -> Array:
+    """Test that `factor` times a / b is `null`, by whether factor * a - null * b is zero."""
+    (aa, ab), (_, bb) = joint.covariance
+    variance = np.maximum(factor**2 * aa - 2 * factor * null * ab + null**2 * bb, 0)
+    return pvalue(factor * joint.values[0] - null * joint.values[1], np.sqrt(variance), joint.dof)
+
+
+def anderson_rubin(joint: Means, alpha: float) -> tuple[tuple[float, float], ...]:
+    """Return every theta for which a - theta b is not significant: an interval, two rays, or the whole line."""
+    critical = interval(0, 1, joint.dof, alpha)[1] ** 2
+    (constant, cross), (_, square) = np.outer(joint.values, joint.values) - critical * joint.covariance
+    discriminant = cross**2 - square * constant
+    if square <= 0 and (discriminant <= 0 or not square):
+        return ((-np.inf, np.inf),)
+    low, high = sorted(float((cross + sign * np.sqrt(max(discriminant, 0))) / square) for sign in (-1, 1))
+    return ((low, high),) if square > 0 else ((-np.inf, low), (high, np.inf))

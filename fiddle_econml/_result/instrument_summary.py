@@ -1,0 +1,72 @@
+"""The summary of a fit with an instrument."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from fiddle_econml._aipw.inference import Effect
+from fiddle_econml._aipw.ratio import is_strong, strength
+from fiddle_econml._result.diagnostics import Diagnostics
+from fiddle_econml._result.instrumented import Instrumented
+from fiddle_econml._result.page import Page
+from fiddle_econml._result.summary import Findings
+from fiddle_econml._result.tables import effect_row, estimates
+
+
+class InstrumentFindings(Findings):
+    result: Instrumented
+
+    def _look_beside(self, scale: str) -> None:
+        self._key, self.joint = "ate", self.result.joint(self._target)
+        self.diagnostics, self.population = (
+            Diagnostics.of(self.result.diagnosed),
+            self.result.population("ate"),
+        )
+
+    def label(self, effect: Effect) -> str:
+        return super().label(effect).replace("LATE", "Among compliers", 1)
+
+    @property
+    def stages(self) -> pd.DataFrame:
+        schema, joint = self.schema, self.joint
+        index = pd.Index([f"Reduced form: on {schema.outcome}", f"First stage: on {schema.treatment}"])
+        return estimates(joint.values, np.sqrt(np.diag(joint.covariance)), joint.dof, self._alpha, index)
+
+    def page(self, digits: int) -> Page:
+        instrument, treatment, effect = self.result.instrument, self.schema.treatment, self.asked[0]
+        name, level = instrument.treatment, f"{100 * (1 - self._alpha):g}%"
+        if instrument.is_dose:
+            whom = f"everyone if the effect is the same for all; otherwise rows weighted by how far {name} moves their {treatment}"
+            change = f"one unit of {name}"
+        else:
+            whom = f"compliers, who are treated or not as {name} has it: about {abs(self.joint.values[1]):.0%} of the rows"
+            change = "{}={} against {}".format(name, *instrument.labels[::-1])
+        pieces = " and ".join(
+            f"{low:.{digits}g} to {high:.{digits}g}" for low, high in effect.anderson_rubin or ()
+        )
+        facts = [
+            ("Population", whom),
+            (
+                "Instrument",
+                f"{name}. Given the covariates it must be as good as random, move {treatment} one way only, and "
+                f"affect {self.schema.outcome} through {treatment} alone. The rows below describe it",
+            ),
+            *self._rows(),
+            ("Covariates", str(self.diagnostics.n_covariates)),
+            *self.result.design,
+            *self.diagnostics._facts("instrument"),
+            ("First stage", f"F = {strength(self.joint):.4g}"),
+            (
+                "Anderson-Rubin set",
+                f"{pieces}, at {level}. It holds however weak the instrument is"
+                + ", and gives the interval below" * (not is_strong(self.joint)),
+            ),
+        ]
+        tables = {
+            f"Average effect ({effect.measure}), with {level} interval": pd.DataFrame(
+                [effect_row(effect)], [self.label(effect)]
+            ),
+            f"Effects of {change}": self.stages,
+        }
+        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)

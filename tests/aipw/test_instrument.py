@@ -1,0 +1,156 @@
+"""An instrument's estimate is a ratio of two of its own effects."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from doubleml import DoubleMLData, DoubleMLIIVM, DoubleMLPLIV
+from dowhy import CausalModel
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
+
+from fiddle_econml import FIDDLE, FiddleWarning, load
+from fiddle_econml._cli.main import main
+from tests.support import linear, pair
+
+
+def encouraged(strength=2.0, one_sided=False, n=2000):
+    """The effect is 2, and an unmeasured taste confounds it."""
+    rng = np.random.default_rng(0)
+    data, taste = pd.DataFrame(rng.normal(size=(n, 2)), columns=["u", "v"]), rng.normal(size=n)
+    data["z"] = (rng.random(n) < expit(0.7 * data.u)).astype(int)
+    data["t"] = (strength * data.z + 0.5 * data.v + taste > 1).astype(int) * (data.z if one_sided else 1)
+    return data.assign(y=2 * data.t + data.u + data.v + taste + rng.normal(size=n))
+
+
+def fit(data, estimator=None, **options):
+    return (estimator or FIDDLE()).fit(data.y, data.t, W=data[["u", "v"]], Z=data.z, **options)
+
+
+DATA = encouraged()
+SPLITS = list(KFold(3).split(DATA))
+
+
+def doubleml(kind, data, *learners, **options):
+    model = kind(
+        DoubleMLData(data, "y", "t", ["u", "v"], "z"), *learners, draw_sample_splitting=False, **options
+    )
+    model.set_sample_splitting(SPLITS)
+    return pytest.approx((model.fit().coef[0], model.se[0]), rel=5e-4)
+
+
+@pytest.mark.parametrize("one_sided", [False, True])
+def test_doubleml_agrees_on_compliers(one_sided):
+    data, logit = encouraged(one_sided=one_sided), LogisticRegression(tol=1e-10)
+    subgroups = {"always_takers": not one_sided, "never_takers": True}
+    ours = fit(data, linear(cv=SPLITS, per_arm=True, min_propensity=0.01))
+    assert pair(ours) == doubleml(DoubleMLIIVM, data, LinearRegression(), logit, logit, subgroups=subgroups)
+
+
+def test_doubleml_agrees_on_the_partially_linear_form():
+    data = DATA.assign(t=DATA.t + DATA.v, z=DATA.z + DATA.u**2 / 3)
+    ours = fit(data, linear(model_propensity=LinearRegression(), discrete_treatment=False, cv=SPLITS))
+    assert pair(ours) == doubleml(DoubleMLPLIV, data, *[LinearRegression()] * 3)
+    assert ours.average_effect(T0=1, T1=-1).anderson_rubin[0] == pytest.approx(
+        -2 * np.array(ours.average_effect().anderson_rubin[0])[::-1]
+    )
+
+
+@pytest.mark.parametrize("data", [DATA, encouraged(one_sided=True), DATA.assign(z=DATA.z + DATA.v / 9)])
+def test_the_default_removes_unmeasured_confounding(data, tmp_path):
+    weight = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    estimator = fit(data, sample_weight=weight, groups=data.index // 10)
+    low, high = estimator.ate_interval()
+    assert estimator.ate() == pytest.approx(2, abs=3 * pair(estimator)[1])
+    assert high < FIDDLE().fit(data.y, data.t, W=data[["u", "v"]]).ate()
+    assert estimator.diagnostics().warnings == []
+    assert (low, high) == pytest.approx(estimator.average_effect().anderson_rubin[0], abs=0.03)
+    estimator.save(tmp_path / "model")
+    for copy in (load(tmp_path / "model"), pickle.loads(pickle.dumps(estimator))):
+        assert copy.subgroup_effects(data.u > 0).equals(estimator.subgroup_effects(data.u > 0))
+        assert str(copy.summary()) == str(estimator.summary())
+    assert ("compliers" in str(estimator.summary())) == (data.z.nunique() == 2)
+    assert "First stage: on t" in str(estimator.summary())
+    assert len(estimator.plot().axes) == 3
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.2])
+def test_a_weak_instrument_gets_the_anderson_rubin_set(strength):
+    data = encouraged(strength)
+    with pytest.warns(FiddleWarning, match="'z' is weak"):
+        estimator = fit(data, linear(model_propensity=LinearRegression(), discrete_treatment=False))
+    effect = estimator.average_effect()
+    assert any(low <= 2 <= high for low, high in effect.anderson_rubin)
+    assert estimator.ate_interval() == pytest.approx(effect.conf_int)
+    assert np.isinf(effect.conf_int).all() == (strength == 0)
+    assert estimator.ate_inference().pvalue() == pytest.approx(effect.pvalue)
+    plain = linear(model_propensity=LinearRegression(), discrete_treatment=False)
+    for end in filter(
+        np.isfinite, np.ravel(effect.anderson_rubin)
+    ):  # there the instrument's own effect has p = 0.05
+        left = plain.fit(data.y - end * data.t, data.z, W=data[["u", "v"]])
+        assert left.average_effect().pvalue == pytest.approx(0.05)
+    assert estimator.plot().axes
+
+
+def test_labels_and_a_known_chance():
+    named = DATA.assign(t=DATA.t.map({0: "no", 1: "yes"}), z=DATA.z.map({0: "letter", 1: "call"}))
+    assert pair(fit(named, linear())) == pytest.approx(pair(fit(DATA, linear())), rel=1e-5)
+    assert fit(DATA, propensity=expit(0.7 * DATA.u)).ate() == pytest.approx(2, abs=0.25)
+
+
+def test_what_an_instrument_cannot_give_is_refused():
+    estimator = fit(DATA, linear())
+    for ask in (
+        lambda: estimator.average_effect("att"),
+        lambda: estimator.average_effect(scale="ratio"),
+        estimator.arm_means,
+        estimator.sensitivity_interval,
+    ):
+        with pytest.raises(ValueError, match="With an instrument"):
+            ask()
+    for changes, message in (
+        ({"X": DATA[["v"]]}, "combined with X"),
+        ({"T": DATA.t + DATA.z}, "more than two arms"),
+        ({"Z": DATA[["z", "v"]]}, "a second instrument"),
+        ({"Z": DATA.z * 0}, "only one value"),
+        ({"Z": DATA.z[::-1]}, "different indexes"),
+        ({"Z": DATA.z.mask(DATA.index == 0)}, "missing"),
+        ({"W": DATA[["u", "z"]]}, "contains 'z'"),
+        ({"Y": DATA.y.mask(DATA.u > 2)}, "missing outcomes"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            FIDDLE(missing_outcome="weight").fit(
+                **{"Y": DATA.y, "T": DATA.t, "W": DATA[["u"]], "Z": DATA.z} | changes
+            )
+
+
+def test_dowhy_adjusts_for_the_common_causes():
+    model = CausalModel(DATA, "t", "y", common_causes=["u", "v"], instruments=["z"])
+    estimand = model.identify_effect()
+    estimate, direct = model.estimate_effect(estimand, "iv.fiddle"), fit(DATA)
+    assert (estimate.value, estimate.get_standard_error()) == pytest.approx(pair(direct))
+    assert FIDDLE().dowhy.fit(DATA.y, DATA.t, W=DATA[["u", "v"]], Z=DATA.z).estimate_.value == pytest.approx(
+        direct.ate()
+    )
+    for name, options, expected in (
+        ("placebo_treatment_refuter", {"placebo_type": "permute"}, 0),
+        ("random_common_cause", {}, 2),
+        ("data_subset_refuter", {}, 2),
+    ):
+        found = model.refute_estimate(estimand, estimate, name, num_simulations=2, random_state=1, **options)
+        assert found.new_effect == pytest.approx(expected, abs=0.4)
+
+
+def test_the_command(tmp_path, capsys):
+    def run(data):
+        data.to_csv(tmp_path / "a.csv", index=False)
+        assert main(f"estimate {tmp_path}/a.csv --treatment t --outcome y --instrument z --json".split()) == 0
+        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+    assert run(DATA)["estimate"] == pytest.approx(fit(DATA).ate())
+    weak = run(encouraged(0))
+    assert (weak["ci_lower"], weak["instrument"]["anderson_rubin"][0][0]) == (None, None)

@@ -1,0 +1,83 @@
+"""What a fit sends to a device, and the settings of the process that it borrows."""
+
+import numpy as np
+import pytest
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
+from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
+from fiddle_econml._cli.main import main
+from fiddle_econml._fastnn import training
+from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml.distributed import train
+from tests.support import pair
+
+STUDY = datasets.make_scenario("paper", n=2000, p=1500)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class Uploads(TorchDispatchMode):
+    """Stands in for a device: every array that enters torch from the host would be sent to it."""
+
+    bytes = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        if function is torch.ops.aten.lift_fresh.default:
+            self.bytes += arguments[0].nbytes
+        return function(*arguments, **(options or {}))
+
+
+def test_the_table_is_uploaded_once():
+    size = 4 * STUDY.X.size
+    with Uploads() as projection:
+        make_design(STUDY.X, FASTNNRegressor(random_state=0)._settings(""))
+    with Uploads() as whole:
+        FIDDLE().fit(STUDY.Y, STUDY.T, W=STUDY.X)
+    assert size <= projection.bytes < 1.5 * size
+    assert whole.bytes < 2 * size  # the rest is vectors and the networks' few inputs
+
+
+def test_a_callers_precision_and_threads_are_set_aside_and_restored(study, monkeypatch):
+    seen, step = set(), training.training_step
+
+    def watched(*arguments):
+        pools = [
+            pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"
+        ]
+        seen.add((torch.backends.mkldnn.matmul.fp32_precision, max(pools, default=1)))
+        return step(*arguments)
+
+    expected = pair(FIDDLE().fit(study.Y, study.T, W=study.W))
+    monkeypatch.setattr(training, "training_step", watched)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with threadpool_limits(2, "blas"):
+            before = threadpool_info()
+            assert pair(FIDDLE().fit(study.Y, study.T, W=study.W)) == pytest.approx(expected)
+            assert (torch.get_float32_matmul_precision(), threadpool_info()) == ("medium", before)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {("ieee", 1)}
+
+
+def test_a_nuisances_own_device_needs_a_gpu_and_takes_the_reserved_one():
+    estimator = FIDDLE(model_regression=FASTNNRegressor(device="cuda:1"))
+    with pytest.raises(ValueError, match="model_regression__device='cuda:1' needs use_gpu=True"):
+        train(estimator, np.zeros(9), np.zeros(9))
+    assert cuda_devices(on_reserved_gpu(estimator)) == {"model_regression__device": "cuda"}
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+def test_the_check_of_an_installation(device, capsys):
+    assert main(["check-gpu", "--device", device, "--rows", "3000" if device == "cuda" else "500"]) == 0
+    assert "speed-up" in capsys.readouterr().out
+    assert main(["check-gpu", "--device", "cuda:99"]) == 1
+    assert "is not available here" in capsys.readouterr().err
+
+
+@needs_cuda
+def test_cuda_agrees_with_the_cpu():
+    on_cpu, on_gpu = (pair(FIDDLE(device=d).fit(STUDY.Y, STUDY.T, W=STUDY.X)) for d in ("cpu", "cuda"))
+    assert on_gpu == pytest.approx(on_cpu, abs=on_cpu[1] / 2)
