@@ -1,0 +1,133 @@
+"""The default beside the regression in the textbook, on the grid of `textbook_designs`."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy import stats
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
+
+from fiddle_econml import FIDDLE
+from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
+
+_ENOUGH = 40  # draws, for a pair of values to be judged
+_STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
+
+
+def fiddle(study: Textbook) -> FIDDLE:
+    kind, outcome = study.knobs["treatment"], study.knobs["outcome"]
+    return FIDDLE(
+        discrete_treatment=kind in (*ARMS, "instrument"),
+        discrete_outcome=outcome in ("binary", "rare"),
+        missing_outcome="weight" if outcome == "missing" else "error",
+        treatment_featurizer="spline" if kind == "curve" else None,
+    ).fit(study.Y, study.T, W=study.W, **study.options)
+
+
+def regression(study: Textbook) -> tuple[float, float]:
+    """Least squares with fixed effects, a standardised logistic fit, a spline or two stages; with robust errors."""
+    seen, kind = ~np.isnan(study.Y), study.knobs["treatment"]
+    given = {name: values[seen] for name, values in study.options.items()}
+    Y, W, weight = study.Y[seen], study.W[seen], given.get("sample_weight", np.ones(seen.sum()))
+    D = np.eye(ARMS[kind])[study.T[seen], 1:] if kind in ARMS else study.T.reshape(len(Y), -1).astype(float)
+    contrast = np.eye(D.shape[1])[0]
+    if kind == "curve":
+        knots = np.quantile(D, [0.05, 0.275, 0.5, 0.725, 0.95])
+        spline, doses = CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural"), np.append(D, [0, 1])
+        inside = doses.clip(knots[0], knots[-1])
+        basis = spline(inside) + spline(inside, 1) * (doses - inside)[:, None]
+        D, contrast = basis[:-2], basis[-1] - basis[-2]
+    controls = pd.get_dummies(W.drop(columns="unit", errors="ignore"), drop_first=True).to_numpy(dtype=float)
+    table = np.column_stack([Y, given.get("Z", Y), D, controls])
+    if "unit" in W:
+        sums = (
+            pd.DataFrame(np.column_stack([weight, weight[:, None] * table]))
+            .groupby(given["groups"])
+            .transform("sum")
+        )
+        table = table - sums.to_numpy()[:, 1:] / sums.to_numpy()[:, :1]
+    Y, Z, X = table[:, 0], table[:, 1], np.column_stack([table[:, 2:], np.ones(len(Y))])
+    robust = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": given["groups"]}}
+        if "groups" in given
+        else {"cov_type": "HC1"}
+    )
+    if kind == "instrument":
+        fitted = np.column_stack(
+            [sm.WLS(X[:, 0], np.column_stack([Z, X[:, 1:]]), weight).fit().fittedvalues, X[:, 1:]]
+        )
+        slopes = sm.WLS(Y, fitted, weight).fit().params
+        Y, X = (
+            Y - (X - fitted) @ slopes,
+            fitted,
+        )  # so that the second stage's residuals are the structural ones
+    gradient = np.append(contrast, np.zeros(X.shape[1] - len(contrast)))
+    if not study.logistic:
+        fit = sm.WLS(Y, X, weight).fit(**robust)
+        return float(gradient @ fit.params), float(np.sqrt(gradient @ fit.cov_params() @ gradient))
+    fit = sm.GLM(Y, X, sm.families.Binomial(), var_weights=weight).fit(**robust)
+    control = X * (np.arange(X.shape[1]) >= len(contrast))
+    risks = [(expit(arm @ fit.params), arm) for arm in (control, control + gradient)]
+    slopes = np.diff(
+        [np.average((risk * (1 - risk))[:, None] * arm, 0, weight) for risk, arm in risks], axis=0
+    )[0]
+    return float(np.average(risks[1][0] - risks[0][0], weights=weight)), float(
+        np.sqrt(slopes @ fit.cov_params() @ slopes)
+    )
+
+
+def once(seed: int) -> dict[str, Any]:
+    study = textbook(seed)
+    fit, (value, stderr) = fiddle(study), regression(study)
+    effect = fit.average_effect(T0=[0, 0], T1=[1, 0]) if np.ndim(study.T) == 2 else fit.average_effect()
+    groups = study.options.get("groups", np.arange(len(study.Y)))
+    quantile, bound = stats.t.ppf(0.975, len(np.unique(groups)) - 1), 0.0
+    if study.oracle is not None:
+        weight = study.options.get("sample_weight", np.ones(len(groups)))
+        sums = np.bincount(groups, weight * (study.oracle - np.average(study.oracle, weights=weight)))
+        bound = float(np.linalg.norm(sums) / weight.sum())
+    return study.knobs | {
+        "bias": (effect.value - study.truth) / stderr,
+        "covers": effect.conf_int[0] <= study.truth <= effect.conf_int[1],
+        "width": min(np.ptp(effect.conf_int) / (2 * quantile * max(stderr, bound)), 1e6),
+        "warns": bool(fit.diagnostics().warnings),
+        "regression's bias": (value - study.truth) / stderr,
+        "regression covers": abs(value - study.truth) <= quantile * stderr,
+    }
+
+
+def _measures(draws: pd.DataFrame) -> dict[str, float]:
+    means = draws[["bias", "covers", "warns", "regression covers"]].mean()
+    return {"draws": len(draws), **means, "width": draws["width"].median()}
+
+
+def by_value(draws: pd.DataFrame) -> pd.DataFrame:
+    rows = {"all": _measures(draws)}
+    for knob, values in KNOBS.items():
+        rows |= {f"{knob}: {value}": _measures(draws[draws[knob] == value]) for value in values}
+    return pd.DataFrame(rows).T.dropna()
+
+
+def pairs_outside(draws: pd.DataFrame) -> tuple[int, pd.DataFrame]:
+    """Count the pairs of values with enough draws, and list those that miss a standard by over two standard errors."""
+    judged, missed = 0, {}
+    for pair in combinations(KNOBS, 2):
+        for values, part in draws.groupby(list(pair)):
+            if len(part) < _ENOUGH:
+                continue
+            judged, found, root = judged + 1, _measures(part), np.sqrt(len(part))
+            spread = 1.25 * stats.median_abs_deviation(part["width"], scale="normal")
+            errors = {"bias": part["bias"].std(), "covers": 0.27, "width": spread, "warns": 0.3}
+            if any(
+                abs(found[k] - np.clip(found[k], *ends)) > 2 * errors[k] / root
+                for k, ends in _STANDARDS.items()
+            ):
+                missed["; ".join(f"{knob}: {value}" for knob, value in zip(pair, values, strict=True))] = (
+                    found
+                )
+    return judged, pd.DataFrame(missed).T
