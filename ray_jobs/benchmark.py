@@ -1,74 +1,130 @@
-"""Measure the default estimator's accuracy, coverage, speed and memory."""
+"""Measure the default estimator, and write the tables and pictures of the manual.
+
+The same command carries on after an interruption, and repeats no finished draw.
+"""
 
 from __future__ import annotations
 
 import argparse
+import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
-from ray_jobs import study
+from matplotlib.figure import Figure
+
 from ray_jobs.benchmarks import (
     confounders,
     contests,
     coverage,
+    doses,
+    memory,
+    on_real,
+    overview,
+    pages,
+    prediction,
     questions,
     reading,
     real,
     scaling,
+    simulations,
     speed,
+    tasks,
+    textbook,
     tuning,
 )
 
-STUDIES = ("wide", "wide-more", "accuracy", "stress")
-ON_DATA = {
-    "real": real.estimates,
-    "designs": confounders.designs,
+Parts = dict[str, Callable[..., Any]]
+"""Each returns a table or a figure. It gets the data `folder` and the `seed`, if it has such parameters."""
+
+IN_THE_MANUAL: Parts = {
+    "long": on_real.long,
+    "long-in-all": on_real.long_in_all,
+    "wide": on_real.wide,
+    "varied": on_real.varied,
+    "bias": on_real.bias,
+    "contest": contests.contest,
+    "accuracy": simulations.accuracy,
+    "stress": simulations.stress,
+    "dimension": simulations.dimension,
+    "sample-size": simulations.sample_size,
+    "headline": overview.headline,
+    "error-and-cover": overview.error_and_cover,
+    "rmse-by-p": overview.rmse_by_p,
+    "textbook": textbook.in_brief,
     "questions": questions.questions,
+    "doses": doses.doses,
     "overlap": contests.overlap,
     "row-effects": contests.row_effects,
+    "prediction": prediction.prediction,
+    "real": real.estimates,
+    "curve": real.cigarettes,
+    "short-speed": speed.short_tables,
+    "speed": speed.speed,
+    "threads": speed.threads,
+    "memory": memory.memory,
+    "sparse": memory.sparse_table,
+    "parquet": scaling.parquet,
+    "sweep-speed": scaling.sweep_speed,
     "tuning": tuning.tuning,
 }
-TABLES = {
-    "coverage": coverage.coverage,
+ON_REQUEST: Parts = {
+    "textbook-values": textbook.every_value,
+    "textbook-pairs": textbook.every_pair,
+    "wide-more": on_real.wide_more,
+    "designs": confounders.designs,
     "missed": confounders.missed,
+    "coverage": coverage.coverage,
     "seeds": coverage.seeds,
-    "speed": speed.speed,
     "slow-peers": speed.slow_peers,
-    "memory": speed.memory,
-    "sparse": speed.sparse_table,
     "reading": reading.reading,
-    "sweep-speed": scaling.sweep_speed,
-    "parquet": scaling.parquet,
 }
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
+    add, parts = parser.add_argument, f"by default {', '.join(IN_THE_MANUAL)}; or {', '.join(ON_REQUEST)}"
+    add("parts", nargs="*", metavar="PART", help=parts)
+    add("--data", type=Path, help="the folder of public data sets; see docs/benchmarks.md")
+    add("--seed", type=int, default=1, help="of the draws; 0 was used in development")
+    add("--out", type=Path, default=Path("results"), help="for the tables, the pictures and every draw")
+    add("--docs", type=Path, help="a checkout's docs folder, to update with its README")
+    return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    known = [*STUDIES, *ON_DATA, *TABLES]
-    parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(known)} (default: all)")
-    parser.add_argument("--data", type=Path, help="the folder of public data sets; see docs/benchmarks.md")
-    parser.add_argument("--seed", type=int, default=1, help="of the studies; 0 was used in development")
-    parser.add_argument("--out", type=Path, default=Path("results"))
-    options, status = parser.parse_args(arguments), 0
-    for part in set(options.parts) - set(known):
-        parser.error(f"{part!r} is not one of {', '.join(known)}")
-    if options.data is None and (needy := {*STUDIES[:3], *ON_DATA} & set(options.parts or known)):
-        parser.error(f"--data is needed by {', '.join(sorted(needy))}")
-    options.out.mkdir(parents=True, exist_ok=True)
-    for part in options.parts or known:
-        print(f"\n## {part}\n", flush=True)
-        if part in STUDIES:
-            data = ["--data", str(options.data)] if options.data else []
-            status = max(
-                status, study.main([part, "--seed", str(options.seed), "--out", str(options.out), *data])
-            )
-        else:
-            table = ON_DATA[part](options.data) if part in ON_DATA else TABLES[part]()
-            text = table.to_markdown(index=False, floatfmt=".4g")
-            (options.out / f"{part}.md").write_text(text + "\n")
-            print(text, flush=True)
-    return status
+    parser, known = _parser(), IN_THE_MANUAL | ON_REQUEST
+    options = parser.parse_args(arguments)
+    for name in set(options.parts) - set(known):
+        parser.error(f"{name!r} is not one of {', '.join(known)}")
+    parameters = {name: inspect.signature(known[name]).parameters for name in options.parts or IN_THE_MANUAL}
+    needy = [
+        name for name, own in parameters.items() if "folder" in own and own["folder"].default is not None
+    ]
+    if needy and not (options.data and options.data.is_dir()):
+        parser.error(f"--data must be the folder of data sets, which is needed by {', '.join(needy)}")
+    if options.docs and not (options.docs / "benchmarks.md").is_file():
+        parser.error(f"--docs must be the folder with benchmarks.md, and {options.docs} is not")
+    given = {"folder": options.data and options.data.resolve(), "seed": options.seed}
+    with tasks.kept_in(options.out / "draws"):
+        for name, own in parameters.items():
+            print(f"\n## {name}\n", flush=True)
+            _write(name, known[name](**{key: given[key] for key in own}), options.out, options.docs)
+    return 0
+
+
+def _write(name: str, result: Any, out: Path, docs: Path | None) -> None:
+    if isinstance(result, Figure):
+        for folder in filter(None, (out, docs)):
+            result.savefig(folder / f"{name}.png", dpi=100)
+        print(out / f"{name}.png", flush=True)
+        return
+    text = pages.markdown(result)
+    (out / f"{name}.md").write_text(text, encoding="utf-8")
+    if docs:
+        pages.splice([*docs.glob("*.md"), *docs.resolve().parent.glob("README.md")], name, text)
+    print(text, flush=True)
 
 
 if __name__ == "__main__":

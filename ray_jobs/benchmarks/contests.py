@@ -1,4 +1,4 @@
-"""Poor overlap and each row's effect, on simulations that others designed."""
+"""Simulations that others designed: the ACIC 2016 contest, poor overlap, and each row's effect."""
 
 from __future__ import annotations
 
@@ -9,10 +9,46 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE
+from ray_jobs.benchmarks.on_real import DEFAULT, NO_NETWORK, estimator
+from ray_jobs.benchmarks.pages import rms
 from ray_jobs.benchmarks.tasks import run
 
 _STRONG_SELECTION, _REPLICATIONS = (1, 3, 5, 7), 10
-_SEED, _IHDP_DRAWS = 12_000, 20
+_SEED, _IHDP_DRAWS = 12_000, 10
+_LEADERS = 5  # entrants that are listed by name
+
+
+def _entry(method: str, folder: Path, k: int) -> tuple[float, float, float]:
+    file = np.load(folder / "acic2016_contest.npz")
+    effect = (
+        estimator(method).fit(file["y"][k], file["z"][k], W=pd.DataFrame(file["X"])).average_effect("att")
+    )
+    return effect.value, *effect.conf_int
+
+
+def contest(folder: Path) -> pd.DataFrame:
+    """The sample ATT in one replication of each setting, in standard deviations of the outcome."""
+    file = np.load(folder / "acic2016_contest.npz")
+    used = np.flatnonzero(file["verified"])
+    entries = {
+        f"`{name}`": np.stack([file[part][used, j] for part in ("estimate", "lower", "upper")])
+        for j, name in enumerate(file["entrants"])
+    }
+    entries |= {
+        m: np.transpose(run([(_entry, m, folder, int(k)) for k in used])) for m in (DEFAULT, NO_NETWORK)
+    }
+    rows = []
+    for method, entry in entries.items():
+        error, low, high = ((entry - file["satt"][used]) / file["sd_y"][used])[:, np.isfinite(entry[0])]
+        covers, length = np.mean((low <= 0) & (high >= 0)), np.nanmean(high - low)
+        rows.append((method, len(error), rms(error), f"{covers:.0%}", length))
+    table = pd.DataFrame(rows, columns=["Method", "Data sets", "RMSE", "Covers", "Length"]).sort_values(
+        "RMSE"
+    )
+    table.insert(0, "Rank", np.arange(1, len(table) + 1))
+    place = table["Method"].str.startswith("`").cumsum()
+    shown = (place <= _LEADERS) | table["Method"].isin([DEFAULT, NO_NETWORK, "`bart`", "`linear_model`"])
+    return table[shown]
 
 
 def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any]]:
@@ -25,9 +61,9 @@ def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any
         found, truth = fit.average_effect(target), np.average(effect, weights=tilt)
         rows.append(
             {
-                "setting": f"{'large' if size else 'small'} effect, {'high' if noise else 'low'} noise",
-                "target": target,
-                "squared error": (found.value - truth) ** 2,
+                "Effect; noise": f"{'Large' if size else 'Small'}; {'high' if noise else 'low'}",
+                "target": f"`{target}`",
+                "error": found.value - truth,
                 "covers": found.conf_int[0] <= truth <= found.conf_int[1],
                 "warns": any("Poor overlap" in text for text in fit.diagnostics().warnings),
             }
@@ -38,8 +74,12 @@ def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any
 def overlap(folder: Path) -> pd.DataFrame:
     """ACIC 2017 with strong selection. Each truth uses the true propensity."""
     tasks = [(_targets, folder.resolve(), s, k) for s in _STRONG_SELECTION for k in range(_REPLICATIONS)]
-    means = pd.DataFrame([row for rows in run(tasks) for row in rows]).groupby(["setting", "target"]).mean()
-    return means.assign(rmse=np.sqrt(means.pop("squared error"))).reset_index()
+    cells = pd.DataFrame([row for rows in run(tasks) for row in rows]).groupby(
+        ["Effect; noise", "target"], sort=False
+    )
+    texts = cells.apply(lambda cell: f"{rms(cell['error']):.3f}, {cell['covers'].mean():.0%}")
+    warns = cells["warns"].mean().groupby(level=0).mean().map("{:.0%}".format)
+    return texts.unstack(sort=False).assign(Warns=warns).reset_index()
 
 
 def _acic(folder: Path, k: int) -> tuple[Any, ...]:
@@ -65,16 +105,16 @@ def _errors(name: str, folder: Path, k: int) -> dict[str, Any]:
     default, flexible = FIDDLE().fit(Y, T, X), FIDDLE(model_final="flexible").fit(Y, T, X)
     part = FIDDLE(model_final="flexible").fit(Y[seen], T[seen], X[seen])
     errors = {
-        "default": default.effect(X) - effect,
-        "outcome model": np.diff(default.outcomes_)[:, 0] - effect,
-        "flexible": flexible.effect(X) - effect,
-        "flexible, new rows": part.effect(X[~seen]) - effect[~seen],
+        '`"auto"`': default.effect(X) - effect,
+        "One outcome model": np.diff(default.outcomes_)[:, 0] - effect,
+        '`"flexible"`': flexible.effect(X) - effect,
+        "The same, on new rows": part.effect(X[~seen]) - effect[~seen],
     }
-    return {"data": name} | {method: np.sqrt(np.mean(np.square(error))) for method, error in errors.items()}
+    return {"Data": name} | {method: np.sqrt(np.mean(np.square(error))) for method, error in errors.items()}
 
 
 def row_effects(folder: Path) -> pd.DataFrame:
     """The mean over data sets of the RMS error of each row's effect, with all covariates as X."""
     counts = {"ACIC 2016": 5, "IHDP": _IHDP_DRAWS}
     tasks = [(_errors, name, folder.resolve(), k) for name, count in counts.items() for k in range(count)]
-    return pd.DataFrame(run(tasks)).groupby("data").mean().reset_index()
+    return pd.DataFrame(run(tasks)).groupby("Data").mean().reset_index()

@@ -14,9 +14,9 @@ from fiddle_econml import FIDDLE, datasets
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.studies.cells import matrix
 
-_SEED = 11_000  # the first of those used here; none was used in development
+_SEED = 21_000  # the first of those used here; none was used in development
 _KINDS = ("components", "groups", "diffuse", "sparse")
-_DRAWS = {"plain": 100, "clustered": 60, "speech": 24, "words": 24}
+_DRAWS = {"plain": 48, "clustered": 48, "speech": 24, "words": 24}
 
 Findings = dict[str, bool]
 
@@ -115,8 +115,9 @@ def varying_effect(s: Setting) -> Findings:
 
 
 _SHARE_OF_DRAWS = {
-    **dict.fromkeys((poor_overlap, missing_outcomes, dose, varying_effect, constant_effect), 1.0),
-    constant_effect_flexible: 0.5,
+    **dict.fromkeys((poor_overlap, missing_outcomes, dose, varying_effect), 1.0),
+    constant_effect: 0.5,
+    constant_effect_flexible: 0.25,
     curved_dose: 0.25,
 }
 
@@ -135,7 +136,7 @@ def questions(folder: Path) -> pd.DataFrame:
         for k in range(int(draws * share))
     ]
     table = pd.DataFrame(
-        [row for rows in run(tasks) for row in rows], columns=["finding", "setting", "value"]
+        [row for rows in run(tasks) for row in rows], columns=["Finding", "setting", "value"]
     )
-    cells = table.groupby(["finding", "setting"], sort=False)["value"]
+    cells = table.groupby(["Finding", "setting"], sort=False)["value"]
     return cells.agg(lambda v: f"{v.sum()} of {len(v)}").unstack(sort=False).reset_index()

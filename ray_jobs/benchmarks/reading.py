@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from ray_jobs.benchmarks.speed import in_new_process
+from ray_jobs.benchmarks.memory import in_new_process
 from ray_jobs.studies.cells import nhefs
 
 _COLUMNS = ["--treatment", "t", "--outcome", "y"]

@@ -11,7 +11,9 @@ import pandas as pd
 
 from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session, train
-from ray_jobs.benchmarks.speed import in_new_process, peak_megabytes
+from ray_jobs.benchmarks.memory import in_new_process, peak_megabytes
+from ray_jobs.benchmarks.on_real import long_study
+from ray_jobs.benchmarks.tasks import alone
 from ray_jobs.studies.presets import grid
 from ray_jobs.studies.store import Store
 from ray_jobs.studies.sweep import sweep
@@ -19,22 +21,23 @@ from ray_jobs.studies.sweep import sweep
 _SIZES, _COLUMNS = (20_000, 200_000), 300
 
 
-def sweep_speed() -> pd.DataFrame:
-    """Forty default fits on one CPU and on two, after a few small ones have started the workers."""
+def _sweep_seconds(cpus: int) -> float:
+    """Twenty default fits, after a few small ones have started the workers."""
     warm_up, cells = (
         grid(["paper"], [300], [50], ["fiddle"], 6),
-        grid(["paper"], [5000], [1000], ["fiddle"], 40),
+        grid(["paper"], [5000], [1000], ["fiddle"], 20),
     )
-    rows = []
-    for cpus in (1, 2):
-        with tempfile.TemporaryDirectory() as folder, session("local", num_cpus=cpus):
-            store = Store.open(Path(folder), warm_up + cells, 0, None)
-            sweep(store, warm_up, None)
-            started = time.perf_counter()
-            sweep(store, cells, None)
-            rows.append((cpus, time.perf_counter() - started))
-    table = pd.DataFrame(rows, columns=["CPUs", "seconds"])
-    return table.assign(**{"speed-up": table["seconds"][0] / table["seconds"]})
+    with tempfile.TemporaryDirectory() as folder, session("local", num_cpus=cpus):
+        store = Store.open(Path(folder), warm_up + cells, 0, None)
+        sweep(store, warm_up, None)
+        started = time.perf_counter()
+        sweep(store, cells, None)
+        return time.perf_counter() - started
+
+
+def sweep_speed() -> pd.DataFrame:
+    one, two = alone(_sweep_seconds, 1), alone(_sweep_seconds, 2)
+    return pd.DataFrame([(one, two, one / two)], columns=["Seconds on one CPU", "On two", "Speed-up"])
 
 
 def _train_from(folder: Path) -> tuple[float, float, dict[str, Any]]:
@@ -42,30 +45,30 @@ def _train_from(folder: Path) -> tuple[float, float, dict[str, Any]]:
     return fitted.ate(), peak_megabytes(), fitted.train_run_["workers"][0]
 
 
-def parquet() -> pd.DataFrame:
-    """Two workers at two sizes ten times apart, and with thin confounding; each beside a local fit."""
-    studies = {f"paper, {n}": datasets.make_scenario(n=n, p=_COLUMNS, random_state=5000) for n in _SIZES}
-    studies["dense, 5000"] = datasets.make_scenario("dense", n=5000, p=_COLUMNS, random_state=5000)
-    rows = []
-    for name, study in studies.items():
-        local = FIDDLE().fit(study.Y, study.T, W=study.X).average_effect()
-        with tempfile.TemporaryDirectory() as folder:
-            table = pd.DataFrame(study.X).add_prefix("x").assign(y=study.Y, t=study.T)
-            table.to_parquet(Path(folder) / "table.parquet", index=False, row_group_size=_SIZES[0] // 2)
-            value, peak, worker = in_new_process(_train_from, Path(folder))
-        rows.append(
-            {
-                "data": name,
-                "share, MB in float32": 4 * study.X.size / 2e6,
-                "worker's growth, MB": worker["peak_bytes"] / 1e6,
-                "driver's peak, MB": peak,
-                "collectives": worker["collectives"],
-                "MB sent": worker["bytes_sent"] / 1e6,
-                "gradient steps": worker["gradient_steps"],
-                "seconds": worker["seconds"],
-                "two workers": value,
-                "local": local.value,
-                "standard error": local.stderr,
-            }
-        )
-    return pd.DataFrame(rows)
+def _two_workers(label: str, n: int | None, data: Path) -> dict[str, Any]:
+    if n:
+        study = datasets.make_scenario(n=n, p=_COLUMNS, random_state=5000)
+    else:
+        study = long_study("flights", "trees", data, 5000)
+    local = FIDDLE().fit(study.Y, study.T, W=study.X).average_effect()
+    with tempfile.TemporaryDirectory() as folder:
+        table = pd.DataFrame(study.X).add_prefix("x").assign(y=study.Y, t=study.T)
+        table.to_parquet(Path(folder) / "table.parquet", index=False, row_group_size=_SIZES[0] // 2)
+        value, peak, worker = in_new_process(_train_from, Path(folder))
+    return {
+        "Data": label,
+        "Worker's growth": worker["peak_bytes"] / 1e6,
+        "Driver's peak": peak,
+        "Sent": worker["bytes_sent"] / 1e6,
+        "Collectives": worker["collectives"],
+        "Gradient steps": worker["gradient_steps"],
+        "Seconds": worker["seconds"],
+        "Two workers": f"{value:.3f}",
+        "Local fit": f"{local.value:.3f} ({local.stderr:.3f})",
+    }
+
+
+def parquet(folder: Path | None = None) -> pd.DataFrame:
+    """Two workers at two sizes ten times apart, and on a long real table; each beside a local fit."""
+    sizes = {f"`paper`, {n:,} by {_COLUMNS}": n for n in _SIZES} | {"flights, trees": None}
+    return pd.DataFrame([alone(_two_workers, label, n, folder) for label, n in sizes.items() if n or folder])

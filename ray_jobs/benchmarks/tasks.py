@@ -1,14 +1,55 @@
-"""Run a benchmark's draws side by side."""
+"""Run a benchmark's draws, and keep each result so that an interrupted run repeats none."""
 
 from __future__ import annotations
 
+import hashlib
+import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import ray
 
+import fiddle_econml
 from fiddle_econml.distributed import session
+
+_folder: ContextVar[Path] = ContextVar("folder")
+
+
+@contextmanager
+def kept_in(folder: Path) -> Iterator[None]:
+    """Results of other code are not used: each version of the package's source has its own subfolder."""
+    sources = sorted(Path(fiddle_econml.__file__).parent.rglob("*.py"))
+    folder = folder / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    folder.mkdir(parents=True, exist_ok=True)
+    token = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+def run(tasks: list[Any]) -> list[Any]:
+    """Run side by side on Ray. Each task is a function, followed by its arguments."""
+    waiting = {_path(task): task for task in tasks if not _path(task).exists()}
+    if waiting:
+        with session():
+            remote = ray.remote(num_cpus=1)(_quietly)
+            running = {remote.remote(*task): path for path, task in waiting.items()}
+            while running:
+                [finished], _ = ray.wait(list(running))
+                _keep(running.pop(finished), ray.get(finished))
+    return [json.loads(_path(task).read_text()) for task in tasks]
+
+
+def alone(*task: Any) -> Any:
+    """Run one task here, with the machine to itself."""
+    if not _path(task).exists():
+        _keep(_path(task), _quietly(*task))
+    return json.loads(_path(task).read_text())
 
 
 def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -16,8 +57,16 @@ def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def run(tasks: list[Any]) -> list[Any]:
-    """Each task is a function, followed by its arguments."""
-    with session():
-        task = ray.remote(num_cpus=1)(_quietly)
-        return ray.get([task.remote(*arguments) for arguments in tasks])
+def _path(task: Any) -> Path:
+    parts = [
+        f"{part.__module__}.{part.__name__}" if callable(part) else repr(part)
+        for part in task
+        if not isinstance(part, Path)
+    ]
+    return _folder.get() / f"{task[0].__name__}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:16]}.json"
+
+
+def _keep(path: Path, result: Any) -> None:
+    partial = path.with_suffix(".tmp")
+    partial.write_text(json.dumps(result, default=lambda array: array.tolist()))
+    partial.replace(path)

@@ -13,8 +13,10 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 from fiddle_econml import FIDDLE
+from ray_jobs.benchmarks.tasks import run
 from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
 
+_DRAWS, _FIRST = 2000, 100_000  # times the run's seed; lower seeds were used in development
 _ENOUGH = 40  # draws, for a pair of values to be judged
 _STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
 
@@ -131,3 +133,35 @@ def pairs_outside(draws: pd.DataFrame) -> tuple[int, pd.DataFrame]:
                     found
                 )
     return judged, pd.DataFrame(missed).T
+
+
+def _draws(seed: int) -> pd.DataFrame:
+    return pd.DataFrame(run([(once, _FIRST * seed + k) for k in range(_DRAWS)]))
+
+
+def _shown(measures: pd.DataFrame) -> pd.DataFrame:
+    forms = {"draws": "{:.0f}", "bias": "{:.2f}", "covers": "{:.1%}", "regression covers": "{:.1%}"}
+    forms |= {"width": "{:.2f}", "warns": "{:.0%}"}
+    columns = {name.capitalize(): measures[name].map(form.format) for name, form in forms.items()}
+    return pd.DataFrame(columns).reset_index(names="Design")
+
+
+def every_value(seed: int) -> pd.DataFrame:
+    return _shown(by_value(_draws(seed)))
+
+
+def every_pair(seed: int) -> pd.DataFrame:
+    judged, missed = pairs_outside(_draws(seed))
+    table = _shown(missed.reindex(columns=[*_STANDARDS, "draws", "regression covers"]))
+    return table.rename(columns={"Design": f"{len(missed)} of {judged} pairs"})
+
+
+def in_brief(seed: int) -> pd.DataFrame:
+    """All draws, each kind of treatment, and the values of any knob that do worst on some measure."""
+    table = by_value(_draws(seed))
+    worst = {
+        table["bias"].abs().idxmax(),
+        table["covers"].idxmin(),
+        *table[["covers", "width", "warns"]].idxmax(),
+    }
+    return _shown(table[table.index.str.match("all|treatment") | table.index.isin(worst)])
