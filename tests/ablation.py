@@ -65,7 +65,7 @@ SWITCHES = {
     "weak columns": returning("_fastnn.working_set.weak_columns", []),
     "guides": setting("_joint.joint.guides", lambda outcomes: outcomes[:, :0]),
     "calibration curve": returning("_fastnn.working_set.fit_link", Link()),
-    "second selection": setting("_fastnn.working_set._SECOND_PRICE", 1.0),
+    "second selection": setting("_fastnn.selection.greedy._MAX_ROUNDS_AGAIN", 0),
     "cubes": returning("_fastnn.selection.screening.Screen.cubes", []),
     "nudges": returning("_fastnn.selection.screening.Screen.nudged", []),
     "arm precision": setting("_fastnn.working_set._by_arm_precision", lambda target, *_: target),
@@ -125,10 +125,26 @@ def grid(folder, k):
 SUITES = {
     simulations: range(16),
     acic: range(5),
-    short: [k for k in range(40) if k % 8 not in (2, 4) or k < 8],  # the two widest tables once each
+    short: [k for k in range(24) if k % 8 not in (2, 4)],  # without the two widest tables
     long: range(5),
     grid: range(16),
 }
+
+
+def _suites_of(switch):
+    """Those in which a mechanism has its work."""
+    if switch in ("default", "background", "correction"):
+        return list(SUITES)
+    if switch in ("deep network", "profile view", "second kernel"):
+        return [short, long]
+    if switch.endswith("view") or switch in ("bands", "slab", "kernel", "parts", "floor", "mainvar"):
+        return [short]
+    return [
+        simulations,
+        acic,
+        grid,
+        *[short] * (switch in ("small network", "rank copies", "calibration curve")),
+    ]
 
 
 def _errors(suite, switch, folder, out):
@@ -147,7 +163,7 @@ def _change(off, on):
     """Of the RMS error, with its Monte Carlo error."""
     sizes, squares = np.sqrt(np.square([off, on]).mean(axis=1)), off**2 - on**2
     if not squares.any():
-        return ""
+        return "0"
     return f"{sizes[0] - sizes[1]:+.2f} ({squares.std(ddof=1) / np.sqrt(len(on)) / sizes.sum():.2f})"
 
 
@@ -165,14 +181,16 @@ def main():
         runs = {
             (switch, suite): pool.submit(_errors, suite, switch, options.data, options.out)
             for switch in ["default", *switches]
-            for suite in SUITES
+            for suite in _suites_of(switch)
         }
         errors = {key: run.result() for key, run in runs.items()}
     rows = {
         "RMS error of the default": [f"{np.sqrt(np.square(errors['default', s]).mean()):.2f}" for s in SUITES]
     }
     rows |= {
-        f"Without the {switch}": [_change(errors[switch, s], errors["default", s]) for s in SUITES]
+        f"Without the {switch}": [
+            _change(errors[switch, s], errors["default", s]) if (switch, s) in errors else "" for s in SUITES
+        ]
         for switch in switches
     }
     columns = [f"{suite.__name__} [{len(draws)}]" for suite, draws in SUITES.items()]

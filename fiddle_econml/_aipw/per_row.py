@@ -20,7 +20,7 @@ from fiddle_econml._stored import stored
 @stored
 @dataclass
 class PerRow:
-    """What enters the score. With doses, `outcomes` and `propensity` are regressions of y and of each dose."""
+    """What enters the score. With doses, `outcomes` and `propensity` are regressions of y and of them."""
 
     rows: Rows
     outcomes: Array
@@ -75,7 +75,7 @@ class PerRow:
         return residuals - (self.rows.doses - self.propensity) @ self.scores().means().values[1:]
 
     def linear_form(self, key: Key) -> tuple[Array, Array, Array, Array]:
-        """Write a population's effects as sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
+        """Write each effect as sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
 
         Return the shares, the (arms, effects) contrasts, the balancing weights, and each row's influence; all
         but the second as (rows, effects). Among the rows of one arm, the effect of that arm stands for all.

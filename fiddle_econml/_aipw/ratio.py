@@ -51,7 +51,7 @@ def anderson_rubin_pvalue(joint: Means, factor: Any, null: float) -> Array:
 
 
 def anderson_rubin(joint: Means, alpha: float) -> tuple[tuple[float, float], ...]:
-    """Return every theta for which a - theta b is not significant: an interval, two rays, or the whole line."""
+    """Return every theta for which a - theta b is not significant: an interval, two rays, or all."""
     critical = interval(0, 1, joint.dof, alpha)[1] ** 2
     (constant, cross), (_, square) = np.outer(joint.values, joint.values) - critical * joint.covariance
     discriminant = cross**2 - square * constant

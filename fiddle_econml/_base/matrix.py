@@ -127,7 +127,7 @@ class Matrix:
         return values - self.left @ (self.right if columns is None else self.right[:, columns])
 
     def columns(self, chosen: Array) -> Array:
-        """Return a new (columns, rows) array. Reading a column is slow and often repeated, so some are kept."""
+        """Return a new (columns, rows) array. Columns are slow to read, so some are kept."""
         if (len(self._read) + len(chosen)) * len(self) > _READ_CELLS:
             self._read.clear()
         if len(chosen) * len(self) > _READ_CELLS or not len(chosen):

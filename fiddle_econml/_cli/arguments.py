@@ -56,7 +56,8 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     roles |= {f"T{k}": name for k, name in enumerate(doses[1:], 1)}
     if roles["Y"] in _treatments(roles):
         raise ValueError(
-            f"--outcome and --{'instrument' if roles['Y'] == roles.get('Z') else 'treatment'} are both {roles['Y']!r}."
+            f"--outcome and --{'instrument' if roles['Y'] == roles.get('Z') else 'treatment'} "
+            f"are both {roles['Y']!r}."
         )
 
     missing = [value for text in options.missing or [] for value in split_list(text)]

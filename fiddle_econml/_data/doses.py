@@ -92,7 +92,8 @@ class Doses:
             values = np.empty(0)
         if values.shape[1:] != (len(self.names),) or not np.isfinite(values).all():
             raise ValueError(
-                f"{role} must be one number, or one for each of {listing(self.names, MAX_COLUMNS)}; got {given!r}."
+                f"{role} must be one number, or one for each of {listing(self.names, MAX_COLUMNS)}; "
+                f"got {given!r}."
             )
         return values
 
@@ -119,7 +120,8 @@ def expand_doses(
     if featurizer is None:
         if repeated := sorted(set(range(len(names))) - set(independent_columns(values[weight > 0]))):
             raise ValueError(
-                f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, so their "
+                f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, "
+                "so their "
                 "effects cannot be told apart. Leave one out."
             )
         return values, Doses(names)

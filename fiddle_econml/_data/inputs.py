@@ -196,7 +196,8 @@ def refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
     named = isinstance(table, pd.DataFrame) and isinstance(column.name, str) and column.name in table
     if named and not total((table[column.name].astype(object) != column.astype(object)).sum()):
         raise ValueError(
-            f"{role} contains {column.name!r}, the outcome or treatment, or the instrument, itself. Drop that column."
+            f"{role} contains {column.name!r}, the outcome or treatment, or the instrument, itself. "
+            "Drop that column."
         )
 
 

@@ -1,4 +1,4 @@
-"""A study with an instrument, as two studies of the instrument's effect: on the outcome and on the treatment."""
+"""A study with an instrument, as two studies of its effect: on the outcome and on the treatment."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fiddle_econml._data.table import as_table
 
 
 def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inputs]:
-    """Return the reduced form and the first stage. The instrument has arms if it and the treatment have two."""
+    """Return the reduced form and the first stage. They have arms if Z and T both have two values."""
     schema, rows = inputs.schema, inputs.rows
     unsupported = {
         "X: the instrument identifies one average effect. Pass those columns in W": schema.modifiers,

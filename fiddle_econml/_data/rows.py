@@ -49,7 +49,7 @@ class Rows:
         return int(total(np.count_nonzero(unit_sums(self.weight[:, None], self.clusters))))
 
     def support(self, mask: Array, pair: tuple[int, int]) -> tuple[int, int, bool, bool]:
-        """For a subgroup: its smaller arm of a `pair` and that arm's rows; and whether its doses and clusters vary."""
+        """A subgroup's smaller arm of a `pair`, that arm's rows, and whether its doses and clusters vary."""
         used = mask & (self.seen.weight > 0)
         size, arm = min(
             (np.count_nonzero(self.t[used] == arm), arm) for arm in (pair if self.dose is None else [0])

@@ -39,7 +39,8 @@ def choose_instrument(estimand: Any, data: pd.DataFrame, chosen: Any) -> str:
         usable = [name for name in usable if name in wanted or name.removeprefix("placebo_") in wanted]
     if len(usable) != 1:
         raise ValueError(
-            f"iv.fiddle needs one instrument that is in the data, and the estimand has {listing(names) or 'none'}. "
+            f"iv.fiddle needs one instrument that is in the data, "
+            f"and the estimand has {listing(names) or 'none'}. "
             "Choose with method_params={'iv_instrument_name': ...}."
         )
     return usable[0]

@@ -121,7 +121,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         return self
 
     def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
-        """An instrument, a curve and several doses have one effect for all, so modifiers are just controls."""
+        """An instrument, a curve and several doses have one effect for all, so modifiers are controls."""
         estimand, options = self._target_estimand, dict(self._instrument_options or {})
         treatments, self._outcome, adjusted = read_estimand(estimand, data)
         self._treatment = treatments[0] if len(treatments) == 1 else treatments

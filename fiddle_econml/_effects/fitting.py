@@ -72,7 +72,8 @@ def fit_effects(
             dropped := [name for name in effects.redundant_in(names) if name not in first_levels]
         ):
             inputs.notes.append(
-                f"Among the effect's features, {listing(dropped)} cannot be told from a constant or from earlier "
+                f"Among the effect's features, {listing(dropped)} cannot be told from a constant "
+                "or from earlier "
                 "ones, and so got no coefficient. Predictions are unaffected."
             )
     kept.effects = effects.predict(X).astype(np.float32)

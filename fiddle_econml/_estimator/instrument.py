@@ -53,7 +53,8 @@ def estimate_with_instrument(
     if strength(joint) < _WEAK:
         notes.insert(
             0,
-            f"The instrument {name!r} is weak: its first stage has F = {strength(joint):.2g}, below {_WEAK}. The "
+            f"The instrument {name!r} is weak: its first stage has F = {strength(joint):.2g}, "
+            f"below {_WEAK}. The "
             "estimate and its standard error are unreliable. The interval is Anderson and Rubin's, which "
             "holds all the same, and may be unbounded.",
         )

@@ -25,7 +25,7 @@ from fiddle_econml._trust.populations import survey
 
 @plain_torch()
 def estimate(parameters: dict[str, Any], inputs: Inputs, linear: bool = True) -> Result:
-    """Fit the nuisances, form the scores, and summarise them. `linear` says that a dose's effect should be."""
+    """Fit the nuisances, form the scores and summarise them. With `linear`, a curved response warns."""
     seed, schema = as_seed(parameters["random_state"]), inputs.schema
     if schema.modifiers is None and (
         parameters["featurizer"] is not None or parameters["model_final"] != "auto"

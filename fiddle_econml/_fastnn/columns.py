@@ -1,4 +1,4 @@
-"""A linear model's own columns: its terms at the fitted rows, made block by block if they are too many to keep."""
+"""A linear model's own columns: its terms at the fitted rows, made in blocks if too many to keep."""
 
 from __future__ import annotations
 

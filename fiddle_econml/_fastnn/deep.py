@@ -79,7 +79,7 @@ class GatedArchitecture(Architecture):
 @stored
 @dataclass
 class DeepInputs:
-    """Maps covariates to what the network reads. Columns keep the projection's order, whatever the caller's."""
+    """Maps covariates to what the network reads. Columns keep the projection's order."""
 
     columns: Array
     center: Array

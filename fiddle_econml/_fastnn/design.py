@@ -177,7 +177,7 @@ def apply_shape(values: Array, shape: int, knot: float | Array) -> Array:
 
 @dataclass
 class Target:
-    """What is predicted. Weights add up to the effective number of rows, and numeric targets have unit variance."""
+    """What is predicted. Weights add up to the effective number of rows, and numbers have unit variance."""
 
     values: Array  # numbers, or class codes
     weight: Array

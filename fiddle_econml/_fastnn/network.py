@@ -84,7 +84,7 @@ class Architecture:
 
 @dataclass
 class SparseRows:
-    """Stands in for a (members, rows, columns) tensor. Its entries go to the device one mini-batch at a time."""
+    """Stands in for a (members, rows, columns) tensor. Its entries go to the device by mini-batch."""
 
     matrix: Matrix
 

@@ -110,7 +110,7 @@ def make_target(
     """Return the target on its working scale, with the centre and scale that undo that.
 
     The weights are divided by their design effect (Rao and Scott), so that a likelihood's curvature is the
-    variance of its score. Every prior, price and variance then sees the information that the rows really hold.
+    variance of its score. Every prior, price and variance then sees the information that the rows hold.
     """
     center, scale, values = 0.0, 1.0, y.astype(float)
     if n_classes:
@@ -137,7 +137,7 @@ def fit_predictor(
     settings: Settings,
     X: Covariates = None,
 ) -> Alone:
-    """Given the covariates `X` of a long table, the deep network gets the share of the prediction that it earns."""
+    """Given a long table's covariates `X`, the deep network gets the share of the prediction it earns."""
     target, units = make_target(y, weight, clusters, n_classes)
     if settings.solver == "dense":
         model, refit = fit_dense(design, target, settings), None

@@ -29,7 +29,8 @@ def read_json_lines(path: Path, request: Request) -> Sheet:
                 rows[line] = _flat(json.loads(text), "")
             except (ValueError, AttributeError, RecursionError):
                 raise ValueError(
-                    f"Line {line} is not one JSON object. Write an object for each row, each on its own line, "
+                    f"Line {line} is not one JSON object. Write an object for each row, "
+                    "each on its own line, "
                     f"or give --skip-lines {line}."
                 ) from None
     names = list(dict.fromkeys(name for row in rows.values() for name in row))

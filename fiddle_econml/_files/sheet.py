@@ -83,7 +83,7 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[int, list[str]]:
 
 
 def column_of(cells: Sequence[Any]) -> pa.Array:
-    """Cells that are numbers stay numbers, and durations are seconds. Anything else is read as its text would be."""
+    """Numbers stay numbers, and durations are seconds. Anything else is read as its text would be."""
     values = [None if cell == "" else _seconds(cell) for cell in cells]
     if all(
         value is None or type(value) is float or (type(value) is int and abs(value) < 2**53)

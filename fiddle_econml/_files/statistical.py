@@ -30,7 +30,7 @@ def statistical_kind(start: bytes) -> str | None:
 
 
 def read_statistical(path: Path, folder: Path, kind: str, request: Request) -> Sheet:
-    """Dates and times are read as the numbers that they are stored as. A SAS catalogue is sought in `folder`."""
+    """Dates and times are read as their stored numbers. A SAS catalogue is sought in `folder`."""
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")

@@ -1,4 +1,4 @@
-"""What calamine does not tell of a workbook's cells: errors, formulas without a result, and how far they reach."""
+"""What calamine does not tell of a workbook: errors, formulas without a result, and how far cells reach."""
 
 from __future__ import annotations
 
@@ -26,8 +26,9 @@ def check_extent(path: Path, wanted: str | None) -> None:
         if width * int(last_row[1]) > _MAX_CELLS:
             far = " and ".join(dict.fromkeys(b"".join(place).decode() for place in (last_column, last_row)))
             raise ValueError(
-                f"Sheet {name!r} reaches to {far}, and so spans {width * int(last_row[1]):,} cells; a workbook's "
-                f"limit is {_MAX_CELLS:,}. Delete any stray cell, choose another --sheet, or export it as CSV."
+                f"Sheet {name!r} reaches to {far}, and so spans {width * int(last_row[1]):,} cells; "
+                f"a workbook's limit is {_MAX_CELLS:,}. "
+                "Delete any stray cell, choose another --sheet, or export it as CSV."
             )
 
 

@@ -31,7 +31,7 @@ _TOLERANCE = 0.01
 
 @dataclass
 class OutcomeBackground:
-    """The outcome's random effects. Variances are in units of the noise, and with no features all is empty."""
+    """The outcome's random effects. Variances are in units of the noise, and may all be empty."""
 
     features: Features
     random_part: Array  # (rows,)
@@ -54,7 +54,7 @@ class OutcomeBackground:
 
 
 def fit_outcome(features: Features, regression: WorkingSet) -> OutcomeBackground:
-    """Fit the outcome's background. Selection goes on beside it, so that a term counts only for what it adds."""
+    """Fit the outcome's background. Selection goes on beside it, so a term counts for what it adds."""
     design, target, settings, families = (
         regression.design,
         regression.target,

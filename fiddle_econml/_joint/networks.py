@@ -170,7 +170,7 @@ class NetworkFitter:
             self.thin = Thin(False, 0.0, evidence.bias, evidence.seen * allow)
 
     def _first_look_at_doses(self, design: Design, settings: Settings) -> tuple[Array, Array | None, Array]:
-        """Return the (rows, doses) doses, a matrix that decorrelates them, and rough slopes. Arms have none."""
+        """Return the (rows, doses) doses, a matrix that decorrelates them, and rough slopes."""
         if self._rows.dose is None:
             return np.empty((len(design), 0)), None, np.empty(0)
         outcome, (_, scale) = self._outcome()

@@ -65,7 +65,7 @@ class Smoother:
         return slope * self.ridge.solve(values / slope, self.variances, _TOLERANCE).residuals
 
     def beyond(self, functions: list[Array]) -> list[Array]:
-        """What each (rows, arms) function of the covariates would add to the fit, in the small network's place."""
+        """What each (rows, arms) function of the covariates would add, in the small network's place."""
         slopes, ridge = self.slopes, self.ridge
         functions = [function / slopes - self.network for function in functions]
         own = np.column_stack([in_own_arm(function, self.arms) for function in functions])

@@ -31,7 +31,7 @@ class Undersmoothed:
 
 
 def undersmooth(kept: PerRow, smoother: Smoother, deep: DeepFit) -> Undersmoothed:
-    """Two z-scores set the network's share: whether it predicts the residuals, and whether it moves the ATE."""
+    """Two z-scores set the network's share: that it predicts the residuals, and that it moves the ATE."""
     best, last = (
         smoother.unit * part for part in smoother.beyond([deep.best[:, :, -1], deep.last[:, :, -1]])
     )

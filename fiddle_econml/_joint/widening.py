@@ -1,8 +1,8 @@
 """The variance of each effect, allowing for what the outcome model has fitted of the noise.
 
-The scores' variance takes the fitted models as known. Given the treatments, though, the estimate is a weighted
-sum of the outcomes, sum_i w_i y_i, in which w is the inverse-probability weight plus the row's pull through the
-outcome model. And a fit shrinks its own residuals e by their leverage h. So the variance is
+The scores' variance takes the fitted models as known. Given the treatments, though, the estimate is a
+weighted sum of the outcomes, sum_i w_i y_i, in which w is the inverse-probability weight plus the row's pull
+through the outcome model. And a fit shrinks its own residuals e by their leverage h. So the variance is
 
     sum over units of (sum_i w_i e_i)^2 / (1 - h)  +  the variance from shrunk effects,
 
@@ -95,7 +95,7 @@ def mean_widenings(repeats: list[dict[Key, Widening]]) -> dict[Key, Widening]:
 
 
 def _satterthwaite(weights: Array, residual: Array, variance: Array, rows: Rows) -> Array:
-    """The number of equal units that would give as steady a `variance`, were the noise alike in all of them."""
+    """The number of equal units that would give as steady a `variance`, were their noise alike."""
     seen = (rows.seen.weight > 0) * 1.0
     sizes, sums, squares = unit_sums(np.column_stack([seen, residual, np.square(residual)]), rows.clusters).T
     own, pairs = total([squares.sum(), np.sum(sums**2 - squares)]) / np.maximum(

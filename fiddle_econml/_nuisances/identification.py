@@ -35,6 +35,7 @@ def check_doses_vary(rows: Rows, expected: Array, schema: Schema) -> None:
     if several and (shares[0] <= _NO_VARIATION or alike[0] <= _INSEPARABLE):
         sizes = np.abs(tied[:, 0] if alike[0] <= _INSEPARABLE else directions[:, 0])
         raise ValueError(
-            f"Given the covariates, the doses {listing(np.compress(sizes > sizes.max() / 10, schema.labels).tolist())} "
+            f"Given the covariates, the doses "
+            f"{listing(np.compress(sizes > sizes.max() / 10, schema.labels).tolist())} "
             "are collinear, so their effects cannot be told apart. Leave one out, or combine them."
         )

@@ -22,7 +22,8 @@ def dose_response(result: Result, doses: Any, reference: Any, alpha: float) -> p
     curve = result.schema.curve
     if curve is None:
         raise ValueError(
-            "dose_response needs a curve: fit with discrete_treatment=False and treatment_featurizer='spline'."
+            "dose_response needs a curve: fit with discrete_treatment=False "
+            "and treatment_featurizer='spline'."
         )
     asked = np.linspace(curve.percentiles[1], curve.percentiles[99], _POINTS)
     if doses is not None:

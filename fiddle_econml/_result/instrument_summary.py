@@ -37,10 +37,14 @@ class InstrumentFindings(Findings):
         instrument, treatment, effect = self.result.instrument, self.schema.treatment, self.asked[0]
         name, level = instrument.treatment, f"{100 * (1 - self._alpha):g}%"
         if instrument.is_dose:
-            whom = f"everyone if the effect is the same for all; otherwise rows weighted by how far {name} moves their {treatment}"
+            whom = (
+                "everyone if the effect is the same for all; "
+                f"otherwise rows weighted by how far {name} moves their {treatment}"
+            )
             change = f"one unit of {name}"
         else:
-            whom = f"compliers, who are treated or not as {name} has it: about {abs(self.joint.values[1]):.0%} of the rows"
+            share = abs(self.joint.values[1])
+            whom = f"compliers, whose treatment follows {name}: about {share:.0%} of the rows"
             change = "{}={} against {}".format(name, *instrument.labels[::-1])
         pieces = " and ".join(
             f"{low:.{digits}g} to {high:.{digits}g}" for low, high in effect.anderson_rubin or ()
@@ -49,7 +53,8 @@ class InstrumentFindings(Findings):
             ("Population", whom),
             (
                 "Instrument",
-                f"{name}. Given the covariates it must be as good as random, move {treatment} one way only, and "
+                f"{name}. Given the covariates it must be as good as random, "
+                f"move {treatment} one way only, and "
                 f"affect {self.schema.outcome} through {treatment} alone. The rows below describe it",
             ),
             *self._rows(),

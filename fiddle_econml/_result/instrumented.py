@@ -19,7 +19,7 @@ from fiddle_econml._stored import stored
 @stored
 @dataclass(kw_only=True)
 class Instrumented(Result):
-    """`schema`, `everyone` and `warnings` are about the treatment's effect. All else is the reduced form's."""
+    """`schema`, `everyone` and `warnings` are about the treatment. All else is the reduced form's."""
 
     instrument: Schema  # the reduced form's, with the instrument as its treatment
     uptake: PerRow  # the first stage
@@ -56,6 +56,7 @@ class Instrumented(Result):
 
     def refuse_instrument(self, what: str) -> None:
         raise ValueError(
-            f"With an instrument, {what} is not identified. The instrument gives one difference in means, for "
+            f"With an instrument, {what} is not identified. "
+            "The instrument gives one difference in means, for "
             "the rows whose treatment it moves. Use average_effect(), for everyone or for a subgroup."
         )

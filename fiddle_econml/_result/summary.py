@@ -75,7 +75,7 @@ class Findings:
         return f"{'Effect' if effect.target == 'ate' else name}: {step}"
 
     def e_values(self, comparison: Comparison) -> tuple[float, float] | None:
-        """They are defined for a ratio of an outcome that is never negative. An odds ratio gets the risk ratio's."""
+        """For a ratio of an outcome that is never negative. An odds ratio gets the risk ratio's."""
         if self.asked[0].scale == "difference" or self.population.negative:
             return None
         return e_values(self.result.effect(self._target, comparison, "ratio", self._alpha))

@@ -54,7 +54,7 @@ def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) ->
 
 
 def beyond_chance(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
-    """Mark the features whose imbalance is significant, allowing for their number, the weights and the clusters.
+    """Mark the features whose imbalance is significant, allowing for their number, weights and clusters.
 
     `balancing` holds each effect's signed weights. Only the features with the largest `sizes` are tested.
     """

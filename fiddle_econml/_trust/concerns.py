@@ -20,7 +20,10 @@ def thin_concerns(thin: Thin | None, in_sample: bool) -> list[str]:
         return []
     cause = "Confounding may be spread over many covariates, each too weak to tell from noise"
     if thin.corrected:
-        cause = f"Confounding here is hard to learn, and correcting for it moved the estimate by {thin.correction:.1f} standard errors"
+        cause = (
+            "Confounding here is hard to learn, "
+            f"and correcting for it moved the estimate by {thin.correction:.1f} standard errors"
+        )
     allowance = (
         "The interval allows for that, though only roughly"
         if thin.allowed >= thin.left

@@ -62,7 +62,8 @@ def warn_outside(curve: Curve, doses: Array) -> None:
     low, high = curve.percentiles[[0, -1]]
     if len(outside := np.unique(doses[(doses < low) | (doses > high)])):
         warn(
-            f"The fitted doses run from {low:.4g} to {high:.4g}. At {listing(outside.tolist(), 3)}, outside that "
+            f"The fitted doses run from {low:.4g} to {high:.4g}. "
+            f"At {listing(outside.tolist(), 3)}, outside that "
             "support, the curve is extrapolated, which its interval leaves out."
         )
 

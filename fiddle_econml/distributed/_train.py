@@ -185,7 +185,8 @@ def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
         if estimator.featurizer is not None or not isinstance(estimator.model_final, str) or own_basis:
             raise ValueError(
                 "train cannot use a featurizer or a model_final of your own, which would see only one "
-                "worker's rows. Transform X beforehand, or use model_final='flexible' or treatment_featurizer='spline'."
+                "worker's rows. Transform X beforehand, "
+                "or use model_final='flexible' or treatment_featurizer='spline'."
             )
     model = clone(estimator)
     clone(model).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers

@@ -81,7 +81,7 @@ def tune(
     gpus_per_trial : float, default=0
         A fraction lets trials share a GPU.
     refit : bool, default=True
-        Fit the tuned estimator on all rows, in this process; or, if it needs a GPU that this process lacks, as a task.
+        Fit the tuned estimator on all rows: in this process, or as a task if it needs a GPU from elsewhere.
     name, storage_path : optional
         Where the search is stored. The same call resumes; the same name with other data or settings
         is refused. With neither, a temporary folder is used.

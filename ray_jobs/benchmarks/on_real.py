@@ -192,7 +192,7 @@ def bias(folder: Path, seed: int) -> pd.DataFrame:
         {
             "": label,
             "Fits": len(part),
-            "Correlation of `bias_left` with the distance": f"{part['left'].corr(part['distance'].abs()):.2f}",
+            "`bias_left` and the distance: r": f"{part['left'].corr(part['distance'].abs()):.2f}",
             "Far misses that warn": f"{part['warns'][part['far']].sum()} of {part['far'].sum()}",
             "Covering fits that warn of bias": percent(part["warns"][part["covers"]]),
         }

@@ -1,7 +1,7 @@
 """Figures of slow methods that no change to the default can move, so that they need not be run again.
 
-They were measured by `python -m ray_jobs.study PRESET --seed 1` (wide, accuracy) and `--seed 0` (reproduction),
-with DoubleML 0.11 and EconML 0.17.1. Each entry is (RMSE, its Monte Carlo error, draws).
+They come from `python -m ray_jobs.study`: `wide` and `accuracy` with `--seed 1`, and `reproduction`.
+The peers were DoubleML 0.11 and EconML 0.17.1. Each entry is (RMSE, its Monte Carlo error, draws).
 """
 
 from __future__ import annotations

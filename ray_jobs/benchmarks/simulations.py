@@ -1,11 +1,10 @@
-"""The default beside the oracle on simulated covariates, on fixed benchmark files, and in the paper's studies."""
+"""The default beside the oracle on simulations, on fixed benchmark files, and in the paper's studies."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ray_jobs.benchmarks import peers
@@ -87,7 +86,7 @@ def dimension(seed: int) -> pd.DataFrame:
         {"p": p}
         | _measures(draws)
         | {
-            "Warns of bias": f"{np.mean([any('factors' in text for text in texts) for texts in draws['warnings']]):.0%}",
+            "Warns of bias": f"{draws['warnings'].map(str).str.contains('latent factors').mean():.0%}",
             "The paper's FIDDLE": f"{_PUBLISHED[p]:.3f}",
             "The paper's oracle": f"{_PUBLISHED_ORACLE[p]:.3f}",
         }

@@ -32,7 +32,7 @@ def fiddle(study: Textbook) -> FIDDLE:
 
 
 def regression(study: Textbook) -> tuple[float, float]:
-    """Least squares with fixed effects, a standardised logistic fit, a spline or two stages; with robust errors."""
+    """Least squares with fixed effects, a logistic fit, a spline or two stages; with robust errors."""
     seen, kind = ~np.isnan(study.Y), study.knobs["treatment"]
     given = {name: values[seen] for name, values in study.options.items()}
     Y, W, weight = study.Y[seen], study.W[seen], given.get("sample_weight", np.ones(seen.sum()))
@@ -116,7 +116,7 @@ def by_value(draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def pairs_outside(draws: pd.DataFrame) -> tuple[int, pd.DataFrame]:
-    """Count the pairs of values with enough draws, and list those that miss a standard by over two standard errors."""
+    """Count the pairs of values with enough draws, and list those over two standard errors off a standard."""
     judged, missed = 0, {}
     for pair in combinations(KNOBS, 2):
         for values, part in draws.groupby(list(pair)):

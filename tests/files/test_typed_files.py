@@ -1,4 +1,4 @@
-"""One study gives one table, whatever its format and its columns' types; and what is too large is refused early."""
+"""One study gives one table, whatever its format and column types; and what is too large is refused early."""
 
 import csv
 import datetime
