@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fiddle_econml._factors.transformer import DiversifiedProjection
     from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "FIDDLE",
     "DiversifiedProjection",

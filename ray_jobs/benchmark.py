@@ -46,7 +46,6 @@ IN_THE_MANUAL: Parts = {
     "bias": on_real.bias,
     "contest": contests.contest,
     "accuracy": simulations.accuracy,
-    "stress": simulations.stress,
     "dimension": simulations.dimension,
     "sample-size": simulations.sample_size,
     "headline": overview.headline,
@@ -72,6 +71,7 @@ IN_THE_MANUAL: Parts = {
 ON_REQUEST: Parts = {
     "textbook-values": textbook.every_value,
     "textbook-pairs": textbook.every_pair,
+    "stress": simulations.stress,
     "wide-more": on_real.wide_more,
     "designs": confounders.designs,
     "missed": confounders.missed,

@@ -17,17 +17,20 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from fiddle_econml import FIDDLE, datasets
 from fiddle_econml._factors.ranks import Ranks
+from fiddle_econml._fastnn.background.features import Features
 from fiddle_econml._fastnn.background.views import choose_views
 from fiddle_econml._fastnn.calibration import Link
 from ray_jobs.benchmarks import long_tables, textbook, varied
-from ray_jobs.studies.cells import draw
+from ray_jobs.studies.cells import draw, matrix
 
 SEED = 400  # the first of those used here
 SCENARIOS = ["paper", "curved", "no_factor", "dense", "heavy_tails", "lognormal", "binary", "weak_factors"]
+SPECIAL = ["signs", "triple", "step", "cross-fitted", ("returns", "size"), ("speech", "dozens")]
 
 
 def returning(target, value):
@@ -45,6 +48,12 @@ def without_view(shape):
     return setting("_fastnn.background.features.choose_views", others)
 
 
+def without_kernel(*arguments, of=Features.of):
+    features = of(*arguments)
+    splits = features._splits[: 1 + len(features._views)]
+    return Features(arguments[1], arguments[3], splits, features._views, [])
+
+
 SWITCHES = {
     "background": returning("_joint.thin.may_be_thin", False),
     "correction": lambda: patch(
@@ -53,28 +62,23 @@ SWITCHES = {
     ),
     "deep network": returning("_joint.networks.can_learn", False),
     "small network": returning("_fastnn.working_set._predicts", False),
-    **{f"{shape} view": without_view(shape) for shape in ("count", "profile", "magnitude", "bend", "squash")},
-    "bands": setting("_fastnn.background.features._LEADING", 999),
+    **{f"{shape} view": without_view(shape) for shape in ("count", "profile", "bend", "squash")},
     "slab": returning("_fastnn.background.mixed.Mixed._fit_slab", None),
-    "kernel": setting("_fastnn.background.views._BANDWIDTH", 1e-6),
-    "second kernel": returning("_fastnn.background.features._is_most_of_a_table_of_counts", False),
+    "kernel": lambda: patch.object(Features, "of", without_kernel),
     "rank copies": returning("_factors.ranks.Ranks.fit", Ranks.none()),
     "factor refinement": returning("_factors.refinement.Refinement.fit", None),
     "curve screen": returning("_fastnn.working_set.curved_columns", []),
     "pair screen": returning("_fastnn.working_set.interacting_pairs", []),
-    "weak columns": returning("_fastnn.working_set.weak_columns", []),
-    "guides": setting("_joint.joint.guides", lambda outcomes: outcomes[:, :0]),
     "calibration curve": returning("_fastnn.working_set.fit_link", Link()),
     "second selection": setting("_fastnn.selection.greedy._MAX_ROUNDS_AGAIN", 0),
-    "cubes": returning("_fastnn.selection.screening.Screen.cubes", []),
-    "nudges": returning("_fastnn.selection.screening.Screen.nudged", []),
+    "triple products": returning("_fastnn.selection.screening.Screen.cubes", []),
+    "finer steps": returning("_fastnn.selection.screening.Screen.nudged", []),
     "arm precision": setting("_fastnn.working_set._by_arm_precision", lambda target, *_: target),
-    "gain to beat": returning("_fastnn.working_set.WorkingSet._gain", 0.0),
-    "parts": lambda: patch.multiple(
+    "early exit": returning("_fastnn.working_set.WorkingSet._gain", 0.0),
+    "correction's parts": lambda: patch.multiple(
         "fiddle_econml._joint.correction", _BY_FAMILY=0, _BY_SLAB=0, _UNSEEN=0, _BY_ARM=0
     ),
-    "floor": setting("_joint.backgrounds._FLOOR", 0),
-    "mainvar": setting("_joint.correction._VARIANT", 1),
+    "variance floor": setting("_joint.backgrounds._FLOOR", 0),
 }
 
 
@@ -86,10 +90,10 @@ def _long(name, teacher, folder):
     )
 
 
-def _from_oracle(study):
+def _from_oracle(study, **options):
     scores = study.oracle_scores()
     return (
-        (FIDDLE().fit(study.Y, study.T, W=study.X).ate() - scores.mean())
+        (FIDDLE(**options).fit(study.Y, study.T, W=study.X).ate() - scores.mean())
         / scores.std()
         * np.sqrt(len(scores))
     )
@@ -122,7 +126,27 @@ def grid(folder, k):
     return textbook.once(SEED + k)["bias"]
 
 
+def special(folder, k):
+    """Two draws each of confounders that one mechanism was made for."""
+    kind, rng = SPECIAL[k // 2], np.random.default_rng(SEED + k)
+    if isinstance(kind, tuple):
+        return _from_oracle(datasets.simulate_on(matrix(kind[0], folder), kind[1], SEED + k))
+    if kind == "cross-fitted":
+        return _from_oracle(datasets.make_scenario("dense", n=3000, p=500, random_state=SEED + k), cv=2)
+    X = rng.normal(size=(4000, 20 if kind == "triple" else 300))
+    shapes = {
+        "signs": np.sign(X[:, 1] * X[:, 2]),
+        "triple": X[:, :3].prod(axis=1),
+        "step": 4.0 * (X[:, 0] > 0.37) - 2,
+    }
+    c = shapes[kind]
+    propensity = 0.1 + 0.8 * expit(1.2 * c)
+    T = rng.binomial(1, propensity)
+    return _from_oracle(datasets.Study(c + T + rng.normal(0, 0.5, len(c)), T, X, propensity, c, c + 1, 1))
+
+
 SUITES = {
+    special: range(2 * len(SPECIAL)),
     simulations: range(16),
     acic: range(5),
     short: [k for k in range(24) if k % 8 not in (2, 4)],  # without the two widest tables
@@ -134,11 +158,13 @@ SUITES = {
 def _suites_of(switch):
     """Those in which a mechanism has its work."""
     if switch in ("default", "background", "correction"):
-        return list(SUITES)
-    if switch in ("deep network", "profile view", "second kernel"):
+        return [suite for suite in SUITES if suite is not special or switch == "default"]
+    if switch in ("pair screen", "triple products", "finer steps"):
+        return [simulations, acic, grid, special]
+    if switch in ("deep network", "profile view"):
         return [short, long]
-    if switch.endswith("view") or switch in ("bands", "slab", "kernel", "parts", "floor", "mainvar"):
-        return [short]
+    if switch.endswith("view") or switch in ("slab", "kernel", "correction's parts", "variance floor"):
+        return [short, *[special] * (switch == "slab")]
     return [
         simulations,
         acic,

@@ -8,6 +8,7 @@ import pytest
 from causaldata import nhefs
 
 from fiddle_econml._cli.main import main, parser
+from ray_jobs.benchmark import IN_THE_MANUAL
 from tests.support import ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,11 +34,25 @@ def test_examples(name, pattern, low, high, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.name != "ray.md" and code_blocks(p, "python")], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if p.name not in ("ray.md", "long-table.md") and code_blocks(p, "python")],
+    ids=lambda page: page.name,
 )
 def test_python_blocks(page, capsys):
     exec("\n".join(code_blocks(page, "python")), {})
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+def test_the_walk_through_gives_the_figures_that_it_quotes(data_folder, monkeypatch):
+    page, names = ROOT / "docs" / "long-table.md", {}
+    monkeypatch.chdir(data_folder / "long")
+    exec("\n".join(code_blocks(page, "python")), names)
+    effect = names["est"].average_effect("overlap")
+    quoted = re.search(
+        r"by (\S+) percentage points \(95% interval (\S+) to (\S+)\)", page.read_text()
+    ).groups()
+    fewer = [-100 * value for value in (effect.value, *effect.conf_int[::-1])]
+    assert list(map(float, quoted)) == pytest.approx(fewer, abs=0.15)
 
 
 def test_command_lines(capsys):
@@ -63,3 +78,13 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for link in links if not link.exists()] == []
+
+
+def test_the_benchmark_writes_every_table_and_picture_that_it_is_said_to():
+    text = "".join(page.read_text() for page in PAGES)
+    tables, pictures = re.findall(r"<!-- (\S+) -->\n\|", text), re.findall(r"\(([a-z-]+)\.png\)", text)
+    assert sorted(tables + pictures) == sorted(IN_THE_MANUAL)
+
+
+def test_the_manual_is_short():
+    assert sum(len(page.read_text().splitlines()) for page in PAGES) < 1500

@@ -1,4 +1,4 @@
-"""Step 1 of FIDDLE: split the covariates into factors and idiosyncratic parts."""
+"""Step 1 of docs/method.md: split the covariates into factors and idiosyncratic parts."""
 
 from __future__ import annotations
 

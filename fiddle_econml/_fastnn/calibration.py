@@ -1,4 +1,4 @@
-"""Turn logits into probabilities that are no more extreme than held-out rows bear out."""
+"""Step 5 ends by turning logits into probabilities that are no more extreme than held-out rows bear out."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The deep network, which reads every column and learns its own features.
+"""Step 7's deep network, which reads every column and learns its own features.
 
 Its first layer is FAST-NN's Theta, with a learnt gate on each input so that the few that matter grow faster
 than the rest. Two more ReLU layers follow. In a table of few quantities each also enters as piecewise-linear

@@ -55,9 +55,9 @@ class Design:
     """Rows in the form that selection and the networks read.
 
     Variables are numbered: j is the idiosyncratic part of column j, p + j is column j itself
-    (standardised), and 2p + k is factor k. Guides, which are another model's predictions, follow
-    the factors. Where the spectrum leaves the number of factors in doubt, j - kp is column j less
-    only the first k of them.
+    (standardised), and 2p + k is factor k. Guides, which are a network's or another model's
+    predictions, follow the factors. Where the spectrum leaves the number of factors in doubt, j - kp is
+    column j less only the first k of them.
     """
 
     projection: Projection

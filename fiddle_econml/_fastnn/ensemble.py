@@ -1,4 +1,4 @@
-"""The default solver's network: a few small members, each stopped early on its own held-out rows."""
+"""Step 5's small network: a few members, each stopped early on its own held-out rows."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The linear or logistic fit on selected terms that the network builds on."""
+"""For steps 2 and 5: the linear or logistic fit on selected terms, which the network builds on."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The default solver, which never trains against all p columns.
+"""Steps 2 and 5 for one model: the default solver, which never trains against all p columns.
 
 1. Select terms greedily; the columns that they use are the working set.
 2. Train a small network on the factors and the working set, on top of a linear fit.
@@ -76,7 +76,7 @@ class WorkingSet:
             select(self._screen, task.take(self._rows), settings.penalty, hints) for task in target.tasks()
         ]
         self.shared: list[int] = []  # variables that another model found
-        self.weak: list[int] = []  # columns that enter linearly only
+        self.weak: list[int] = []  # columns that enter linearly only, in a model that has no background
         self.refit: Refit | None = None  # left by `fit`, as is the next
         self.held_out = np.empty(0)  # (rows, outputs) predictions, each without its own row
 
@@ -115,11 +115,6 @@ class WorkingSet:
             select(self._screen, task, self.settings.penalty, self._hints, terms, again=True)
             for task, terms in zip(self.target.take(self._rows).tasks(), start, strict=True)
         ]
-
-    def guide_by(self, design: Design) -> None:
-        """Carry on with a design whose guides are better versions of the same predictions."""
-        self.design = design
-        self._screen.design = design.take(self._rows)
 
     def weak_columns(self) -> list[int]:
         found: list[int] = []

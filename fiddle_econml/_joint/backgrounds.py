@@ -1,4 +1,4 @@
-"""The backgrounds of the outcome and of what decides who is compared, each beside its selected terms."""
+"""Step 4 for a study: the random effects of the outcome, and of what decides who is compared."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The bias that may be left after both corrections, which the interval allows for.
+"""For step 8: the bias that may be left after both corrections, which the interval allows for.
 
 No data can show what neither model has learnt. But a table that needed a large correction is one whose
 confounding is hard to learn, so the bias that is left is gauged by the two corrections, in standard errors:

@@ -1,4 +1,4 @@
-"""The final outcome model, with the correction for confounding that is spread over many columns.
+"""Step 6: the final outcome model, with the correction for confounding that is spread over many columns.
 
 Let the outcome and the treatment have backgrounds h and g. Fitting h by ridge regression shrinks it, and
 what is shrunk away follows the treatment, so it is bias. But if h and g are correlated random effects,
@@ -81,7 +81,7 @@ def _corrections(h: OutcomeBackground, treatment_sums: list[Array], shares: Arra
     difference in each arm.
     """
     doubts = np.hypot(_BY_FAMILY * h.sizes, _UNSEEN * h.errors)
-    parts = np.vstack([h.kernel, doubts[:, None] * h.features.families, _BY_SLAB * h.slab])
+    parts = np.vstack([h.variances, doubts[:, None] * h.features.families, _BY_SLAB * h.slab])
     kernels = np.vstack([parts, *[_BY_ARM * h.kernel] * len(shares)])
     factors = np.vstack([np.ones((len(parts), len(shares))), np.eye(len(shares)) - shares])
     directions = np.vstack([kernels[:0], *(kernels * sums for sums in treatment_sums)])

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
 
 from fiddle_econml._base.progress import stage
 from fiddle_econml._base.shards import Array, total
@@ -15,7 +14,7 @@ from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target, variables_of
 from fiddle_econml._fastnn.glm import MIN_DISPERSION, Solver
-from fiddle_econml._fastnn.model import Model, Settings, predictors
+from fiddle_econml._fastnn.model import Model, Settings
 from fiddle_econml._fastnn.selection.greedy import fixed_terms
 from fiddle_econml._fastnn.working_set import WorkingSet, every_column
 from fiddle_econml._joint.backgrounds import Assignment, fit_outcome
@@ -39,11 +38,6 @@ class Fits:
     smoother: Smoother
     thin: Thin | None
     slopes: Array  # of the outcome's target on the doses; the outcome's fit leaves them out
-
-
-def guides(outcomes: Array) -> Array:
-    """What the propensity model reads of (rows, arms) outcome predictions: level and contrasts."""
-    return np.hstack([outcomes[:, :1], outcomes[:, 1:] - outcomes[:, :1]])
 
 
 def first_slopes(
@@ -86,22 +80,12 @@ def fit_jointly(
     features, thin = find_background(make_features, has_levels, regression, treatments, wanted)
     stage("fitting the outcome's random effects")
     h = fit_outcome(features, regression)
-
-    def guided(outcomes: Array) -> Design:
-        """Random effects hold some of the outcome's noise, so with them the propensity does not read it."""
-        return design.pooled() if len(h.sizes) else design.pooled().guided_by(guides(outcomes))
-
     stage("modelling the treatment")
-    first_guess = predictors(regression.selected_fit(), design)[:, :, 0]
-    with_guess = guided(expit(first_guess) if outcome.n_classes else first_guess)
-    others = [Assignment(regression, h, with_guess, target, settings[1]) for target in treatments]
+    others = [Assignment(regression, h, design.pooled(), target, settings[1]) for target in treatments]
     others += [Assignment(regression, h, design, observed, settings[1])] if observed else []
     regression.shared = variables_of(term for other in others for term in other.working_set.terms)
     for other in others:
         other.working_set.shared = variables_of(regression.terms)
-    if not len(h.sizes):
-        models = regression, *(other.working_set for other in others)
-        regression.weak = [j for model in models for j in model.weak_columns()]
 
     stage("training the networks")
     model, _ = regression.fit(h.leverage)
@@ -112,8 +96,6 @@ def fit_jointly(
     model = replace(model, base=[final.glm], links=[Link()] * len(model.links), columns=columns)
     mu = Fit(model, model.respond(final.smoother.output[:, :, None]), final.background)
 
-    for other in others[: len(treatments)]:
-        other.working_set.guide_by(guided(mu.fitted[:, :, -1]))
     fits = [Fit(*other.working_set.fit(other.leverage), other.background) for other in others]
     observation = fits.pop() if observed else None
     return Fits(mu, fits, observation, final.smoother, thin, final.slopes)

@@ -134,7 +134,7 @@ class NetworkFitter:
             [m.in_own_units(fit.fitted[:, 0]) for m, fit in zip(models, fits.treatments, strict=True)]
         )
         unmixing = None if mixing is None else np.linalg.inv(mixing)
-        pi = PropensityNetwork(models, None if mu.background else (center, scale), unmixing)
+        pi = PropensityNetwork(models, None, unmixing)
         return (
             (OutcomeNetworks([mu]), mu.in_own_units(fits.outcome.fitted[:, :, -1])),
             (pi, expected if unmixing is None else expected @ unmixing),

@@ -8,7 +8,6 @@ import numpy as np
 
 from fiddle_econml._base.shards import Array
 from fiddle_econml._fastnn.predictor import Predictor
-from fiddle_econml._joint.joint import guides
 from fiddle_econml._stored import stored
 
 
@@ -25,13 +24,16 @@ class OutcomeNetworks:
 @dataclass
 class PropensityNetwork:
     predictors: list[Predictor]  # one for the arms, or one for each dose
-    guide_units: tuple[float, float] | None  # if it reads the outcome predictions: their units
+    guide_units: (
+        tuple[float, float] | None
+    )  # of the outcome's predictions, which only older files' models read
     mixing: Array | None = None  # takes its predictors' outputs to the doses
 
     def predict(self, X: Array, outcomes: Array, shift: Array | None = None) -> Array:
         given = None
         if self.guide_units is not None:
             center, scale = self.guide_units
-            given = guides((outcomes - center) / (scale or 1))
+            level, others = np.split((outcomes - center) / (scale or 1), [1], axis=1)
+            given = np.hstack([level, others - level])
         outputs = np.hstack([predictor.predict(X, given, shift)[:, 0] for predictor in self.predictors])
         return outputs if self.mixing is None else outputs @ self.mixing

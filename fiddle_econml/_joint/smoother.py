@@ -1,4 +1,4 @@
-"""The fitted outcome model as a linear map of the outcomes, given its terms, variances and network.
+"""For steps 7 and 8: the outcome model as a linear map of y, given its terms, variances and network.
 
 With columns Z, weights W and prior variances D, the coefficients are b = S Z'Wy, where S = (Z'WZ + 1/D)^-1.
 A 0/1 outcome is taken through its working response, so that all of this holds to first order.

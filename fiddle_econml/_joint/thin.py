@@ -1,4 +1,4 @@
-"""Confounding that is spread too thinly to select: whether there is any, and what a fit says of it."""
+"""Step 3 for a study: whether confounding is spread too thinly to select, and what a fit says of it."""
 
 from __future__ import annotations
 

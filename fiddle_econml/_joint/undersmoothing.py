@@ -1,4 +1,4 @@
-"""The second correction: a deep network that is trained past its best loss.
+"""Step 7, the second correction: a deep network that is trained past its best loss.
 
 The bias of AIPW is the product of what the two models leave out. The best predictor shrinks away whatever it
 cannot tell from noise, and that is bias. An undersmoothed one leaves out less and is noisier, but its noise

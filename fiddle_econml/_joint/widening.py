@@ -1,4 +1,4 @@
-"""The variance of each effect, allowing for what the outcome model has fitted of the noise.
+"""Step 8: the variance of each effect, allowing for what the outcome model has fitted of the noise.
 
 The scores' variance takes the fitted models as known. Given the treatments, though, the estimate is a
 weighted sum of the outcomes, sum_i w_i y_i, in which w is the inverse-probability weight plus the row's pull

@@ -15,7 +15,7 @@ from ray_jobs.benchmarks import long_tables
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.studies.cells import MATRICES, matrix
 
-_SEED, _DRAWS = 31_000, {"speech": 24, "codes": 24, "diamonds": 8}
+_SEED, _DRAWS = 31_000, {"speech": 16, "returns": 16, "diamonds": 4}
 
 Findings = dict[str, bool]
 

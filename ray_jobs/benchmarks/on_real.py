@@ -20,7 +20,7 @@ from ray_jobs.studies.cells import MATRICES, Cell, Draw, matrix
 from ray_jobs.studies.methods import doubleml_lightgbm
 
 DEFAULT, NO_NETWORK, LIGHTGBM = "FIDDLE", "FIDDLE, networks off", "DoubleML, LightGBM"
-_WIDE_DRAWS, _VARIED_DRAWS, _VARIED_WITHOUT, _LONG_DRAWS = 4, 160, 40, 3
+_WIDE_DRAWS, _VARIED_DRAWS, _VARIED_WITHOUT, _LONG_DRAWS = 2, 96, 24, 3
 _FIRST_VARIED, _FIRST_LONG = 1000, 10  # times the run's seed; lower seeds were used in development
 _FAR = 3  # of a fit's own standard errors: a miss that it should have warned of
 
@@ -94,14 +94,15 @@ def varied_draws(folder: Path, seed: int) -> pd.DataFrame:
 
 
 def long_draws(folder: Path, seed: int) -> pd.DataFrame:
-    """Other methods see the first draw. DoubleML sees all three where it is quick."""
+    """Other methods see the first draw. DoubleML sees all three where it is quick, and no images."""
     tasks = []
     for name in long_tables.TABLES:
-        later = [DEFAULT, LIGHTGBM] if name in ("flights", "diamonds") else [DEFAULT]
+        later = [DEFAULT, *[LIGHTGBM] * (name in ("flights", "diamonds"))]
+        first = [DEFAULT, NO_NETWORK, *[LIGHTGBM] * (name != "clothes")]
         tasks += [
             (
                 _long,
-                later if k else [DEFAULT, NO_NETWORK, LIGHTGBM],
+                later if k else first,
                 name,
                 teacher,
                 folder,
@@ -170,8 +171,8 @@ def long(folder: Path, seed: int) -> pd.DataFrame:
                 "Width": f"{own['width'].mean():.1f}",
                 "Seconds": f"{own['seconds'].mean():.0f}",
                 "Networks off": distances(without),
-                LIGHTGBM: distances(peer),
-                "Its seconds": f"{peer['seconds'].mean():.0f}",
+                LIGHTGBM: distances(peer) or "not run",
+                "Its seconds": f"{peer['seconds'].mean():.0f}" * bool(len(peer)),
             }
         )
     return pd.DataFrame(rows)

@@ -13,7 +13,7 @@ from fiddle_econml import FASTNNClassifier
 from ray_jobs.benchmarks.long_tables import TABLES, long_table
 from ray_jobs.benchmarks.tasks import run
 
-_FITTED, _HELD_OUT = 15_000, 5000
+_FITTED, _HELD_OUT = 12_000, 5000
 
 
 def _model(method: str) -> Any:

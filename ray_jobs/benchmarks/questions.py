@@ -16,7 +16,7 @@ from ray_jobs.studies.cells import matrix
 
 _SEED = 21_000  # the first of those used here; none was used in development
 _KINDS = ("components", "groups", "diffuse", "sparse")
-_DRAWS = {"plain": 48, "clustered": 48, "speech": 24, "words": 24}
+_DRAWS = {"plain": 32, "clustered": 32, "speech": 16, "words": 20}
 
 Findings = dict[str, bool]
 

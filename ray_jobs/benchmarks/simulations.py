@@ -18,16 +18,16 @@ Block = tuple[str, int, int, int]
 """A scenario, its rows and columns, and the number of draws."""
 
 ACCURACY: dict[str, Block] = {
-    "`paper`": ("paper", 5000, 1000, 60),
-    "`paper`, p = 10,000": ("paper", 5000, 10000, 20),
-    "`paper`, n = 1000": ("paper", 1000, 1000, 40),
-    "`curved`": ("curved", 5000, 1000, 25),
-    "`no_factor`": ("no_factor", 5000, 1000, 25),
-    "`dense`": ("dense", 5000, 1000, 25),
-    "CIFAR-10": ("images", 5000, 3072, 10),
+    "`paper`": ("paper", 5000, 1000, 40),
+    "`paper`, p = 10,000": ("paper", 5000, 10000, 8),
+    "`paper`, n = 1000": ("paper", 1000, 1000, 30),
+    "`curved`": ("curved", 5000, 1000, 20),
+    "`no_factor`": ("no_factor", 5000, 1000, 20),
+    "`dense`": ("dense", 5000, 1000, 20),
+    "`dense`, n = 300, p = 5000": ("dense", 300, 5000, 20),
+    "CIFAR-10": ("images", 5000, 3072, 6),
     "IHDP": ("ihdp", 747, 25, 100),
     "ACIC 2016, ATT": ("acic", 4802, 58, 5),
-    "ACIC 2019, model 2": ("acic2019_2", 1500, 178, 30),
     "ACIC 2019, model 4": ("acic2019_4", 2000, 178, 30),
 }
 _PUBLISHED = dict(zip(DIMENSIONS, (0.447, 0.130, 0.080, 0.036, 0.030, 0.027, 0.026), strict=True))
@@ -78,7 +78,7 @@ def stress(seed: int) -> pd.DataFrame:
 
 
 def by_columns(seed: int) -> dict[int, pd.DataFrame]:
-    return draws_of({p: ("paper", 5000, p, 60 if p <= 1000 else 20) for p in DIMENSIONS}, None, seed)
+    return draws_of({p: ("paper", 5000, p, 40 if p <= 1000 else 8) for p in DIMENSIONS}, None, seed)
 
 
 def dimension(seed: int) -> pd.DataFrame:
@@ -96,7 +96,7 @@ def dimension(seed: int) -> pd.DataFrame:
 
 def sample_size(seed: int) -> pd.DataFrame:
     columns = (100, 1000, 5000)
-    draws = draws_of({(n, p): ("paper", n, p, 12) for n in _PUBLISHED_BY_ROWS for p in columns}, None, seed)
+    draws = draws_of({(n, p): ("paper", n, p, 6) for n in _PUBLISHED_BY_ROWS for p in columns}, None, seed)
     return pd.DataFrame(
         {"n": n}
         | {

@@ -14,12 +14,13 @@ from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.benchmarks.on_real import long_study
+from ray_jobs.benchmarks import long_tables
 from ray_jobs.benchmarks.tasks import alone, run
 from ray_jobs.studies.cells import MATRICES, Draw, draw, matrix, nhefs
 from ray_jobs.studies.methods import METHODS
 
 _SEED = 5000  # the first of those used here; none was used for tuning
+_TIMED_ROWS = 20_000  # of a long table
 _NAMES = {
     "fiddle": "FIDDLE",
     "fiddle_paper": "`FIDDLE.paper()`",
@@ -87,8 +88,9 @@ def _on_short(name: str, folder: Path) -> dict[str, Any]:
 
 
 def short_tables(folder: Path) -> pd.DataFrame:
-    """Both methods run with every core busy."""
-    table = pd.DataFrame(run([(_on_short, name, folder) for name in MATRICES])).set_index("Seconds")
+    """Both methods run with every core busy. DoubleML takes minutes on the two widest, which are left out."""
+    names = [name for name in MATRICES if name not in ("genotypes", "cells")]
+    table = pd.DataFrame(run([(_on_short, name, folder) for name in names])).set_index("Seconds")
     table.loc["All"] = table.sum()
     table["Ratio"] = table["DoubleML, LightGBM"] / table["FIDDLE"]
     return table.T.reset_index(names="Seconds")
@@ -110,7 +112,9 @@ def _with_threads(name: str, folder: Path) -> dict[str, Any]:
     if name in MATRICES:
         study = datasets.simulate_on(matrix(name, folder), "diffuse", _SEED)
     else:
-        study = long_study(name, "network", folder, _SEED)
+        table = long_tables.long_table(name, folder)
+        c = long_tables.taught_confounder(table, "network", _SEED)
+        study = long_tables.confounded_by(table.X[:_TIMED_ROWS], c[:_TIMED_ROWS], _SEED)
 
     def seconds() -> float:
         started = time.perf_counter()

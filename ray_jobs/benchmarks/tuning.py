@@ -27,10 +27,6 @@ def _errors(estimator: FIDDLE, study: datasets.Study) -> tuple[float, float]:
 def _tuned(folder: Path) -> list[tuple[Any, ...]]:
     dense = FIDDLE.paper().set_params(model_regression__max_epochs=20, model_propensity__max_epochs=20)
     cases = {
-        "`curved`, 3,000 by 300": (
-            FIDDLE(),
-            datasets.make_scenario("curved", n=3000, p=300, random_state=_SEED),
-        ),
         "speech, `groups`": (FIDDLE(), datasets.simulate_on(matrix("speech", folder), "groups", _SEED)),
         "The dense solver, 20 epochs, on `paper`, 1,000 by 100": (
             dense,

@@ -67,6 +67,7 @@ def test_the_kuberay_job_runs_a_valid_command_on_gpu_workers():
         job["spec"]["rayClusterSpec"],
     )
     assert options.gpus_per_task > 0
+    assert job["spec"]["rayClusterSpec"]["authOptions"] == {"mode": "token"}
     assert options.allow_failures  # or one failed cell would rebuild the cluster
     pods = [group["template"]["spec"] for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"])]
     assert [pod["restartPolicy"] for pod in pods] == ["Never"] * 3

@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 import pytest
 import ray
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning
 from fiddle_econml._ray import session as ray_runtime
@@ -145,3 +146,22 @@ def test_use_ray_gives_the_local_answer(connected, study):
     )
     np.testing.assert_array_equal(spread.outcomes_, local.outcomes_)
     assert spread.ate_interval() == local.ate_interval()
+
+
+def test_a_nuisance_with_its_own_cuda_device_reserves_a_gpu(connected, study):
+    class OnDevice(LinearRegression):
+        def __init__(self, device="cuda:1"):
+            super().__init__()
+            self.device = device
+
+        def fit(self, X, y, sample_weight=None):
+            assert (self.device, len(ray.get_gpu_ids())) == ("cuda", 1)
+            return super().fit(X, y, sample_weight)
+
+    def fit(model, **options):
+        estimator = FIDDLE(model_regression=model, model_propensity=LogisticRegression(), cv=2, **options)
+        return estimator.fit(study.Y, study.T, W=study.covariates).ate()
+
+    given = OnDevice()
+    assert fit(given, use_ray=True) == pytest.approx(fit(LinearRegression()))
+    assert given.device == "cuda:1"

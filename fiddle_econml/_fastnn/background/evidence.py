@@ -1,4 +1,4 @@
-"""Whether the residuals still follow the covariates, in ways too thin for selection to find.
+"""Step 3: a variance-component score test of whether the residuals still follow the covariates.
 
 For a family of features with kernel K, r'Kr is large if the outcome's residuals r follow it, and r'Kv
 if the treatment's residuals v follow it too. Flipping the signs of r at random gives both their null

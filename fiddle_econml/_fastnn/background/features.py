@@ -1,6 +1,6 @@
-"""The views at the fitted rows, cut into families of features that each get a variance of their own.
+"""For step 4: the views at the fitted rows, cut into families of features that each get a variance of their own.
 
-Each view is split into two bands of principal components and the rest. So the data decide how fast
+Each view is split into its leading principal components and the rest. So the data decide how fast
 effects fade down the spectrum, and the rest is left well conditioned.
 """
 
@@ -17,7 +17,7 @@ from fiddle_econml._factors.projection import FEW_COVARIATES, subspace_iteration
 from fiddle_econml._fastnn.background.views import Background, Kernel, View, choose_views
 from fiddle_econml._fastnn.design import Design
 
-_LEADING, _COMPONENTS, _OVERSAMPLE = 24, 64, 8
+_COMPONENTS, _OVERSAMPLE = 64, 8
 _COLUMNS_PER_COMPONENT, _ROWS_PER_COMPONENT = 4, 10
 _ITERATIONS = 4  # with fewer, the components' effects leak into the rest and pass for thin ones
 _ROUNDING = 1e-4  # of a view's variance; a family with less is its rounding error
@@ -86,14 +86,11 @@ class Features:
 
         families = []
         for k, (split, band, span) in enumerate(zip(splits, self._bands, self.spans, strict=True)):
-            leading = np.arange(split.scores.shape[1]) < _LEADING
-            scale = (
-                1.0 if k else np.square(design.projection.residual_scale)
-            )  # as if of the columns themselves
+            # The idiosyncratic parts get the variances that they would have in the columns' own units.
+            scale = 1.0 if k else np.square(design.projection.residual_scale)
             whole = self.variances[band].sum() + self.variances[span].sum()
             for place, weights in [
-                (band, leading),
-                (band, ~leading),
+                (band, np.ones(band.stop - band.start)),
                 *((span, scale * m) for m in split.levels),
             ]:
                 if (size := weights @ self.variances[place]) > _ROUNDING * whole + 1e-12:
@@ -116,12 +113,8 @@ class Features:
                 tables, [design.projection.order, *(v.columns for v in views)], strict=True
             )
         ]
-        kernels = [
-            Kernel.fit(k, tables[k], splits[k].vectors, design, rng)
-            for k, view in enumerate([None, *views])
-            if splits[k].vectors.size and (view is None or _is_most_of_a_table_of_counts(view, splits[k], X))
-        ]
-        splits += [_Split.of(k.of(tables[k.source], design.factors, k.whitening), [], rng) for k in kernels]
+        kernels = [Kernel.fit(tables[0], splits[0].vectors, design, rng)] if splits[0].vectors.size else []
+        splits += [_Split.of(k.of(tables[0], design.factors, k.whitening), [], rng) for k in kernels]
         return cls(design, weight, splits, views, kernels)
 
     @cached_property
@@ -167,10 +160,6 @@ class Features:
             folded.append(coefficients[span] + np.tensordot(split.vectors, leading, 1))
             intercept -= np.tensordot(split.mean, folded[-1], 1)
         return folded, intercept
-
-
-def _is_most_of_a_table_of_counts(view: View, split: _Split, X: Covariates) -> bool:
-    return view.shape == "count" and 2 * np.count_nonzero(split.levels[0]) > X.shape[1]
 
 
 def _spans(widths: list[int], start: int) -> list[slice]:

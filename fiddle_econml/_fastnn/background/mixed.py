@@ -1,8 +1,11 @@
-"""One response as selected terms plus random effects, with the variances that the data support.
+"""Step 4: one response as selected terms plus random effects, with the variances that the data support.
 
-Each family of features has a variance, found by restricted maximum likelihood with average-information
-steps. The traces in its score come from simulated responses, as in BOLT-LMM. A 0/1 response is fitted
-through its working response (penalised quasi-likelihood). Variances are in units of the noise.
+    y = Xb + Zu + e,   u ~ N(0, noise * D),   D = diag(sizes @ families + slab),   Var(e_i) = noise / w_i.
+
+Let P y be the weighted residuals, and K_k = Z diag(families[k]) Z'. The restricted likelihood's score for
+sizes[k] is (y'P K_k P y / noise - tr(P K_k)) / 2, and its average information is
+y'P K_k P K_l P y / (2 noise). The trace comes from simulated responses, as in BOLT-LMM. A 0/1 response is
+fitted through its working response (penalised quasi-likelihood).
 """
 
 from __future__ import annotations
@@ -37,9 +40,9 @@ class Mixed:
     ridge: Ridge
     target: Target
     own_variances: Array  # on the response's scale; zero leaves a column out
-    families: Array
-    sizes: Array  # the variance of each family
-    predictor: Array
+    families: Array  # (families, features)
+    sizes: Array  # (families,): the variance of each
+    predictor: Array  # (rows,)
     seed: int
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Henderson's mixed-model equations, (Z'WZ + D^-1) b = Z'Wy, at given variances D.
+"""For steps 4, 6 and 8: Henderson's mixed-model equations, (Z'WZ + D^-1) b = Z'Wy, at given variances D.
 
 Z holds a model's own columns (its selected terms), then the background's features. W holds the rows'
 weights. There are two solvers, and `Ridge.of` chooses between them. Both run preconditioned conjugate

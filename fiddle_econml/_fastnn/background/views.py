@@ -1,9 +1,9 @@
-"""Views of the covariates, in which thin effects may be linear.
+"""For step 4: views of the covariates, in which thin effects may be linear.
 
 Beside the idiosyncratic parts themselves there are the logarithms of counts (for documents, also with
-their length taken out, as in tf-idf), the bends of other columns,
-and for columns with long tails a squashed copy and the logarithm of their magnitude. A Gaussian kernel on
-the leading components adds smooth functions of those, such as the effects of latent groups.
+their length taken out, as in tf-idf), the bends of other columns, and a squashed copy of columns with long
+tails. A Gaussian kernel on the leading components adds smooth functions of those, such as the effects of
+latent groups.
 """
 
 from __future__ import annotations
@@ -20,13 +20,12 @@ from fiddle_econml._stored import stored
 
 _BEND_BOUND = 3.0  # in standard deviations
 _LONG_TAIL = 6.0  # standard deviations out to a column's farthest value; a normal one stays within 5
-_SMALL = 0.02  # standard deviations, below which the magnitude of a signed value is not told from zero
 _RATING = 10  # whole numbers up to this, if seldom zero, are a rating scale and not a count
 _FEW_COLUMNS = 15  # a view of no more is left to selection
 _SHAPES: dict[str, Callable[[Array], Array]] = {
     "count": lambda z: np.log1p(np.abs(z)),
     "profile": lambda z: np.log1p(np.abs(z)),  # and then every row is scaled to one length
-    "magnitude": lambda z: np.log1p(np.abs(z)),
+    "magnitude": lambda z: np.log1p(np.abs(z)),  # in older files only
     "bend": lambda z: np.minimum(np.abs(z), _BEND_BOUND),
     "squash": lambda z: np.tanh(2 * z),
 }
@@ -62,24 +61,21 @@ class View:
 class Kernel:
     """Bumps exp(-|z - centre|^2), where z holds the leading components of one view."""
 
-    source: int  # the view, with the idiosyncratic parts as the first
+    source: int  # zero for the idiosyncratic parts; older files also have kernels on the views after them
     on_view: Array  # (columns, coordinates)
     on_factors: Array  # (factors, coordinates)
     centres: Array
 
     @classmethod
-    def fit(
-        cls, source: int, view: Matrix, vectors: Array, design: Design, rng: np.random.Generator
-    ) -> Kernel:
-        """The first view lacks the factors, so they are put back in the units that it has."""
-        projection, n = design.projection, row_count(design)
-        rank = 0 if source else projection.rank
+    def fit(cls, view: Matrix, vectors: Array, design: Design, rng: np.random.Generator) -> Kernel:
+        """The idiosyncratic parts lack the factors, so those are put back in the parts' units."""
+        projection, n, rank = design.projection, row_count(design), design.projection.rank
         vectors = vectors[:, : max(_COORDINATES - rank, 0)]
         unit = np.sqrt(np.mean(np.square(projection.residual_scale))) + 1e-6
         on_factors = (
             np.eye(rank, rank + vectors.shape[1]) * np.sqrt(projection.eigenvalues[:rank, None]) / unit
         )
-        kernel = cls(source, np.pad(vectors, [(0, 0), (rank, 0)]), on_factors.astype(np.float32), np.empty(0))
+        kernel = cls(0, np.pad(vectors, [(0, 0), (rank, 0)]), on_factors.astype(np.float32), np.empty(0))
         rows = slice(None, None, max(n // _CENTRE_SAMPLE, 1))
         sample = np.vstack(workers().gather(kernel._points(view.take(rows), design.factors[rows])))
         count = min(_CENTRES, len(sample) // 3, max(_KERNEL_CELLS // n, 8))
@@ -89,7 +85,7 @@ class Kernel:
         scale = float(_BANDWIDTH * np.median(apart)) ** -0.5 if len(apart) else 0.0
         members = (distances.argmin(axis=1) == np.arange(count)[:, None]).astype(np.float32)
         centres = (members @ sample + centres) / (members.sum(axis=1, keepdims=True) + 1)  # a step of k-means
-        return cls(source, kernel.on_view * scale, kernel.on_factors * scale, centres * scale)
+        return cls(0, kernel.on_view * scale, kernel.on_factors * scale, centres * scale)
 
     def of(self, view: Matrix, factors: Array, whitening: Array | None = None) -> Matrix:
         points = self._points(view, factors)
@@ -143,7 +139,6 @@ def choose_views(X: Covariates, design: Design) -> list[View]:
     choices = [
         ("count", counts, zero, np.where(whole, 1, typical)),
         ("profile", counts & are_documents, zero, np.where(whole, 1, typical)),
-        ("magnitude", long_tailed & (low < 0) & (high > 0), zero, np.where(whole, 1, _SMALL * scale)),
         ("bend", bends, center, scale),
         ("squash", long_tailed, center, scale),
     ]

@@ -1,4 +1,4 @@
-"""The working set: greedy selection under the clipped-L1 penalty, in its limit as a count.
+"""Step 2 of docs/method.md: greedy selection under the clipped-L1 penalty, in its limit as a count.
 
 Each round screens the residuals for a shortlist of terms, then adds and drops them one at a time,
 each given all the others. A term stays when its squared z-score beats twice the log of the number

@@ -1,4 +1,4 @@
-"""Cheap z-scores that nominate a few candidate terms out of millions."""
+"""For step 2: cheap z-scores that nominate a few candidate terms out of millions."""
 
 from __future__ import annotations
 
