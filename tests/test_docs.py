@@ -48,9 +48,8 @@ def test_the_walk_through_gives_the_figures_that_it_quotes(data_folder, monkeypa
     monkeypatch.chdir(data_folder / "long")
     exec("\n".join(code_blocks(page, "python")), names)
     effect = names["est"].average_effect("overlap")
-    quoted = re.search(
-        r"by (\S+) percentage points \(95% interval (\S+) to (\S+)\)", page.read_text()
-    ).groups()
+    pattern = r"by (\S+) percentage points \(95% interval (\S+) to (\S+)\)"
+    quoted = re.search(pattern, page.read_text()).groups()
     fewer = [-100 * value for value in (effect.value, *effect.conf_int[::-1])]
     assert list(map(float, quoted)) == pytest.approx(fewer, abs=0.15)
 

@@ -24,9 +24,7 @@ class OutcomeNetworks:
 @dataclass
 class PropensityNetwork:
     predictors: list[Predictor]  # one for the arms, or one for each dose
-    guide_units: (
-        tuple[float, float] | None
-    )  # of the outcome's predictions, which only older files' models read
+    guide_units: tuple[float, float] | None  # of the outcome's predictions, which older files read
     mixing: Array | None = None  # takes its predictors' outputs to the doses
 
     def predict(self, X: Array, outcomes: Array, shift: Array | None = None) -> Array:

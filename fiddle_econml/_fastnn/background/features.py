@@ -1,4 +1,4 @@
-"""For step 4: the views at the fitted rows, cut into families of features that each get a variance of their own.
+"""For step 4: the views at the fitted rows, cut into families of features that each get a variance.
 
 Each view is split into its leading principal components and the rest. So the data decide how fast
 effects fade down the spectrum, and the rest is left well conditioned.

@@ -1,4 +1,4 @@
-"""Step 2 ends with a look for what leaves no linear or quadratic trace: any shape in one column, and any pair.
+"""Step 2 ends with a look for what leaves no linear or quadratic trace: any shape in a column, and any pair.
 
 These two screens cost far more than a round of selection, so they run once, on its residuals.
 """
