@@ -30,7 +30,15 @@ from ray_jobs.studies.cells import draw, matrix
 
 SEED = 400  # the first of those used here
 SCENARIOS = ["paper", "curved", "no_factor", "dense", "heavy_tails", "lognormal", "binary", "weak_factors"]
-SPECIAL = ["signs", "triple", "step", "cross-fitted", ("returns", "size"), ("speech", "dozens")]
+SPECIAL = [
+    "signs",
+    "triple",
+    "step",
+    "cross-fitted",
+    ("returns", "size"),
+    ("speech", "dozens"),
+    ("words", "groups"),
+]
 
 
 def returning(target, value):
@@ -65,6 +73,7 @@ SWITCHES = {
     **{f"{shape} view": without_view(shape) for shape in ("count", "profile", "bend", "squash")},
     "slab": returning("_fastnn.background.mixed.Mixed._fit_slab", None),
     "kernel": lambda: patch.object(Features, "of", without_kernel),
+    "kernel on counts": returning("_fastnn.background.features._is_most_of_a_table_of_counts", False),
     "rank copies": returning("_factors.ranks.Ranks.fit", Ranks.none()),
     "factor refinement": returning("_factors.refinement.Refinement.fit", None),
     "curve screen": returning("_fastnn.working_set.curved_columns", []),
@@ -161,6 +170,8 @@ def _suites_of(switch):
         return [suite for suite in SUITES if suite is not special or switch == "default"]
     if switch in ("pair screen", "triple products", "finer steps"):
         return [simulations, acic, grid, special]
+    if switch == "kernel on counts":
+        return [special]
     if switch in ("deep network", "profile view"):
         return [short, long]
     if switch.endswith("view") or switch in ("slab", "kernel", "correction's parts", "variance floor"):

@@ -40,8 +40,8 @@ def refuse_stray_rows(sheet: Sheet, outcome: int, missing: Collection[str]) -> N
         [[_kind(value, absent) for value in column[: _EDGE + _SAMPLE].to_pylist()] for column in columns]
     )
     top = kinds[(kinds[:, _EDGE:] != "word").all(axis=1) & (kinds[:, _EDGE:] == "number").any(axis=1), :_EDGE]
-    is_words = (top == "word").any(axis=0) & ~(top == "number").any(axis=0)
-    is_words |= (top == "no unit").all(axis=0) & (len(top) > 1)
+    is_words = (top == "word").any(axis=0) | ((top == "no unit").sum(axis=0) > 1)
+    is_words &= ~(top == "number").any(axis=0)
     if is_words[0]:
         _refuse(sheet, np.flatnonzero(np.cumprod(is_words)).tolist(), "units or a further header")
 

@@ -64,12 +64,21 @@ class Smoother:
         slope = in_own_arm(self.slopes, self.arms)[:, None]
         return slope * self.ridge.solve(values / slope, self.variances, _TOLERANCE).residuals
 
-    def beyond(self, functions: list[Array]) -> list[Array]:
-        """What each (rows, arms) function of the covariates would add, in the small network's place."""
+    def beyond(self, functions: list[Array], dose_residuals: Array | None) -> list[Array]:
+        """What each (rows, arms) function of the covariates would add, in the small network's place.
+
+        The score's prediction takes the expected doses, so the (rows, doses) residuals are taken out again.
+        """
         slopes, ridge = self.slopes, self.ridge
-        functions = [function / slopes - self.network for function in functions]
+        fitted = expit(self.output) if self.target.n_classes else self.output
+        functions = [self.output + (function - fitted) / slopes - self.network for function in functions]
         own = np.column_stack([in_own_arm(function, self.arms) for function in functions])
         fits = ridge.solve(own, self.variances, _TOLERANCE).coefficients
+        if self.dose_map is not None:
+            through_doses = (
+                dose_residuals @ self.dose_map @ fits[ridge.n_own - len(self.dose_map) : ridge.n_own]
+            )
+            functions = [f + part[:, None] for f, part in zip(functions, through_doses.T, strict=True)]
         return [slopes * (f - ridge.times_in_arms(b)) for f, b in zip(functions, fits.T, strict=True)]
 
     def sensitivity(self, shares: Array, contrasts: Array, balancing: Array) -> tuple[Array, Array, Array]:

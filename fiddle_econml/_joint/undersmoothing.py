@@ -32,9 +32,9 @@ class Undersmoothed:
 
 def undersmooth(kept: PerRow, smoother: Smoother, deep: DeepFit) -> Undersmoothed:
     """Two z-scores set the network's share: that it predicts the residuals, and that it moves the ATE."""
-    best, last = (
-        smoother.unit * part for part in smoother.beyond([deep.best[:, :, -1], deep.last[:, :, -1]])
-    )
+    dose_residuals = None if kept.rows.dose is None else kept.rows.doses - kept.propensity
+    predictions = [deep.best[:, :, -1], deep.last[:, :, -1]]
+    best, last = (smoother.unit * part for part in smoother.beyond(predictions, dose_residuals))
     shift, rows = last + _ONWARD * (last - best), kept.rows
     products = (rows.seen.weight * kept.residuals * best[np.arange(len(best)), rows.t])[:, None]
     knows_more = total(products.sum()) / np.sqrt(

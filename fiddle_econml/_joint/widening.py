@@ -49,7 +49,7 @@ def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widen
     forms = {key: kept.linear_form(key) for key in kept.keys}
     shares, contrasts, balancing, influence = (np.hstack(part) for part in zip(*forms.values(), strict=True))
     pull, shrunk, moved = (
-        sum(part)
+        np.sum(part, axis=0)
         for part in zip(*(s.sensitivity(shares, contrasts, balancing) for s in smoothers), strict=True)
     )
     weights = balancing + pull

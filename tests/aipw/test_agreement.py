@@ -137,7 +137,7 @@ def test_linear_dr_learner_with_modifiers(study):
 
 @pytest.mark.parametrize(("target", "score"), [("ate", "ATE"), ("att", "ATTE")])
 def test_doubleml_effects_and_sensitivity(study, target, score):
-    ours = FIDDLE(min_propensity=0.01, cv=2).fit(study.Y, study.T, W=study.covariates)  # with no leverage
+    ours = linear(min_propensity=0.01, cv=2).fit(study.Y, study.T, W=study.covariates)
     theirs = doubleml(ours, study, score)
     value, stderr = pair(ours, target)
     assert value == pytest.approx(theirs.coef[0], abs=1e-8)

@@ -12,8 +12,8 @@ from fiddle_econml._base import progress
 from tests.support import from_oracle, on_threads, pair
 
 N, RNG = 10_000, np.random.default_rng(0)
-X = RNG.normal(size=(N, 40))
-C = np.abs(X @ RNG.normal(size=(40, 6))) @ np.resize([1, -1], 6)  # six folds, each across all columns
+X = RNG.normal(size=(N, 12))
+C = np.abs(X @ RNG.normal(size=(12, 6))) @ np.resize([1, -1], 6)  # six folds, each across all columns
 C = np.clip((C - C.mean()) / C.std(), -3, 3)
 CHANCE = 0.1 + 0.8 * expit(1.2 * C)
 T = RNG.binomial(1, CHANCE)
@@ -27,7 +27,7 @@ def deep():
 
 
 def test_the_network_earns_its_place(deep):
-    assert abs(from_oracle(deep, STUDY)) < 2.5 < 5 < from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY)
+    assert abs(from_oracle(deep, STUDY)) < 1.5 < 3.5 < from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY)
     assert deep.ate_interval()[0] < 1 < deep.ate_interval()[1]
     assert f"{deep.diagnostics().bias_share:.0%} of the interval's width" in " ".join(
         str(deep.summary()).split()
@@ -49,7 +49,7 @@ def test_two_workers_agree(deep):
 @pytest.mark.parametrize("design", ["dose", "binary", "missing"])
 def test_one_correction_serves_each_design(design):
     rng, weight = np.random.default_rng(1), np.random.default_rng(2).uniform(0.5, 1.5, N)
-    dose, risks = 0.7 * C + rng.normal(size=N), expit(1.5 * C[:, None] + [0, 0.5])
+    dose, risks = 0.7 * C + rng.normal(size=N), expit(3 * C[:, None] + [0, 0.5])
     options, Y, treatment, truth = {
         "dose": ({"discrete_treatment": False}, STUDY.Y - T + dose, dose, 1),
         "binary": (

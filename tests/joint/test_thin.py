@@ -32,8 +32,8 @@ def test_each_kind_is_removed(kind):
     scores, estimator = study.oracle_scores(), fit(study)
     stderr = scores.std() / np.sqrt(len(scores))
     assert study.Y[study.T == 1].mean() - study.Y[study.T == 0].mean() > study.ate + 8 * stderr
-    # Part of a random network on 200 columns cannot be learnt from so few rows; see docs/benchmarks.md.
-    assert abs(from_oracle(estimator, study)) < (4 if kind == "network" else 2.5)
+    # Part of a random network on 200 columns, or of a teacher, cannot be learnt from so few rows.
+    assert abs(from_oracle(estimator, study)) < {"network": 4, "learned": 5}.get(kind, 2.5)
     of_sampling = pair(estimator)[1] * (1 - (estimator.diagnostics().bias_share or 0))
     assert 0.9 * stderr < of_sampling < 1.8 * stderr
 

@@ -7,7 +7,6 @@ effects fade down the spectrum, and the rest is left well conditioned.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -82,6 +81,7 @@ class Features:
         self.variances = (
             total(np.concatenate([part.squares(np.ones(len(design))) for part in self.parts])) / n
         )
+        self._gram = np.empty((0, 0))
         self.are_few = len(self.variances) <= min(_FEW, np.sqrt(_SQUARES_PER_ROW * n))
 
         families = []
@@ -113,14 +113,20 @@ class Features:
                 tables, [design.projection.order, *(v.columns for v in views)], strict=True
             )
         ]
-        kernels = [Kernel.fit(tables[0], splits[0].vectors, design, rng)] if splits[0].vectors.size else []
-        splits += [_Split.of(k.of(tables[0], design.factors, k.whitening), [], rng) for k in kernels]
+        kernels = [
+            Kernel.fit(k, tables[k], splits[k].vectors, design, rng)
+            for k, view in enumerate([None, *views])
+            if splits[k].vectors.size and (view is None or _is_most_of_a_table_of_counts(view, splits[k], X))
+        ]
+        splits += [_Split.of(k.of(tables[k.source], design.factors, k.whitening), [], rng) for k in kernels]
         return cls(design, weight, splits, views, kernels)
 
-    @cached_property
+    @property
     def gram(self) -> Array:
-        """Z'WZ under the sampling weights."""
-        return total(gram_matrix(self.parts, self.weight)) if self._splits else np.empty((0, 0))
+        """Z'WZ under the sampling weights, formed when it is first needed."""
+        if self._splits and not len(self._gram):
+            self._gram = total(gram_matrix(self.parts, self.weight))
+        return self._gram
 
     def times(self, coefficients: Array) -> Array:
         """Map (features, responses) to (rows, responses), with one product for each view."""
@@ -160,6 +166,10 @@ class Features:
             folded.append(coefficients[span] + np.tensordot(split.vectors, leading, 1))
             intercept -= np.tensordot(split.mean, folded[-1], 1)
         return folded, intercept
+
+
+def _is_most_of_a_table_of_counts(view: View, split: _Split, X: Covariates) -> bool:
+    return view.shape == "count" and 2 * np.count_nonzero(split.levels[0]) > X.shape[1]
 
 
 def _spans(widths: list[int], start: int) -> list[slice]:

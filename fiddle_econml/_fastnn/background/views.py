@@ -61,21 +61,24 @@ class View:
 class Kernel:
     """Bumps exp(-|z - centre|^2), where z holds the leading components of one view."""
 
-    source: int  # zero for the idiosyncratic parts; older files also have kernels on the views after them
+    source: int  # the view, with the idiosyncratic parts as the first
     on_view: Array  # (columns, coordinates)
     on_factors: Array  # (factors, coordinates)
     centres: Array
 
     @classmethod
-    def fit(cls, view: Matrix, vectors: Array, design: Design, rng: np.random.Generator) -> Kernel:
-        """The idiosyncratic parts lack the factors, so those are put back in the parts' units."""
-        projection, n, rank = design.projection, row_count(design), design.projection.rank
+    def fit(
+        cls, source: int, view: Matrix, vectors: Array, design: Design, rng: np.random.Generator
+    ) -> Kernel:
+        """The first view lacks the factors, so they are put back in the units that it has."""
+        projection, n = design.projection, row_count(design)
+        rank = 0 if source else projection.rank
         vectors = vectors[:, : max(_COORDINATES - rank, 0)]
         unit = np.sqrt(np.mean(np.square(projection.residual_scale))) + 1e-6
         on_factors = (
             np.eye(rank, rank + vectors.shape[1]) * np.sqrt(projection.eigenvalues[:rank, None]) / unit
         )
-        kernel = cls(0, np.pad(vectors, [(0, 0), (rank, 0)]), on_factors.astype(np.float32), np.empty(0))
+        kernel = cls(source, np.pad(vectors, [(0, 0), (rank, 0)]), on_factors.astype(np.float32), np.empty(0))
         rows = slice(None, None, max(n // _CENTRE_SAMPLE, 1))
         sample = np.vstack(workers().gather(kernel._points(view.take(rows), design.factors[rows])))
         count = min(_CENTRES, len(sample) // 3, max(_KERNEL_CELLS // n, 8))
@@ -85,7 +88,7 @@ class Kernel:
         scale = float(_BANDWIDTH * np.median(apart)) ** -0.5 if len(apart) else 0.0
         members = (distances.argmin(axis=1) == np.arange(count)[:, None]).astype(np.float32)
         centres = (members @ sample + centres) / (members.sum(axis=1, keepdims=True) + 1)  # a step of k-means
-        return cls(0, kernel.on_view * scale, kernel.on_factors * scale, centres * scale)
+        return cls(source, kernel.on_view * scale, kernel.on_factors * scale, centres * scale)
 
     def of(self, view: Matrix, factors: Array, whitening: Array | None = None) -> Matrix:
         points = self._points(view, factors)
