@@ -47,8 +47,7 @@ def run(options: Namespace) -> None:
     if not (found["standard errors apart"].abs() <= _AGREEMENT).all():
         raise ValueError(
             f"The estimates on {device} are over {_AGREEMENT} standard errors from the CPU's. "
-            "Use device='cpu', "
-            "and check that torch's build matches the driver."
+            "Use device='cpu', and check that torch's build matches the driver."
         )
     print(f"The estimates on {device} agree with the CPU's.")
 

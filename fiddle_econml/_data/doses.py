@@ -121,8 +121,7 @@ def expand_doses(
         if repeated := sorted(set(range(len(names))) - set(independent_columns(values[weight > 0]))):
             raise ValueError(
                 f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, "
-                "so their "
-                "effects cannot be told apart. Leave one out."
+                "so their effects cannot be told apart. Leave one out."
             )
         return values, Doses(names)
     if len(names) > 1:

@@ -73,8 +73,7 @@ def fit_effects(
         ):
             inputs.notes.append(
                 f"Among the effect's features, {listing(dropped)} cannot be told from a constant "
-                "or from earlier "
-                "ones, and so got no coefficient. Predictions are unaffected."
+                "or from earlier ones, and so got no coefficient. Predictions are unaffected."
             )
     kept.effects = effects.predict(X).astype(np.float32)
     kept.block = _blocks(kept.rows, seed)

@@ -37,9 +37,8 @@ def estimate_with_instrument(
     for_treatment = {"model_regression": parameters["model_propensity"], "discrete_outcome": has_arms}
     fitted = fit_nuisances(parameters | for_treatment, first_stage, seed)
     uptake = fitted.scored(first_stage.rows)
-    for arm in range(
-        2 * has_arms
-    ):  # one-sided noncompliance: an arm in which nobody, or everybody, is treated
+    # With one-sided noncompliance, nobody or everybody is treated in one arm of the instrument.
+    for arm in (0, 1) if has_arms else ():
         treated = uptake.rows.y[(uptake.rows.t == arm) & (uptake.rows.weight > 0)]
         uptake.outcomes[:, arm] = uptake.outcomes[:, arm] if np.ptp(treated) else treated[0]
 
@@ -54,9 +53,8 @@ def estimate_with_instrument(
         notes.insert(
             0,
             f"The instrument {name!r} is weak: its first stage has F = {strength(joint):.2g}, "
-            f"below {_WEAK}. The "
-            "estimate and its standard error are unreliable. The interval is Anderson and Rubin's, which "
-            "holds all the same, and may be unbounded.",
+            f"below {_WEAK}. The estimate and its standard error are unreliable. The interval is "
+            "Anderson and Rubin's, which holds all the same, and may be unbounded.",
         )
     own = replace(result, schema=inputs.schema, everyone=ratio(joint), by_arm=[], warnings=notes)
     return Instrumented(**vars(own), instrument=result.schema, uptake=uptake)

@@ -65,9 +65,8 @@ class Design:
     idiosyncratic: Matrix  # (n, p)
     arms: Array  # (n, arms) indicators; a single column of ones without a treatment
     truncation: float
-    filled: Array = field(
-        default_factory=lambda: np.empty(0, dtype=int)
-    )  # columns that are not nearly all zero
+    # Columns that are not nearly all zero.
+    filled: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def __len__(self) -> int:
         return len(self.factors)

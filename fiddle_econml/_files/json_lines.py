@@ -30,8 +30,7 @@ def read_json_lines(path: Path, request: Request) -> Sheet:
             except (ValueError, AttributeError, RecursionError):
                 raise ValueError(
                     f"Line {line} is not one JSON object. Write an object for each row, "
-                    "each on its own line, "
-                    f"or give --skip-lines {line}."
+                    f"each on its own line, or give --skip-lines {line}."
                 ) from None
     names = list(dict.fromkeys(name for row in rows.values() for name in row))
     check_size(n_cells=len(rows) * len(names))

@@ -106,10 +106,8 @@ def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:
         if in_order and len(np.unique(predicted)) > _FEW_CELLS * len(ranges):
             warn(
                 "These subgroups are ranges of this fit's own effect(X). If they were chosen by it, "
-                "they differ "
-                "even when the effect is constant, and their intervals do not hold. "
-                "Use heterogeneity_test(), "
-                "which ranks each row by a model that has not seen it."
+                "they differ even when the effect is constant, and their intervals do not hold. "
+                "Use heterogeneity_test(), which ranks each row by a model that has not seen it."
             )
             return
 

@@ -133,9 +133,8 @@ def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
         else ("Absolute standardised difference", "weighting")
     )
     if len(worst) <= 8 * _NAMED:
-        places = worst.rank(ascending=False, method="first").min(
-            axis=1
-        )  # the worst before and after take turns
+        # The worst before and after take turns.
+        places = worst.rank(ascending=False, method="first").min(axis=1)
         shown = worst.loc[places.sort_values(kind="stable").index[:_NAMED]].sort_values(
             "before", kind="stable"
         )
@@ -186,9 +185,8 @@ def _effects(axes: Axes, findings: Findings) -> None:
         effects += findings.unadjusted
     for row, effect in enumerate(effects):
         colour, (low, high) = _GREY if effect.target == "unadjusted" else _BLUE, effect.conf_int
-        reach = np.minimum(
-            [[effect.value - low], [high - effect.value]], 10 * effect.stderr
-        )  # it may be unbounded
+        # An instrument's interval may be unbounded.
+        reach = np.minimum([[effect.value - low], [high - effect.value]], 10 * effect.stderr)
         axes.errorbar(
             effect.value,
             row,
@@ -207,9 +205,10 @@ def _effects(axes: Axes, findings: Findings) -> None:
             fontsize=9,
         )
     bounds, null = np.array([effect.conf_int for effect in effects]), float(first.scale != "difference")
+    # Mark "no effect" only if it is near the intervals: from afar it would shrink them to dots.
     if np.isinf(bounds).any() or (
         bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)
-    ):  # or it would hide them
+    ):
         axes.axvline(null, color=_GREY, linestyle=":")
     labels = [findings.label(replace(e, T0=_cut(e.T0), T1=_cut(e.T1))) for e in effects]
     axes.set_yticks(range(len(effects)), labels, parse_math=False)

@@ -28,9 +28,8 @@ def factor_bias(
     if not projection.rank_is_clear or any(p.projection is not projection for p in outcome.predictors):
         return None
     rng = np.random.default_rng(seed)
-    used = (
-        np.flatnonzero(weight) if weight.any() else np.arange(len(weight))
-    )  # a worker's rows may weigh nothing
+    # A worker's rows may weigh nothing.
+    used = np.flatnonzero(weight) if weight.any() else np.arange(len(weight))
     # With many columns the error is small, and matters only if rows are many too.
     size = min(max(_SAMPLE_CELLS // X.shape[1], len(used) // 100, _MIN_ROWS), _MAX_ROWS, len(used))
     rows = rng.choice(used, size, replace=False)

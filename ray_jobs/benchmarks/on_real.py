@@ -100,14 +100,7 @@ def long_draws(folder: Path, seed: int) -> pd.DataFrame:
         later = [DEFAULT, *[LIGHTGBM] * (name in ("flights", "diamonds"))]
         first = [DEFAULT, NO_NETWORK, *[LIGHTGBM] * (name != "clothes")]
         tasks += [
-            (
-                _long,
-                later if k else first,
-                name,
-                teacher,
-                folder,
-                _FIRST_LONG * seed + k,
-            )
+            (_long, later if k else first, name, teacher, folder, _FIRST_LONG * seed + k)
             for k in range(_LONG_DRAWS)
             for teacher in long_tables.TEACHERS
         ]

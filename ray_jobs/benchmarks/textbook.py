@@ -64,10 +64,8 @@ def regression(study: Textbook) -> tuple[float, float]:
             [sm.WLS(X[:, 0], np.column_stack([Z, X[:, 1:]]), weight).fit().fittedvalues, X[:, 1:]]
         )
         slopes = sm.WLS(Y, fitted, weight).fit().params
-        Y, X = (
-            Y - (X - fitted) @ slopes,
-            fitted,
-        )  # so that the second stage's residuals are the structural ones
+        # So that the second stage's residuals are the structural ones.
+        Y, X = Y - (X - fitted) @ slopes, fitted
     gradient = np.append(contrast, np.zeros(X.shape[1] - len(contrast)))
     if not study.logistic:
         fit = sm.WLS(Y, X, weight).fit(**robust)

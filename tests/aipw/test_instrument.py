@@ -88,9 +88,8 @@ def test_a_weak_instrument_gets_the_anderson_rubin_set(strength):
     assert np.isinf(effect.conf_int).all() == (strength == 0)
     assert estimator.ate_inference().pvalue() == pytest.approx(effect.pvalue)
     plain = linear(model_propensity=LinearRegression(), discrete_treatment=False)
-    for end in filter(
-        np.isfinite, np.ravel(effect.anderson_rubin)
-    ):  # there the instrument's own effect has p = 0.05
+    # There the instrument's own effect has p = 0.05.
+    for end in filter(np.isfinite, np.ravel(effect.anderson_rubin)):
         left = plain.fit(data.y - end * data.t, data.z, W=data[["u", "v"]])
         assert left.average_effect().pvalue == pytest.approx(0.05)
     assert estimator.plot().axes
