@@ -34,7 +34,7 @@ class FiddleEstimate(CausalEstimate):
             "ate": "everyone",
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",
-            "overlap": "those who could have been in any arm, weighted by how open it was",
+            "overlap": "rows weighted towards those that could have been in any arm",
             "trimmed": "those with a fair chance of every arm",
         }
         print(

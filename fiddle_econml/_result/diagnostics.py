@@ -48,8 +48,8 @@ class Diagnostics(ShownAsPage):
     warnings : list of str
     correction, bias_left : float or None
         How far the correction for the models' shrinkage moved the estimate, and the bias of that kind
-        that may be left. Both are in standard errors of sampling alone. None if the fit did not look for
-        it, as with an outcome model of your own.
+        that may be left. Both are the ATE's, in standard errors of sampling alone. None if the fit did
+        not look for it, as with an outcome model of your own.
     bias_share : float or None
         The share of the interval's width that allows for that bias.
     n_covariates : int
@@ -118,7 +118,7 @@ class Diagnostics(ShownAsPage):
     def _is_dose(self) -> bool:
         return "lowest_dose" in self.overlap
 
-    def _facts(self, compared: str | None = None) -> list[tuple[str, str]]:
+    def _facts(self, compared: str | None = None, estimate: str = "the estimate") -> list[tuple[str, str]]:
         facts = [("Latent factors", f"{self.n_factors}, drawn from all covariates")] if self.n_factors else []
         for role, names in self.selected_features.items():
             subject = (
@@ -135,17 +135,18 @@ class Diagnostics(ShownAsPage):
                 )
             )
         if (self.correction or 0) >= _WORTH_TELLING:
-            moved = f"moved the estimate by {self.correction:.1f} standard errors"
+            moved = f"moved {estimate} by {self.correction:.1f} standard errors"
             facts.append(
                 ("Bias correction", f"{moved}, for confounding that the models would have shrunk away")
             )
         if (self.bias_left or 0) >= _WORTH_TELLING and (
             self.correction or self.bias_share or (self.bias_left or 0) > 1
         ):
+            left = f"may be about {self.bias_left:.1f} standard errors in {estimate}"
             allowed = (
-                f"; {self.bias_share:.0%} of the interval's width allows for that" if self.bias_share else ""
+                f"; {self.bias_share:.0%} of its interval's width allows for that" if self.bias_share else ""
             )
-            facts.append(("Remaining bias", f"may be about {self.bias_left:.1f} standard errors{allowed}"))
+            facts.append(("Remaining bias", left + allowed))
         if len(self.balance):
             sizes = self.balance.abs()
             (before, after), worst = sizes.max(), sizes["after"].idxmax()[1]

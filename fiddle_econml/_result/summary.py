@@ -95,7 +95,7 @@ class Findings:
             *self._rows(),
             ("Covariates", str(self.diagnostics.n_covariates)),
             *self.result.design,
-            *self.diagnostics._facts(),
+            *self.diagnostics._facts(estimate="the estimate" if self.name == "ate" else "the ATE"),
         ]
         if not schema.is_dose:
             whom = "everyone" if self.name == "ate" else "this population"
@@ -158,7 +158,7 @@ class Findings:
             "ate": "everyone",
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",
-            "overlap": "rows weighted by how open their arm was, so most where all arms were likely",
+            "overlap": "rows weighted towards those that could have been in any arm",
             "trimmed": f"the {effect.n} of {n} rows that had a chance of at least {bound:.2g} of every arm",
             "subgroup": f"a subgroup of {effect.n} of {n} rows; the facts below are of all rows",
         }[target]
@@ -190,7 +190,7 @@ class Findings:
             worth = _by_arm(
                 schema, (f"{size:.0f}" for size in self.diagnostics.overlap["effective_sample_size"])
             )
-            facts.append(("Weighted rows", f"as precise as {worth}, if unweighted"))
+            facts.append(("Effective rows", f"{worth}, after weighting"))
         return facts
 
     def _arm_means(self) -> pd.DataFrame:

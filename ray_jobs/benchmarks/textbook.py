@@ -39,8 +39,9 @@ def regression(study: Textbook) -> tuple[float, float]:
     D = np.eye(ARMS[kind])[study.T[seen], 1:] if kind in ARMS else study.T.reshape(len(Y), -1).astype(float)
     contrast = np.eye(D.shape[1])[0]
     if kind == "curve":
-        knots = np.quantile(D, [0.05, 0.275, 0.5, 0.725, 0.95])
-        spline, doses = CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural"), np.append(D, [0, 1])
+        knots = np.unique(np.quantile(D, [0.05, 0.275, 0.5, 0.725, 0.95]))  # a large cluster can tie two
+        spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+        doses = np.append(D, [0, 1])
         inside = doses.clip(knots[0], knots[-1])
         basis = spline(inside) + spline(inside, 1) * (doses - inside)[:, None]
         D, contrast = basis[:-2], basis[-1] - basis[-2]

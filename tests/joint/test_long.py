@@ -29,7 +29,7 @@ def deep():
 def test_the_network_earns_its_place(deep):
     assert abs(from_oracle(deep, STUDY)) < 1.5 < 3.5 < from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY)
     assert deep.ate_interval()[0] < 1 < deep.ate_interval()[1]
-    assert f"{deep.diagnostics().bias_share:.0%} of the interval's width" in " ".join(
+    assert f"{deep.diagnostics().bias_share:.0%} of its interval's width" in " ".join(
         str(deep.summary()).split()
     )
 

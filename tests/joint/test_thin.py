@@ -65,6 +65,7 @@ def test_the_estimate_is_aipw_with_a_wider_interval(corrected):
         corrected.summary()
     )
     assert corrected.diagnostics().correction > 1
+    assert "moved the ATE by" in str(corrected.summary(target="att"))
 
 
 def test_the_models_predict_and_are_stored_whole(corrected, tmp_path):
