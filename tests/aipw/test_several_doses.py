@@ -86,7 +86,7 @@ def test_the_curve_and_its_band(curve):
     table = curve.dose_response([10, 8, 9, 11, 12])
     truth = 2 * np.tanh(table.index - 10)
     assert ((table.band_lower - 0.1 <= truth) & (truth <= table.band_upper + 0.1)).all()
-    assert (table.band_upper - table.estimate)[1:].div(table.stderr[1:]).between(2.2, 3.1).all()
+    assert ((table.band_upper - table.estimate) / table.stderr).iloc[1:].between(2.2, 3.1).all()
     assert tuple(table.loc[12, ["estimate", "stderr"]]) == pytest.approx(pair(curve, T0=10, T1=12))
     assert curve.dose_response([12], T0=10).estimate[12] == pytest.approx(table.estimate[12])
     assert curve.diagnostics().warnings == []
