@@ -24,11 +24,11 @@ _LEFT = 0.35
 def allow_for_bias(widenings: dict[Key, Widening], deep: Undersmoothed | None) -> Thin:
     """Fill in each population's allowance, and return what the summary says of everyone's."""
     for key, widening in widenings.items():
-        squares = np.square(_LEFT * widening.correction / widening.stderr)
+        widening.allowance = (_LEFT * widening.size(widening.correction)) ** 2
         if deep:
-            squares = np.maximum(squares, _LEFT * deep.doubt[key] / widening.stderr)
-        widening.allowance = float(squares.max())
+            doubt = np.hypot(widening.size(deep.moved[key]), np.max(deep.noise[key] / widening.stderr))
+            widening.allowance = max(widening.allowance, _LEFT * float(doubt))
     everyone = widenings["ate"]
-    moved = (everyone.correction + (deep.moved["ate"] if deep else 0.0)) / everyone.stderr
+    moved = everyone.size(everyone.correction + (deep.moved["ate"] if deep else 0.0))
     left = float(np.sqrt(everyone.allowance))
-    return Thin(True, float(np.abs(moved).max()), left, left)
+    return Thin(True, moved, left, left)

@@ -27,7 +27,7 @@ _ONWARD = 0.8  # times the way from the best loss to the end of training: the pa
 class Undersmoothed:
     shift: Array  # of the (rows, arms) outcome predictions
     moved: dict[Key, Array]  # how far it moves each population's effects
-    doubt: dict[Key, Array]  # the root mean square of that move, with its noise
+    noise: dict[Key, Array]  # the standard error of that move
 
 
 def undersmooth(kept: PerRow, smoother: Smoother, deep: DeepFit) -> Undersmoothed:
@@ -47,7 +47,7 @@ def undersmooth(kept: PerRow, smoother: Smoother, deep: DeepFit) -> Undersmoothe
     return Undersmoothed(
         share * shift,
         {key: m for key, (m, _) in moves.items()},
-        {key: np.sqrt(m**2 + v) for key, (m, v) in moves.items()},
+        {key: np.sqrt(v) for key, (_, v) in moves.items()},
     )
 
 

@@ -41,7 +41,16 @@ class Widening:
     inflation: float  # of the scores' variance
     dof_share: float  # of the units' degrees of freedom
     correction: Array  # how far the background's correction moved each effect
+    correlation: Array  # (effects, effects)
     allowance: float = 0.0  # the squared bias that may be left, over the variance
+
+    def size(self, move: Array) -> float:
+        """The most standard errors by which a move shifts any contrast of the effects (Mahalanobis's norm).
+
+        A spline's coefficients are nearly collinear, so each can move little while the curve moves far.
+        """
+        z = move / self.stderr
+        return float(np.sqrt(abs(z @ np.linalg.pinv(self.correlation, 1e-6, hermitian=True) @ z)))
 
 
 def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widening]:
@@ -77,11 +86,15 @@ def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widen
         np.maximum(needed + shrunk, nominal),
         _satterthwaite(weights, residual, needed, rows) * kept_share,
     )
-    found, start = {}, 0
+    products = total(np.matmul(influence.T, influence, dtype=float))
+    spread = np.sqrt(np.diag(products)) + 1e-150
+    correlation, found, start = products / np.outer(spread, spread), {}, 0
     for key, form in forms.items():
         own, start = slice(start, start + form[0].shape[1]), start + form[0].shape[1]
         inflation, share = np.mean(variance[own] / nominal[own]), min(dof[own].min() / n_units, 1)
-        found[key] = Widening(np.sqrt(variance[own]), float(inflation), float(share), moved[own])
+        found[key] = Widening(
+            np.sqrt(variance[own]), float(inflation), float(share), moved[own], correlation[own, own]
+        )
     return found
 
 

@@ -70,6 +70,20 @@ def test_one_correction_serves_each_design(design):
     assert fit.diagnostics().correction > 2
 
 
+def test_a_curve_allows_for_as_much_bias_as_a_line():
+    """No single coefficient of a spline moves far, so the move must be measured over all contrasts."""
+    dose = 0.7 * C + np.random.default_rng(1).normal(size=N)
+    line, curve = (
+        FIDDLE(discrete_treatment=False, treatment_featurizer=shape)
+        .fit(STUDY.Y - T + dose, dose, W=X)
+        .diagnostics()
+        for shape in (None, "spline")
+    )
+    assert line.correction > 2
+    assert curve.correction == pytest.approx(line.correction, rel=0.25)
+    assert curve.bias_left == pytest.approx(line.bias_left, rel=0.2)
+
+
 def test_alone_a_classifier_gains_from_it():
     labels, seen = C > 0, slice(8000)
     losses = [
