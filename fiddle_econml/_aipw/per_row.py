@@ -34,6 +34,7 @@ class PerRow:
     allowances: dict[Key, float] | None = None  # the squared bias that each may have, over its variance
     dof_shares: dict[Key, float] | None = None  # see `Rows.dof_share`
     effects: Array | None = None  # (rows, effects), as the final model predicts them
+    excesses: dict[Key, Array] | None = None  # see `Scores.excess`
 
     @property
     def keys(self) -> list[Key]:
@@ -54,9 +55,9 @@ class PerRow:
             return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity)
         if key == "trimmed":
             rows = rows.only(self.raw.min(axis=1) >= trimming_bound(self.raw.shape[1]))
-        return Scores.of_arms(
-            rows, self.outcomes, self.raw if key == "overlap" else self.propensity, self.response, key
-        )
+        propensity = self.raw if key == "overlap" else self.propensity
+        scores = Scores.of_arms(rows, self.outcomes, propensity, self.response, key)
+        return replace(scores, excess=(self.excesses or {}).get(key))
 
     @property
     def raw(self) -> Array:
@@ -78,10 +79,10 @@ class PerRow:
         """Write each effect as sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
 
         Return the shares, the (arms, effects) contrasts, the balancing weights, and each row's influence; all
-        but the second as (rows, effects). Among the rows of one arm, the effect of that arm stands for all.
+        but the second as (rows, effects). Among the rows of a treated arm, its own effect stands for all.
         """
         scores, n_arms = self.scores(key), self.outcomes.shape[1]
-        chosen = slice(None) if isinstance(key, str) else [max(key - 1, 0)]
+        chosen = slice(None) if isinstance(key, str) or key == 0 else [key - 1]
         effects, balancing = scores.effects[:, chosen], scores.balancing.reshape(len(scores.share), -1)
         contrasts = np.zeros((1, effects.shape[1]))
         if n_arms > 1:

@@ -53,6 +53,7 @@ class Scores:
     tilt: Array  # h
     balancing: Array  # the weight of each row's residual; with several doses, a column for each
     chances: Array | None = None  # the propensities that those weights divide by
+    excess: Array | None = None  # each treated arm's further variance, as a share of its effect's
 
     @classmethod
     def of_arms(
@@ -102,7 +103,10 @@ class Scores:
         return np.divide(self.effects, share, out=np.zeros(self.effects.shape), where=share > 0)
 
     def means(self) -> Means:
-        return ratio_of_means(self.values, self.share, self.rows, self.balancing[0].size)[0]
+        means = ratio_of_means(self.values, self.share, self.rows, self.balancing[0].size)[0]
+        if self.excess is not None:
+            means.covariance[1:, 1:] += np.diag(self.excess * np.diag(means.against_control()[1]))
+        return means
 
 
 def ratio_of_means(scores: Array, share: Array, rows: Rows, n_parameters: int = 1) -> tuple[Means, Array]:

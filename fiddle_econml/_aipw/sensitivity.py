@@ -53,7 +53,11 @@ class Sensitivity:
         scale = float(np.sqrt(parts.values.prod()))
         scale_influence = influence @ parts.values[::-1] / max(2 * scale, 1e-300)
         joint = np.column_stack([step * effect_influence, abs(step) * scale_influence])
-        return cls(step * float(effect.values[0]), abs(step) * scale, *sandwich(joint, rows))
+        covariance, dof = sandwich(joint, rows)
+        if scores.excess is not None:
+            contrast = np.diff(np.eye(scores.values.shape[1])[[t0, t1]], axis=0)[0]
+            covariance[0, 0] = contrast @ scores.means().covariance @ contrast
+        return cls(step * float(effect.values[0]), abs(step) * scale, covariance, dof)
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)

@@ -87,6 +87,8 @@ def least_squares(X: Array, scores: Scores, fingerprint: Fingerprint, order: Arr
     covariance, dof = sandwich(influence.reshape(len(X), -1), rows, round(np.trace(bread @ moment)))
     per_row = bread * weighted_mean(scores.share, rows.weight)  # so that it measures leverage in rows
     covariance = covariance.reshape(coefficients.shape * 2)
+    for k, excess in enumerate(() if scores.excess is None else scores.excess):
+        covariance[k, :, k] *= 1 + excess
     return LinearEffects(fingerprint, coefficients, covariance, per_row, dof, redundant)
 
 

@@ -39,6 +39,7 @@ class Widening:
 
     stderr: Array
     inflation: float  # of the scores' variance
+    excess: Array  # the share by which an arm's effect needs more than that, as when its mean is extrapolated
     dof_share: float  # of the units' degrees of freedom
     correction: Array  # how far the background's correction moved each effect
     correlation: Array  # (effects, effects)
@@ -91,10 +92,11 @@ def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widen
     correlation, found, start = products / np.outer(spread, spread), {}, 0
     for key, form in forms.items():
         own, start = slice(start, start + form[0].shape[1]), start + form[0].shape[1]
-        inflation, share = np.mean(variance[own] / nominal[own]), min(dof[own].min() / n_units, 1)
-        found[key] = Widening(
-            np.sqrt(variance[own]), float(inflation), float(share), moved[own], correlation[own, own]
-        )
+        ratios, share = variance[own] / nominal[own], float(min(dof[own].min() / n_units, 1))
+        # A curve's coefficients are nearly collinear, so noise of their own would swamp their contrasts.
+        ratios = ratios if rows.dose is None else np.full(len(ratios), ratios.mean())
+        least, stderr = float(ratios.min()), np.sqrt(variance[own])
+        found[key] = Widening(stderr, least, ratios / least - 1, share, moved[own], correlation[own, own])
     return found
 
 

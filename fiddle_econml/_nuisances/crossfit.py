@@ -46,6 +46,7 @@ class Fitted:
                 {key: float(getattr(widening, name)) for key, widening in widenings.items()}
                 for name in ("inflation", "allowance", "dof_share")
             )
+            kept.excesses = {key: own.excess for key, own in widenings.items() if own.excess.any()}
         if (thin := self.thin) and not thin.corrected:
             kept.allowances = dict.fromkeys(kept.keys, thin.allowed**2)
         return kept

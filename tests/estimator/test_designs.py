@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, softmax
 from sklearn.model_selection import KFold
 
-from fiddle_econml import FIDDLE, FiddleWarning
+from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._nuisances.crossfit import stratified_splits
 from tests.support import linear, pair, simulate
@@ -90,6 +90,23 @@ def test_clusters_widen_the_interval_and_stay_whole():
         FIDDLE(cv=KFold(3)).fit(Y, T, W=W, groups=groups)
     with pytest.raises(ValueError, match="Arm True of the training rows of fold"):
         FIDDLE(cv=2).fit(Y, groups < 2, W=W, groups=groups)
+
+
+def test_an_arm_that_is_extrapolated_widens_its_own_interval_and_no_other(tmp_path):
+    rng = np.random.default_rng(0)
+    W, T = rng.normal(size=(3000, 4)), rng.integers(3, size=3000)
+    T = np.where((T == 2) & (W[:, 0] > -0.5), rng.integers(2, size=3000), T)  # arm 2 needs a low W[:, 0]
+    Y = T + W[:, 0] + 0.5 * (T == 2) * W[:, 0] + rng.normal(size=3000)
+    fit = FIDDLE().fit(Y, T, W[:, 1:2], W[:, [0, 2, 3]])
+    fit.save(tmp_path / "model")
+    design = np.column_stack([np.eye(3)[T], W, (T == 2) * W[:, 0]])
+    covariance = np.linalg.inv(design.T @ design)  # of the regression that is true
+    for arm, most in ((1, 1.15), (2, 2)):
+        least = np.sqrt(covariance[arm, arm] + covariance[0, 0] - 2 * covariance[0, arm])
+        effect = load(tmp_path / "model").average_effect(T1=arm)
+        assert 0.9 < effect.stderr / least < most
+        assert np.ptp(fit.intercept__interval(arm)) == pytest.approx(np.ptp(effect.conf_int), rel=0.05)
+        assert fit.sensitivity_interval(c_y=0, c_t=0, T=arm) == pytest.approx(effect.conf_int)
 
 
 def test_covariates_of_whole_clusters_cost_degrees_of_freedom():

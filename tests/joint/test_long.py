@@ -79,9 +79,8 @@ def test_a_curve_allows_for_as_much_bias_as_a_line():
         .diagnostics()
         for shape in (None, "spline")
     )
-    assert line.correction > 2
-    assert curve.correction == pytest.approx(line.correction, rel=0.25)
-    assert curve.bias_left == pytest.approx(line.bias_left, rel=0.2)
+    assert curve.correction > line.correction > 2
+    assert curve.bias_left > line.bias_left
 
 
 def test_alone_a_classifier_gains_from_it():
