@@ -38,6 +38,7 @@ SPECIAL = [
     ("returns", "size"),
     ("speech", "dozens"),
     ("words", "groups"),
+    "signals",
 ]
 
 
@@ -70,7 +71,7 @@ SWITCHES = {
     ),
     "deep network": returning("_joint.networks.can_learn", False),
     "small network": returning("_fastnn.working_set._predicts", False),
-    **{f"{shape} view": without_view(shape) for shape in ("count", "profile", "bend", "squash")},
+    **{f"{shape} view": without_view(shape) for shape in ("count", "profile", "magnitude", "bend", "squash")},
     "slab": returning("_fastnn.background.mixed.Mixed._fit_slab", None),
     "kernel": lambda: patch.object(Features, "of", without_kernel),
     "kernel on counts": returning("_fastnn.background.features._is_most_of_a_table_of_counts", False),
@@ -140,6 +141,8 @@ def special(folder, k):
     kind, rng = SPECIAL[k // 2], np.random.default_rng(SEED + k)
     if isinstance(kind, tuple):
         return _from_oracle(datasets.simulate_on(matrix(kind[0], folder), kind[1], SEED + k))
+    if kind == "signals":
+        return _from_oracle(draw("acic2019_4", 0, 0, k, 0, folder).study, discrete_outcome=True)
     if kind == "cross-fitted":
         return _from_oracle(datasets.make_scenario("dense", n=3000, p=500, random_state=SEED + k), cv=2)
     X = rng.normal(size=(4000, 20 if kind == "triple" else 300))
@@ -170,7 +173,7 @@ def _suites_of(switch):
         return [suite for suite in SUITES if suite is not special or switch == "default"]
     if switch in ("pair screen", "triple products", "finer steps"):
         return [simulations, acic, grid, special]
-    if switch == "kernel on counts":
+    if switch in ("kernel on counts", "magnitude view"):
         return [special]
     if switch in ("deep network", "profile view"):
         return [short, long]

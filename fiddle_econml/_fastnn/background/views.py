@@ -1,9 +1,9 @@
 """For step 4: views of the covariates, in which thin effects may be linear.
 
 Beside the idiosyncratic parts themselves there are the logarithms of counts (for documents, also with
-their length taken out, as in tf-idf), the bends of other columns, and a squashed copy of columns with long
-tails. A Gaussian kernel on the leading components adds smooth functions of those, such as the effects of
-latent groups.
+their length taken out, as in tf-idf), the bends of other columns, and for columns with long tails a squashed
+copy and the logarithm of their magnitude. A Gaussian kernel on the leading components adds smooth functions
+of those, such as the effects of latent groups.
 """
 
 from __future__ import annotations
@@ -20,12 +20,13 @@ from fiddle_econml._stored import stored
 
 _BEND_BOUND = 3.0  # in standard deviations
 _LONG_TAIL = 6.0  # standard deviations out to a column's farthest value; a normal one stays within 5
+_SMALL = 0.02  # standard deviations, below which the magnitude of a signed value is not told from zero
 _RATING = 10  # whole numbers up to this, if seldom zero, are a rating scale and not a count
 _FEW_COLUMNS = 15  # a view of no more is left to selection
 _SHAPES: dict[str, Callable[[Array], Array]] = {
     "count": lambda z: np.log1p(np.abs(z)),
     "profile": lambda z: np.log1p(np.abs(z)),  # and then every row is scaled to one length
-    "magnitude": lambda z: np.log1p(np.abs(z)),  # in older files only
+    "magnitude": lambda z: np.log1p(np.abs(z)),
     "bend": lambda z: np.minimum(np.abs(z), _BEND_BOUND),
     "squash": lambda z: np.tanh(2 * z),
 }
@@ -142,6 +143,7 @@ def choose_views(X: Covariates, design: Design) -> list[View]:
     choices = [
         ("count", counts, zero, np.where(whole, 1, typical)),
         ("profile", counts & are_documents, zero, np.where(whole, 1, typical)),
+        ("magnitude", long_tailed & (low < 0) & (high > 0), zero, np.where(whole, 1, _SMALL * scale)),
         ("bend", bends, center, scale),
         ("squash", long_tailed, center, scale),
     ]
