@@ -116,7 +116,7 @@ def _real_share(predictor: Predictor, target: Array, fitted: Array, weight: Arra
     both = np.column_stack([target, fitted])
     whole, explained = weighted_mean(np.square(both - weighted_mean(both, weight)), weight)
     share = (1 + (whole - (predictor.held_out_loss or 0.0)) / max(explained, 1e-300)) / 2
-    return float(min(share, 1.0)) if share > _CHANCE_SHARE else 0.0
+    return float(np.clip((share - _CHANCE_SHARE) / (1 - _CHANCE_SHARE), 0, 1))
 
 
 def _fit_each(
