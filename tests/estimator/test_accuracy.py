@@ -80,3 +80,10 @@ def test_acic_2017_needs_the_network(data_folder):
     T, truth = file["t"][1, 0].astype(int), np.column_stack([file["mu0"][1], file["mu1"][1]])
     errors = FIDDLE().fit(file["y"][1, 0], T, W=file["X"]).outcomes_ - truth
     assert errors[np.arange(len(T)), T].std() < 0.14  # 0.21 with the selected terms alone
+
+
+def test_acic_2019_needs_the_magnitudes_of_its_signals(data_folder):
+    file = dict(np.load(data_folder / "acic2019.npz"))
+    draws = zip(*(file[f"{part}_4"][:6] for part in ("y", "t", "rows")), strict=True)
+    estimates = [FIDDLE(discrete_outcome=True).fit(y, t, W=file["X"][rows]).ate() for y, t, rows in draws]
+    assert np.mean(estimates) == pytest.approx(file["ate_4"], abs=0.042)  # 0.057 off without that view
