@@ -55,49 +55,50 @@ class Widening:
 
 
 def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widening]:
+    """Arrays here are (rows, the effects of all populations), and are dropped as soon as they are spent."""
     rows, residual = kept.rows, kept.residuals * (kept.rows.seen.weight > 0)
-    forms = {key: kept.linear_form(key) for key in kept.keys}
-    shares, contrasts, balancing, influence = (np.hstack(part) for part in zip(*forms.values(), strict=True))
-    pull, shrunk, moved = (
+    forms = [kept.linear_form(key) for key in kept.keys]
+    ends = np.cumsum([0, *(form[0].shape[1] for form in forms)])
+    shares, contrasts, balancing, influence = (np.hstack(part) for part in zip(*forms, strict=True))
+    del forms
+    weights, shrunk, moved = (
         np.sum(part, axis=0)
         for part in zip(*(s.sensitivity(shares, contrasts, balancing) for s in smoothers), strict=True)
     )
-    weights = balancing + pull
-    terms = weights * residual[:, None]
+    weights = balancing + weights
+    del shares
+    kept_share = _kept_share(weights, residual, rows, smoothers, seed)
 
-    n_units = rows.unit_count()
-    signs = random_signs(
-        len(residual),
-        rows.clusters,
-        int(np.clip(_FLIPPED_UNITS / n_units, *_FLIPS)),
-        np.random.default_rng(seed),
-    ).T
-    flipped = signs * residual[:, None].astype(np.float32)
-    refitted = signs * sum(s.residuals(flipped) * (s.target.weight > 0)[:, None] for s in smoothers)
-    shown, kept_share = sum_of_unit_products(
-        terms, [terms, weights * refitted.mean(axis=1)[:, None]], rows.clusters
-    )
-    kept_share = np.clip(kept_share / (shown + 1e-300), 1 - _MOST_LEVERAGE, 1)
-
-    adjusted = influence - balancing * residual[:, None] + terms / np.sqrt(kept_share)
-    nominal, needed = (
-        sum_of_unit_products(part, [part], rows.clusters)[0] + 1e-300 for part in (influence, adjusted)
-    )
-    variance, dof = (
-        np.maximum(needed + shrunk, nominal),
-        _satterthwaite(weights, residual, needed, rows) * kept_share,
-    )
+    nominal = sum_of_unit_products(influence, [influence], rows.clusters)[0] + 1e-300
     products = total(np.matmul(influence.T, influence, dtype=float))
+    influence += (weights / np.sqrt(kept_share) - balancing) * residual[:, None]
+    needed = sum_of_unit_products(influence, [influence], rows.clusters)[0] + 1e-300
+    del influence, balancing
+    variance = np.maximum(needed + shrunk, nominal)
+    dof_share = _satterthwaite(weights, residual, needed, rows) * kept_share / rows.unit_count()
+
     spread = np.sqrt(np.diag(products)) + 1e-150
-    correlation, found, start = products / np.outer(spread, spread), {}, 0
-    for key, form in forms.items():
-        own, start = slice(start, start + form[0].shape[1]), start + form[0].shape[1]
-        ratios, share = variance[own] / nominal[own], float(min(dof[own].min() / n_units, 1))
+    correlation, found = products / np.outer(spread, spread), {}
+    for key, own in zip(kept.keys, map(slice, ends[:-1], ends[1:]), strict=True):
+        ratios, share = variance[own] / nominal[own], float(min(dof_share[own].min(), 1))
         # A curve's coefficients are nearly collinear, so noise of their own would swamp their contrasts.
         ratios = ratios if rows.dose is None else np.full(len(ratios), ratios.mean())
         least, stderr = float(ratios.min()), np.sqrt(variance[own])
         found[key] = Widening(stderr, least, ratios / least - 1, share, moved[own], correlation[own, own])
     return found
+
+
+def _kept_share(weights: Array, residual: Array, rows: Rows, smoothers: list[Smoother], seed: int) -> Array:
+    """Return 1 - h for each effect: the share of sign-flipped residuals that a refit leaves in place."""
+    count = int(np.clip(_FLIPPED_UNITS / rows.unit_count(), *_FLIPS))
+    signs = random_signs(len(residual), rows.clusters, count, np.random.default_rng(seed)).T
+    flipped = signs * residual[:, None].astype(np.float32)
+    refitted = signs * sum(s.residuals(flipped) * (s.target.weight > 0)[:, None] for s in smoothers)
+    terms = weights * residual[:, None]
+    shown, left = sum_of_unit_products(
+        terms, [terms, weights * refitted.mean(axis=1)[:, None]], rows.clusters
+    )
+    return np.clip(left / (shown + 1e-300), 1 - _MOST_LEVERAGE, 1)
 
 
 def mean_widenings(repeats: list[dict[Key, Widening]]) -> dict[Key, Widening]:
