@@ -16,6 +16,7 @@ os.environ.pop("RAY_ADDRESS", None)
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -24,6 +25,29 @@ from tests.support import simulate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=6, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--reseed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="give every NumPy generator another stream, to check that statistical tests hold for any seed",
+    )
+
+
+def pytest_configure(config):
+    """Tests draw some data as they are imported, so the generator is replaced before they are collected."""
+    stream, default_rng = config.getoption("reseed"), np.random.default_rng
+
+    def reseeded(seed=None):
+        if isinstance(seed, int | np.integer | list):
+            return default_rng([*np.ravel(seed).tolist(), 1_000_000 + stream])
+        return default_rng(seed)
+
+    if stream:
+        np.random.default_rng = reseeded
 
 
 @pytest.fixture(scope="session", autouse=True)

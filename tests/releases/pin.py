@@ -43,6 +43,30 @@ def thin_sample(n=240):
     return c + T + rng.normal(size=n) / 2, T, X, W
 
 
+def raw_sample(n=240):
+    """A table with dates, long notes, lists of codes and store numbers, among the controls and modifiers."""
+    rng = np.random.RandomState(2)
+    words = np.array("late broken refund happy quick order parcel again never thanks".split())  # noqa: SIM905
+    notes = [" ".join(rng.choice(words, 30)) for _ in range(n // 2)]
+    days = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.randint(700 * 24, size=(2, n)).ravel(), "h")
+    X = pd.DataFrame({"age": rng.normal(size=n), "joined": days[:n]})
+    W = pd.DataFrame(
+        {
+            "size": rng.normal(size=n),
+            "seen": days[n:].tz_localize("UTC").tz_convert("Asia/Tokyo"),
+            "note": rng.choice(notes, n),
+            "codes": [";".join(rng.choice(list("ABCD"), 2)) for _ in range(n)],
+            "store": 10_000 + 37 * rng.randint(25, size=n),
+        }
+    )
+    T = (rng.logistic(size=n) < W["size"]).astype(int).to_numpy()
+    return W["size"].to_numpy() + T + rng.normal(size=n), T, X, W
+
+
+def dose_of(T, W):
+    return T + np.sin(W[:, 5] * 9)
+
+
 def fits():
     Y, T, X, W = sample()
     small = {"width": 4, "random_state": 0}
@@ -55,7 +79,12 @@ def fits():
     assert background.diagnostics().correction > 0
     return {
         "background": background,
-        "dose": FIDDLE(**regressors, discrete_treatment=False).fit(Y, T + np.sin(W[:, 5] * 9), X, W),
+        "dose": FIDDLE(**regressors, discrete_treatment=False).fit(Y, dose_of(T, W), X, W),
+        "raw": FIDDLE(**networks).fit(*raw_sample()),
+        "curve": FIDDLE(**regressors, discrete_treatment=False, treatment_featurizer="spline").fit(
+            Y, dose_of(T, W), W=W
+        ),
+        "instrument": FIDDLE(**networks).fit(Y, T * (np.arange(len(T)) % 4 > 0), W=W, Z=T),
         "missing": FIDDLE(**networks, missing_outcome="weight").fit(lost, T, X, W),
         "flexible": FIDDLE(**networks, model_final="flexible").fit(Y, T, X, W),
         "groups": FIDDLE(**networks).fit(Y, T, X, W, groups=np.arange(len(Y)) // 4),
@@ -67,13 +96,21 @@ def fits():
 
 
 def answers(name, estimator):
-    _, T, X, W = thin_sample() if name == "background" else sample()
+    _, T, X, W = {"background": thin_sample, "raw": raw_sample}.get(name, sample)()
     if isinstance(estimator, FASTNNRegressor):
         return estimator.predict(np.column_stack([W, T])[:5]).tolist()
     if isinstance(estimator, FASTNNClassifier):
         return estimator.predict_proba(np.column_stack([W, X.age])[:5]).ravel().tolist()
-    checks = estimator.diagnostics()
-    targets = ("ate", W[:, 0] > 0) if name == "dose" else ("ate", "att", "atc", W[:, 0] > 0)
+    checks, subgroup = estimator.diagnostics(), pd.DataFrame(W).iloc[:, 0].to_numpy() > 0
+    if name in ("curve", "instrument"):
+        parts = [
+            *(estimator.average_effect(target).conf_int for target in ("ate", subgroup)),
+            estimator.dose_response([0, 0.5, 1]) if name == "curve" else estimator.ate_interval(),
+            *estimator.predict_nuisances(W=W[:3]),
+            checks.overlap,
+        ]
+        return np.concatenate([np.ravel(part) for part in parts]).tolist()
+    targets = ("ate", subgroup) if name == "dose" else ("ate", "att", "atc", subgroup)
     parts = [
         *(estimator.average_effect(target).conf_int for target in targets),
         [] if name == "dose" else estimator.arm_means(),

@@ -15,6 +15,7 @@ from tests.support import FIXTURES
 
 RELEASES = sorted(FIXTURES.glob("release-*"))
 STORED = [path for release in RELEASES for kind in ("pickle", "fiddle") for path in release.glob(f"*.{kind}")]
+HEADINGS = {"dose": "Effect: per unit", "curve": "Dose-response curve", "instrument": "Among compliers"}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -30,7 +31,7 @@ def test_stored_estimators_give_the_same_numbers(path, tmp_path):
     if hasattr(estimator, "save"):
         estimator.save(tmp_path / "again")
         copies.append(load(tmp_path / "again"))
-        assert ("Effect: per unit" if path.stem == "dose" else "ATE: 1 vs 0") in str(estimator.summary())
+        assert HEADINGS.get(path.stem, "ATE: 1 vs 0") in str(estimator.summary())
     for copy in copies:
         np.testing.assert_allclose(
             pin.answers(path.stem, copy), pinned(path.parent)["answers"][path.stem], rtol=1e-6
