@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,26 +17,33 @@ from fiddle_econml._base.checks import listing
 from fiddle_econml._base.matrix import Covariates, Matrix, as_rows, beside, blocks_of
 from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._base.warning import warn
+from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
+from fiddle_econml._data.kinds.guess import FEW_LEVELS, choose_readers
+from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of
 from fiddle_econml._data.table import (
     DATES,
     NUMBERS,
     Table,
     as_numbers,
+    as_table,
+    column_at,
     column_names,
     has_names,
     inferred_kind,
 )
 from fiddle_econml._stored import stored
 
-_MANY_LEVELS, _MAX_LEVELS = 50, 2000  # above the first, rare levels may go; above the second, some must
-_OWN_VARIANCE = 20  # levels from which a category's effects can be given a variance of their own
+_MAX_LEVELS = 2000  # of a category in a dense table
 _FEW_NUMBERS = 10  # distinct numbers up to which a column that mixes them with words is a category
 
 
 @stored
 @dataclass
 class Encoder:
-    """Categories become indicators. A missing value becomes the column's mean, and an indicator."""
+    """Categories become indicators. A missing value becomes the column's mean, and an indicator.
+
+    Those are the plain `outputs`. A raw column also has a reader, whose blocks are encoded apart from them.
+    """
 
     role: str
     inputs: list[str]
@@ -48,14 +55,25 @@ class Encoder:
     missing: dict[int, int] = field(default_factory=dict)  # input -> rows that lacked it at fit
     notes: list[str] = field(default_factory=list)
     every_level: bool = False  # keep rare levels too, in a sparse table if they are many
+    readers: dict[int, Reader] | None = None  # by input; None in fits of format version 3 or earlier
 
     @classmethod
-    def fit(cls, table: Table, role: str, every_level: bool = False) -> tuple[Encoder, Array]:
-        """Learn the encoding, and return it with the encoded table."""
+    def fit(
+        cls,
+        table: Table,
+        role: str,
+        every_level: bool = False,
+        column_kinds: Mapping[str, str] | None = None,
+        are_modifiers: bool = False,
+    ) -> tuple[Encoder, Array]:
+        """Learn the encoding, and return it with the table's plain outputs."""
         inputs = column_names(table, role)
-        encoder = cls(
-            role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0), every_level=every_level
-        )
+        readers, notes = choose_readers(table, inputs, column_kinds or {}, are_modifiers)
+        encoder = cls(role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0))
+        encoder.notes = notes
+        encoder.every_level = every_level
+        encoder.readers = readers
+        table = encoder._plain_table(table)
         n = row_count(table)
         for j, (counts, declared) in _count_levels(table).items():
             if declared or not encoder._is_numeric_text(inputs[j], counts):
@@ -75,7 +93,7 @@ class Encoder:
             gaps = [
                 f"{inputs[j]} ({k})"
                 for j, k in encoder.missing.items()
-                if (j in encoder.levels) == is_category
+                if (j in encoder.levels) == is_category and not encoder._is_open_ended(j)
             ]
             if gaps:
                 encoder.notes.append(
@@ -95,7 +113,35 @@ class Encoder:
     def large_categories(self) -> list[Array]:
         """The outputs of each input that has many levels."""
         plain = self.sources[: len(self.means)]
-        return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= _OWN_VARIANCE]
+        return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= OWN_VARIANCE]
+
+    @property
+    def blocks(self) -> list[tuple[str, Block]]:
+        """Each block of the raw columns, with its column's name."""
+        readers = self.readers or {}
+        return [(self.inputs[j], block) for j, reader in readers.items() for block in reader.blocks]
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        kinds = {name: "category" if j in self.levels else "number" for j, name in enumerate(self.inputs)}
+        return kinds | {self.inputs[j]: reader.kind for j, reader in (self.readers or {}).items()}
+
+    def raw_columns(self, table: Table) -> list[tuple[Reader, pd.Series]]:
+        """Each reader, with its column of a table that is `in_order`."""
+        return [(reader, column_at(table, j, self.inputs[j])) for j, reader in (self.readers or {}).items()]
+
+    def drop_idle_readers(self) -> None:
+        """Whole numbers whose levels do not matter are plain numbers, and need no reader."""
+        readers = self.readers or {}
+        self.readers = {j: reader for j, reader in readers.items() if reader.blocks or reader.changes_plain}
+
+    def as_table(self, data: Any) -> Table:
+        """Take new rows as a table. A few lists of codes may happen to be as long, and are no embeddings."""
+        return as_table(data, self.role, [self.inputs[j] for j in self.readers or {}])
+
+    def transform_blocks(self, table: Table) -> list[Covariates]:
+        columns = self.raw_columns(self.in_order(table))
+        return [matrix for reader, column in columns for matrix in reader.encode(column)]
 
     def in_order(self, table: Table) -> Table:
         """Return the columns that were fitted, by name if both have names."""
@@ -111,17 +157,35 @@ class Encoder:
         return table
 
     def transform(self, table: Table) -> Covariates:
-        values, unseen = self._expand(self.in_order(table))
+        values, unseen = self._expand(self._plain_table(self.in_order(table)))
         absent = np.unique(self.sources[np.flatnonzero(self._sums(values)[1])])
-        new = [self.inputs[j] for j in absent if j not in self.missing]
+        new = [self.inputs[j] for j in absent if j not in self.missing and not self._is_open_ended(j)]
         if new:
             warn(f"{self.role} had no missing values in {listing(new)} at fit; they get the column's mean.")
         for j, rows in unseen:
+            if j in (self.readers or {}) and self.kinds[self.inputs[j]] != "category":
+                continue  # its blocks still describe the new value
             warn(
                 f"Column {self.inputs[j]!r} has categories not seen at fit in {rows.sum()} rows; "
                 "they are treated as the average category."
             )
         return self._impute(values, unseen, len(absent) > 0)
+
+    def _plain_table(self, table: Table) -> Table:
+        """Put each raw column's plain form in its place, without changing the caller's table."""
+        changing = {j: reader for j, reader in (self.readers or {}).items() if reader.changes_plain}
+        if not changing:
+            return table
+        columns = {j: reader.plain(column_at(table, j, self.inputs[j])) for j, reader in changing.items()}
+        frame = pd.DataFrame(table).copy(deep=False)
+        for j, column in columns.items():
+            frame.isetitem(j, column.array)
+        return frame
+
+    def _is_open_ended(self, j: int) -> bool:
+        """In notes and in lists, an empty cell is an ordinary value."""
+        reader = (self.readers or {}).get(j)
+        return reader is not None and reader.kind in ("text", "labels")
 
     def _is_numeric_text(self, name: str, counts: Counter[str]) -> bool:
         """Tell numbers stored as text from labels, and refuse numbers mixed with words."""
@@ -137,29 +201,18 @@ class Encoder:
                     f"{problem} Correct these or make them missing, or declare the column categorical."
                 )
             self.notes.append(f"{problem} It was treated as categories.")
-        elif not words and len(labels) > _FEW_NUMBERS:
-            self.notes.append(
-                f"Column {name!r} holds digits stored as text, and was treated as {len(labels)} "
-                "categories. If it is a quantity, convert it to numbers."
-            )
         return False
 
     def _choose_levels(self, j: int, counts: Counter[str], n: int) -> None:
-        kept = sorted(counts, key=lambda level: (level.casefold(), level))
-        if len(kept) == 2:
+        kept = sorted(set(counts) - {OTHER_VALUE}, key=lambda level: (level.casefold(), level))
+        if len(kept) == len(counts) == 2:
             kept = kept[1:]
-        elif len(kept) > _MANY_LEVELS:
-            is_identifier = sum(count == 1 for count in counts.values()) > n / 2
-            if is_identifier or not self.every_level:
-                frequent = sorted(kept, key=lambda level: -counts[level])[
-                    : None if self.every_level else _MAX_LEVELS
-                ]
+        elif len(kept) > FEW_LEVELS:
+            mostly_unique = sum(count == 1 for count in counts.values()) > n / 2
+            if mostly_unique or not self.every_level:
+                limit = None if self.every_level else _MAX_LEVELS
+                frequent = sorted(kept, key=lambda level: -counts[level])[:limit]
                 kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
-            if is_identifier:
-                self.notes.append(
-                    f"Column {self.inputs[j]!r} has {len(counts)} categories in {n} rows and looks "
-                    "like an identifier. It adjusts for next to nothing; leave it out."
-                )
         self.levels[j], self.others[j] = kept or [""], sorted(set(counts) - set(kept))
 
     def _expand(self, table: Table) -> tuple[Covariates, list[tuple[int, Array]]]:
@@ -263,8 +316,7 @@ def _labels(column: pd.Series) -> tuple[Array, list[str]]:
         raise TypeError(
             f"Column {column.name!r} holds lists or other containers. Give one value per row."
         ) from None
-    whole = [isinstance(v, float | np.floating) and float(v).is_integer() for v in values]
-    return codes, [str(int(v) if w else v) for v, w in zip(values, whole, strict=True)]
+    return codes, [label_of(value) for value in values]
 
 
 def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:

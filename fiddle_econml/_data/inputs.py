@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import listing, tidy
-from fiddle_econml._base.matrix import Covariates, as_dense, nonzero_counts
-from fiddle_econml._base.shards import Array, cluster_sums, code_count, row_count, total, workers
+from fiddle_econml._base.checks import tidy
+from fiddle_econml._base.matrix import Covariates, as_dense
+from fiddle_econml._base.shards import Array, cluster_sums, total, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import (
     as_column,
@@ -28,19 +29,21 @@ from fiddle_econml._data.columns import (
 )
 from fiddle_econml._data.doses import dose_columns, expand_doses
 from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
+from fiddle_econml._data.kinds.guess import check_declared_columns
+from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
-from fiddle_econml._data.table import Table, as_table
+from fiddle_econml._data.table import Table, as_table, column_names
 
 MIN_ARM_ROWS = 5
-_HEAD_ROWS = 50  # that rule most columns out before all rows are read
 
 
 @dataclass
 class Inputs:
     schema: Schema
     rows: Rows
-    covariates: Covariates  # X, then W
+    covariates: Covariates  # X, then W, then the blocks of their raw columns
     propensity: Array | None
     weighted: bool
     index: pd.Index | None
@@ -78,6 +81,7 @@ def read_inputs(
     sample_weight: Any,
     groups: Any,
     propensity: Any,
+    Z: Any = None,
     *,
     categories: Any,
     discrete_outcome: bool,
@@ -85,16 +89,26 @@ def read_inputs(
     missing_outcome: str = "error",
     every_level: bool = False,
     treatment_featurizer: Any = None,
+    column_kinds: Mapping[Any, str] | None = None,
 ) -> Inputs:
+    """Validate `fit`'s arguments. The instrument `Z` only helps to choose the blocks of raw columns."""
     if issparse(X):
         raise TypeError(
             "X is a sparse matrix. Pass it as W, and only a few dense effect modifiers, if any, as X."
         )
     outcome, treatments = as_column(Y, "Y"), [as_column(T, "T")] if discrete_treatment else dose_columns(T)
     treatment = treatments[0]
-    tables = {role: as_table(data, role) for role, data in (("X", X), ("W", W)) if data is not None}
+    declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
+    unexpanded = [name for name, kind in declared.items() if kind != "number"]
+    tables = {
+        role: as_table(data, role, unexpanded) for role, data in (("X", X), ("W", W)) if data is not None
+    }
+    if declared:
+        check_declared_columns(declared, [n for role, t in tables.items() for n in column_names(t, role)])
     by_row = propensity if np.ndim(propensity) == 2 or isinstance(propensity, pd.Series) else None
-    index = check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=sample_weight, groups=groups, propensity=by_row)
+    index = check_aligned(
+        Y=Y, T=T, X=X, W=W, Z=Z, sample_weight=sample_weight, groups=groups, propensity=by_row
+    )
     if not len(outcome):
         raise ValueError("Y and T have no rows.")
     if np.ndim(Y) == 2:
@@ -121,7 +135,7 @@ def read_inputs(
         )
     known = read_propensity(propensity, len(y), len(arms))
     fitted = {
-        role: Encoder.fit(table, role, every_level and role == "W")
+        role: Encoder.fit(table, role, every_level and role == "W", declared, are_modifiers=role == "X")
         for role, table in tables.items()
         if table.shape[1]
     }
@@ -130,13 +144,20 @@ def read_inputs(
         for column in (outcome, *treatments):
             refuse_as_covariate(column, table, role)
     subject = " and ".join(name_of(column, "T") for column in treatments)
-    schema = Schema(name_of(outcome, "Y"), subject, arms, event, modifiers, controls, doses)
-    covariates = side_by_side([values for _, values in fitted.values()], len(y))
-    notes = [note for encoder in schema.encoders for note in encoder.notes]
+    schema = Schema(
+        name_of(outcome, "Y"), subject, arms, event, modifiers, controls, doses, bounded=not every_level
+    )
+    plain = side_by_side([values for _, values in fitted.values()], len(y))
+    raw = [pair for role, (encoder, _) in fitted.items() for pair in encoder.raw_columns(tables[role])]
+    responses = _responses(rows, len(arms), Z) if raw else None
+    expansion = expand_columns(raw, plain, responses, bounded=schema.bounded, clustered=clusters is not None)
+    for encoder in schema.encoders:
+        encoder.drop_idle_readers()
+    schema.prominent = [schema.n_plain + k for k in expansion.prominent]
+    covariates = join_blocks(plain, expansion.matrices, schema.bounded)
+    notes = [note for encoder in schema.encoders for note in encoder.notes] + expansion.notes
     if isinstance(categories, str) and not has_own_order(treatment):
         notes += doubt_control(arms)
-    if rows.clusters is not None:
-        notes += _groups_as_quantities(covariates, rows.clusters, schema)
     return Inputs(
         schema,
         rows,
@@ -201,22 +222,19 @@ def refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
         )
 
 
-def _groups_as_quantities(covariates: Covariates, clusters: Array, schema: Schema) -> list[str]:
-    """Find columns of whole numbers that have one value in each group, and another in every other."""
-    _, first, position = np.unique(clusters, return_index=True, return_inverse=True)
-    head = slice(_HEAD_ROWS)
-    values, leaders = as_dense(covariates[head]), as_dense(covariates[first[position[head]]])
-    differing = total(((values != leaders) | (values != np.round(values))).sum(axis=0))
-    names = []
-    for j in np.flatnonzero((differing == 0) & (nonzero_counts(covariates) > row_count(clusters) / 2)):
-        column = as_dense(covariates[:, [j]])[:, 0]
-        distinct = {value for part in workers().gather(set(column[first])) for value in part}
-        constant = not total(np.count_nonzero(column != column[first][position]))
-        if constant and len(distinct) == code_count(clusters) > 2:
-            names += schema.source_names([int(j)])
-    if not names:
-        return []
-    return [
-        f"{listing(names)} has one number for each of the groups, and was read as a quantity. To adjust "
-        "for each group's own level, make it a category; otherwise leave it out."
-    ]
+def _responses(rows: Rows, n_arms: int, Z: Any) -> Responses:
+    """The outcome, the treatment, any instrument, and whether the outcome is observed."""
+    treatment = rows.doses if rows.dose is not None else rows.exposure(n_arms)[:, 1:]
+    columns = [rows.y, *treatment.T]
+    treatment_columns = compared = slice(1, len(columns))
+    if Z is not None and np.size(Z) == len(rows.y):
+        instrument = as_column(Z, "Z")
+        is_number = pd.api.types.is_numeric_dtype(instrument)
+        codes = instrument.to_numpy(float, na_value=0) if is_number else pd.factorize(instrument)[0]
+        columns.append(np.nan_to_num(codes, posinf=0, neginf=0))  # a bad instrument is refused later
+        compared = slice(len(columns) - 1, len(columns))
+    if rows.observed is not None:
+        columns.append(rows.observed)
+    used = np.repeat((rows.weight > 0)[:, None], len(columns), axis=1)
+    used[:, 0] = rows.seen.weight > 0
+    return Responses(np.column_stack(columns).astype(float), used, treatment_columns, compared)

@@ -10,7 +10,6 @@ import numpy as np
 from fiddle_econml._data.columns import as_column, called, read_dose, read_propensity, read_treatment
 from fiddle_econml._data.inputs import Inputs, check_arm_sizes, name_of, refuse_as_covariate
 from fiddle_econml._data.schema import ANY_DOSE
-from fiddle_econml._data.table import as_table
 
 
 def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inputs]:
@@ -27,8 +26,8 @@ def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inp
     for reason in (reason for reason, present in unsupported.items() if present):
         raise ValueError(f"The instrument Z cannot be combined with {reason}.")
     column, dose, t, arms = as_column(Z, "Z"), None, np.zeros_like(rows.t), list(ANY_DOSE)
-    if W is not None:
-        refuse_as_covariate(column, as_table(W, "W"), "W")
+    if schema.controls is not None:
+        refuse_as_covariate(column, schema.controls.as_table(W), "W")
     if column.nunique() == 1:
         raise ValueError(f"{called(column, 'Z')} has only one value. An instrument must vary between rows.")
     if column.nunique() == 2:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +16,9 @@ from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.doses import Curve, Doses
 from fiddle_econml._data.encoder import Encoder
-from fiddle_econml._data.table import Table, as_table
+from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
+from fiddle_econml._data.kinds.expansion import join_blocks
+from fiddle_econml._data.table import Table
 from fiddle_econml._stored import stored
 
 ANY_DOSE = ["any dose"]
@@ -45,6 +49,8 @@ class Schema:
     modifiers: Encoder | None
     controls: Encoder | None
     doses: Doses | None = None  # None for arms, and for one dose with a linear effect
+    bounded: bool = False  # the blocks of raw columns are narrow and dense, for learners other than FAST-NN
+    prominent: list[int] | None = None  # the blocks' features that stand out on their own
 
     @property
     def is_dose(self) -> bool:
@@ -64,8 +70,40 @@ class Schema:
         return [encoder for encoder in (self.modifiers, self.controls) if encoder is not None]
 
     @property
+    def blocks(self) -> list[tuple[str, Block]]:
+        """The blocks of the raw columns, each with its column's name. They follow the plain features."""
+        return [named for encoder in self.encoders for named in encoder.blocks]
+
+    @property
+    def n_plain(self) -> int:
+        return sum(len(encoder.sources) for encoder in self.encoders)
+
+    @property
     def features(self) -> list[str]:
-        return [name for encoder in self.encoders for name in encoder.outputs]
+        plain = [name for encoder in self.encoders for name in encoder.outputs]
+        return plain + [name for source, block in self.blocks for name in block.column_names(source)]
+
+    @property
+    def wide_blocks(self) -> list[tuple[Block, Array]]:
+        """The blocks that get a variance of their own, each with the positions of its features."""
+        wide, start = [], self.n_plain
+        for _, block in self.blocks:
+            if block.width >= OWN_VARIANCE:
+                wide.append((block, np.arange(start, start + block.width)))
+            start += block.width
+        return wide
+
+    @property
+    def column_kinds(self) -> dict[str, str]:
+        """An embedding's places, e[0], e[1] and so on, count as its one column."""
+        kinds = {name: kind for encoder in self.encoders for name, kind in encoder.kinds.items()}
+        return {_source_of(name, kinds): kind for name, kind in kinds.items()}
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """A line about each raw column, on how it was read."""
+        lines = {e.inputs[j]: r.describe() for e in self.encoders for j, r in (e.readers or {}).items()}
+        return {name: line for name, line in lines.items() if line}
 
     @property
     def large_categories(self) -> list[Array]:
@@ -77,12 +115,23 @@ class Schema:
 
     @property
     def feature_sources(self) -> list[str]:
-        return [e.inputs[j] for e in self.encoders for j in e.sources]
+        """The caller's column behind each feature."""
+        plain = [encoder.inputs[j] for encoder in self.encoders for j in encoder.sources]
+        return plain + [source for source, block in self.blocks for _ in range(block.width)]
 
-    def source_names(self, features: list[int] | None) -> list[str]:
-        """Name the user's columns behind some encoded features, or behind all of them."""
-        names = self.feature_sources
-        return list(dict.fromkeys(names if features is None else (names[k] for k in features)))
+    @property
+    def feature_terms(self) -> list[str]:
+        """The same, with the part of a raw column, as in `created_at: hour` or `note: "refund"`."""
+        plain = [encoder.inputs[j] for encoder in self.encoders for j in encoder.sources]
+        return plain + [name for source, block in self.blocks for name in block.term_names(source)]
+
+    @property
+    def input_names(self) -> list[str]:
+        return list(dict.fromkeys(name for encoder in self.encoders for name in encoder.inputs))
+
+    def term_names(self, features: list[int]) -> list[str]:
+        names = self.feature_terms
+        return list(dict.fromkeys(names[k] for k in features))
 
     def arm(self, label: Any, name: str, default: int) -> int:
         if label is None:
@@ -139,20 +188,22 @@ class Schema:
         given = [(e, data) for e, data in ((self.modifiers, X), (self.controls, W)) if e is not None]
         if not given or not all(encoder.named for encoder, _ in given):
             return None
-        return Named([(encoder, as_table(data, encoder.role)) for encoder, data in given])
+        return Named([(encoder, encoder.as_table(data)) for encoder, data in given])
 
     def encode(self, X: Any, W: Any) -> Array:
         """Encode the covariates of new rows."""
         check_aligned(X=X, W=W)
-        parts = []
+        plain, blocks = [], []
         for role, encoder, data in (("X", self.modifiers, X), ("W", self.controls, W)):
             if (encoder is None) != (data is None):
                 raise ValueError(
                     f"{role} was {'None' if encoder is None else 'given'} at fit, and must be here too."
                 )
             if encoder is not None:
-                parts.append(encoder.transform(as_table(data, role)))
-        return side_by_side(parts, 1)
+                table = encoder.as_table(data)
+                plain.append(encoder.transform(table))
+                blocks += encoder.transform_blocks(table)
+        return join_blocks(side_by_side(plain, 1), blocks, self.bounded)
 
 
 @dataclass
@@ -169,6 +220,11 @@ class Named:
         parts = [pd.DataFrame(e.in_order(table)).set_axis(e.inputs, axis=1) for e, table in self.tables]
         frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
         return frame if self.rows is None else frame.iloc[self.rows].reset_index(drop=True)
+
+
+def _source_of(name: str, names: Collection[str]) -> str:
+    match = re.fullmatch(r"(.*)\[\d+\]", name)
+    return match[1] if match and f"{match[1]}[0]" in names else name
 
 
 def _round(doses: Array) -> list[float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,10 +21,14 @@ Table: TypeAlias = Any
 
 NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 DATES = {"datetime", "datetime64", "date"}
+CONTAINERS = (list, tuple, set, frozenset, np.ndarray)
 
 
-def as_table(data: Any, role: str) -> Table:
-    """Return a DataFrame, a 2-D numeric array or a CSR array, without copying where that is possible."""
+def as_table(data: Any, role: str, unexpanded: Collection[str] = ()) -> Table:
+    """Return a DataFrame, a 2-D numeric array or a CSR array, without copying where that is possible.
+
+    Lists of numbers become a column for each place, except in the columns that are named `unexpanded`.
+    """
     if issparse(data):
         if data.dtype.kind == "c":
             raise ValueError(f"{role} is complex. Complex data not supported; use real numbers.")
@@ -44,7 +49,7 @@ def as_table(data: Any, role: str) -> Table:
             frame = frame.set_axis(names, axis=1)
         if any(isinstance(dtype, pd.ArrowDtype) for dtype in frame.dtypes):
             frame = pd.concat([without_arrow(frame.iloc[:, j]) for j in range(frame.shape[1])], axis=1)
-        return _with_lists_expanded(frame)
+        return _with_embeddings_expanded(frame, unexpanded)
     if np.ma.is_masked(data):
         data = data.astype(float).filled(np.nan)
     try:
@@ -60,30 +65,52 @@ def as_table(data: Any, role: str) -> Table:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _with_lists_expanded(frame: pd.DataFrame) -> pd.DataFrame:
-    """A column of lists, such as embeddings, becomes a column for each place: name[0], name[1], ..."""
+def _with_embeddings_expanded(frame: pd.DataFrame, unexpanded: Collection[str]) -> pd.DataFrame:
+    """A column of embeddings becomes a column for each place: name[0], name[1], ..."""
     parts, done = [], 0
     for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
         column = frame.iloc[:, j]
-        present = column.notna().to_numpy()
-        if not present.any() or not isinstance(column.iloc[present.argmax()], list | tuple | np.ndarray):
+        values = None if str(column.name) in unexpanded else _as_embeddings(column)
+        if values is None:
             continue
-        try:
-            values = np.array(column[present].tolist())
-            values = values if values.dtype.kind == "f" else values.astype(float)
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        if values.ndim != 2 or not values.shape[1]:
-            raise ValueError(
-                f"Column {column.name!r} holds lists, which must be numbers, and as many in every row. "
-                "Make them so, or leave the column out."
-            )
-        filled = np.full((len(frame), values.shape[1]), np.nan, dtype=values.dtype)
-        filled[present] = values
         names = [f"{column.name}[{k}]" for k in range(values.shape[1])]
-        parts += [frame.iloc[:, done:j], pd.DataFrame(filled, frame.index, names)]
+        parts += [frame.iloc[:, done:j], pd.DataFrame(values, frame.index, names)]
         done = int(j) + 1
     return pd.concat([*parts, frame.iloc[:, done:]], axis=1) if parts else frame
+
+
+def _as_embeddings(column: pd.Series) -> Array | None:
+    """Return (rows, places) if every cell lists as many numbers. Other lists hold labels, and give None."""
+    present = column.notna().to_numpy()
+    if not present.any() or not isinstance(column.iloc[present.argmax()], list | tuple | np.ndarray):
+        return None
+    cells = column[present].tolist()
+    items = [item for cell in cells[:100] if isinstance(cell, CONTAINERS) for item in cell]
+    if not items or any(isinstance(item, str | bytes) for item in items):
+        return None
+    try:
+        values = np.array(cells)
+        values = values if values.dtype.kind == "f" else values.astype(float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim == 2:
+        filled = np.full((len(column), values.shape[1]), np.nan, dtype=values.dtype)
+        filled[present] = values
+        return filled
+    if all(types.is_scalar(item) and not (types.is_float(item) and item % 1 > 0) for item in items):
+        return None
+    raise ValueError(
+        f"Column {column.name!r} holds lists of numbers, which must be as many in every row. Make them so, "
+        "or if they are codes, declare the column as 'labels' in column_kinds."
+    )
+
+
+def column_at(table: Table, position: int, name: str) -> pd.Series:
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, position].rename(name)
+    if issparse(table):
+        raise ValueError(f"Column {name!r} is read by its kind, so its table cannot be a sparse matrix.")
+    return pd.Series(table[:, position], name=name)
 
 
 def without_arrow(column: pd.Series) -> pd.Series:

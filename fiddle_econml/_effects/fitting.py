@@ -60,9 +60,8 @@ def fit_effects(
     if not isinstance(choice, str):
         effects, learner = fitter.supplied(seeded(choice, seed), names)
     elif choice == "flexible":
-        effects, learner = fitter.flexible(
-            inputs, models, inputs.schema.controls is None and featurizer is None
-        )
+        is_all = inputs.schema.controls is None and not inputs.schema.blocks and featurizer is None
+        effects, learner = fitter.flexible(inputs, models, is_all)
     else:
         first_levels = [
             f"{encoder.inputs[j]}={kept[0]}" for j, kept in encoder.levels.items() if not encoder.others[j]

@@ -50,6 +50,11 @@ class Answers:
         return [] if self._fitted.schema.is_dose else list(self._fitted.schema.arms)
 
     @property
+    def column_kinds_(self) -> dict[str, str]:
+        """The kind that each column of X and W was read as. Whole numbers whose levels matter are a category."""
+        return self._fitted.schema.column_kinds
+
+    @property
     def propensity_(self) -> Array:
         """The clipped (rows, arms) propensities, exactly as they enter the score; or expected doses.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.inputs import Inputs, read_inputs
 from fiddle_econml._data.instrument import stages
+from fiddle_econml._data.kinds.guess import check_column_kinds
 from fiddle_econml._effects.supplied import check_final
 from fiddle_econml._estimator.answers import Answers
 from fiddle_econml._estimator.instrument import estimate_with_instrument
@@ -42,6 +43,7 @@ class Core(Answers, BaseEstimator):
     model_final: Any = "auto"
     featurizer: Any = None
     treatment_featurizer: Any = None
+    column_kinds: Any = None
     discrete_treatment = True
     missing_outcome = "error"
 
@@ -61,6 +63,7 @@ class Core(Answers, BaseEstimator):
         discrete_treatment: bool = True,
         missing_outcome: str = "error",
         categories: Any = "auto",
+        column_kinds: Mapping[str, str] | None = None,
         device: str = "auto",
         use_ray: bool = False,
         random_state: Any = 0,
@@ -78,6 +81,7 @@ class Core(Answers, BaseEstimator):
         self.discrete_treatment = discrete_treatment
         self.missing_outcome = missing_outcome
         self.categories = categories
+        self.column_kinds = column_kinds
         self.device = device
         self.use_ray = use_ray
         self.random_state = random_state
@@ -120,8 +124,8 @@ class Core(Answers, BaseEstimator):
             The outcome, and the treatment as booleans, numbers, text or categories; or as a dose.
             Several doses are the columns of `T`.
         X, W : array-like or DataFrame, optional
-            Effect modifiers, and other controls. Both are adjusted for. They may hold text,
-            categories and missing values. `W` may be a SciPy sparse matrix.
+            Effect modifiers, and other controls. Both are adjusted for. They may hold numbers,
+            categories, free text, times, lists of labels and missing values. `W` may be a SciPy sparse matrix.
         Z : array-like of shape (n,), optional
             An instrument. If it and `T` each have two values, the effect is that among compliers.
         sample_weight : array-like of shape (n,), optional
@@ -140,7 +144,7 @@ class Core(Answers, BaseEstimator):
         if inference is not None:
             check_choice("inference", inference, ("auto", "statsmodels"))
         parameters = self.get_params(deep=False)
-        inputs = self._read(Y, T, X, W, sample_weight, groups, propensity if Z is None else None)
+        inputs = self._read(Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
         with showing_progress():
             if Z is None:
                 self._result = estimate(parameters, inputs)
@@ -154,7 +158,7 @@ class Core(Answers, BaseEstimator):
         return self
 
     def _read(self, *arguments: Any) -> Inputs:
-        """Validate `fit`'s arguments, from Y to propensity."""
+        """Validate `fit`'s arguments, from Y to propensity, and then Z if there is one."""
         return read_inputs(
             *arguments,
             categories=self.categories,
@@ -162,6 +166,7 @@ class Core(Answers, BaseEstimator):
             discrete_treatment=self.discrete_treatment,
             missing_outcome=self.missing_outcome,
             treatment_featurizer=self.treatment_featurizer,
+            column_kinds=self.column_kinds,
             every_level=is_working_set(self.model_regression) and is_working_set(self.model_propensity),
         )
 
@@ -173,6 +178,7 @@ class Core(Answers, BaseEstimator):
         check_integer("mc_iters", self.mc_iters, 1, also=(None,))
         check_number("min_propensity", self.min_propensity, 0, 0.5, closed=True, also=("auto", "paper"))
         check_choice("missing_outcome", self.missing_outcome, ("error", "weight"))
+        check_column_kinds(self.column_kinds)
         check_final(self.model_final, self.featurizer, self.treatment_featurizer)
         if self.treatment_featurizer is not None and self.discrete_treatment:
             raise ValueError("treatment_featurizer gives the curve of a dose. Set discrete_treatment=False.")

@@ -13,7 +13,6 @@ from econml.inference import NormalInferenceResults, PopulationSummaryResults
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import as_column, read_dose
-from fiddle_econml._data.table import as_table
 from fiddle_econml._effects.linear import LinearEffects
 from fiddle_econml._estimator.core import Core
 from fiddle_econml._estimator.econml_results import _MeanResults, _PointResults
@@ -155,7 +154,7 @@ class EconMLMethods(Core, LinearCateEstimator):
         finally:
             np.random.set_state(state)  # noqa: NPY002
         for explanation in (e for by_arm in explained.values() for e in by_arm.values()):
-            explanation.data = np.asarray(encoder.in_order(as_table(X, "X")))
+            explanation.data = np.asarray(encoder.in_order(encoder.as_table(X)))
         return explained
 
     def _expand_treatments(self, X: Any = None, *Ts: Any, transform: bool = True) -> tuple[Any, ...]:
@@ -195,7 +194,7 @@ class EconMLMethods(Core, LinearCateEstimator):
             raise ValueError(
                 "X was None at fit, so the effect has no modifiers. Leave X out, or fit with it."
             )
-        table = as_table(X, "X")
+        table = encoder.as_table(X)
         if not len(table):
             raise ValueError("X has no rows.")
         encoded = encoder.transform(table)

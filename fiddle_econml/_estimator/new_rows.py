@@ -16,7 +16,6 @@ from fiddle_econml._data.columns import (
     read_weights,
 )
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._data.table import as_table
 from fiddle_econml._nuisances.recipe import Predictions
 from fiddle_econml._result.result import Result
 
@@ -42,7 +41,8 @@ def effects_at(result: Result, X: Any) -> Array:
     """Each row's effects against the first arm; without modifiers, the averages."""
     if result.effects is None or result.schema.modifiers is None:
         return result.everyone.against_control()[0]
-    return result.effects.predict(result.features(result.schema.modifiers.transform(as_table(X, "X"))))
+    encoder = result.schema.modifiers
+    return result.effects.predict(result.features(encoder.transform(encoder.as_table(X))))
 
 
 def score_rows(

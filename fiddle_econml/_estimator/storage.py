@@ -33,7 +33,7 @@ from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._result.result import Result
 from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
 
-FORMAT, FORMAT_VERSION = "fiddle-econml", 3
+FORMAT, FORMAT_VERSION = "fiddle-econml", 4
 
 _RECORDS: dict[str, Any] = {
     name: find(name)
@@ -45,6 +45,8 @@ _RECORDS: dict[str, Any] = {
         *("Background", "Feed", "Kernel", "Thin", "View"),
         *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
         *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
+        *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "DigitsReader"),
+        *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

@@ -15,12 +15,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fiddle_econml._base.matrix import MOSTLY_ZEROS, Covariates, Matrix, as_dense, column_sums, compact
+from fiddle_econml._base.matrix import (
+    MOSTLY_ZEROS,
+    Covariates,
+    Matrix,
+    as_dense,
+    beside,
+    column_sums,
+    compact,
+)
 from fiddle_econml._base.shards import Array, row_count, total, workers
 from fiddle_econml._factors.projection import FEW_COVARIATES
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.folds import Folds
+from fiddle_econml._fastnn.layout import Layout, sparse_block
 from fiddle_econml._fastnn.model import Settings, as_chances, target_matrix
 from fiddle_econml._fastnn.network import Architecture, Network, on_device
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
@@ -160,18 +169,29 @@ class DeepFit:
     last: Array  # the same at the end of training, which is well past that
 
 
-def can_learn(design: Design, settings: Settings) -> bool:
-    enough = row_count(design) >= np.clip(_ROWS_PER_COLUMN * design.p, *_ROWS)
+def can_learn(design: Design, settings: Settings, layout: Layout | None = None) -> bool:
+    n_columns = design.p + (sum(len(layout.blocks[k]) for k in layout.for_deep_network) if layout else 0)
+    enough = row_count(design) >= np.clip(_ROWS_PER_COLUMN * n_columns, *_ROWS)
     return bool(enough) and settings.solver != "dense" and settings.max_epochs != 0
 
 
 def fit_deep(
-    X: Covariates, design: Design, target: Target, settings: Settings, rival: float | None = None
+    X: Covariates,
+    design: Design,
+    target: Target,
+    settings: Settings,
+    rival: float | None = None,
+    layout: Layout | None = None,
 ) -> DeepFit:
     """With the held-out loss of a `rival`, training stops once it stalls or cannot catch up."""
-    X, n, device = compact(X), row_count(design), settings.device
-    inputs = DeepInputs.fit(X, design)
-    places, table = inputs.of(X)
+    core = compact(X if layout is None else layout.core_of(X))
+    n, device = row_count(design), settings.device
+    inputs = DeepInputs.fit(core, design)
+    places, table = inputs.of(core)
+    if layout is not None and layout.for_deep_network:
+        table = _with_blocks(
+            table, [sparse_block(X, layout.blocks[k], table.values.dtype) for k in layout.for_deep_network]
+        )
     table.device, targets = device, target_matrix(target)
     width, epochs = (
         (_WIDE_WIDTH, _EPOCHS[0])
@@ -229,6 +249,20 @@ def fit_deep(
         for network in (trained.best, trained.last)
     )
     return DeepFit(DeepNetwork(inputs, trained.best, bool(target.n_classes)), best, last)
+
+
+def _with_blocks(table: Matrix, blocks: list[Covariates]) -> Matrix:
+    """Put sparse blocks beside the table, each scaled so that its rows have the usual length on average."""
+    scaled = []
+    for block in blocks:
+        mean_square = total(np.square(block.data).sum(dtype=float)) / row_count(block)
+        scaled.append(block * np.float32(_ROW_LENGTH / np.sqrt(mean_square)))
+    values = beside([table.values, *scaled])
+    if table.right is None:
+        return Matrix(values)
+    return Matrix(
+        values, None, table.left, np.pad(table.right, [(0, 0), (0, values.shape[1] - table.shape[1])])
+    )
 
 
 def _response(outputs: Array, has_classes: bool) -> Array:

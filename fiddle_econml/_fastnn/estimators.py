@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +22,8 @@ from fiddle_econml._base.shards import Array, workers
 from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned, read_weights
 from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
+from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.schema import side_by_side
 from fiddle_econml._data.table import Table, as_table, column_names, without_arrow
 from fiddle_econml._fastnn.model import Settings, in_own_arm
@@ -162,9 +165,10 @@ class FASTNN(BaseEstimator):
 
     def _table(self, X: Any, *, reset: bool) -> Table:
         """Arrays get scikit-learn's checks; DataFrames may also hold text and categories."""
-        X = as_table(X, "X") if hasattr(X, "to_pandas") else X
+        read = partial(as_table, role="X") if reset else self._encoder.as_table
+        X = read(X) if hasattr(X, "to_pandas") else X
         if isinstance(X, pd.DataFrame) and X.size:
-            checked = validate_data(self, as_table(X, "X"), reset=reset, skip_check_array=True)
+            checked = validate_data(self, read(X), reset=reset, skip_check_array=True)
         else:
             checked = validate_data(
                 self,
@@ -174,7 +178,7 @@ class FASTNN(BaseEstimator):
                 ensure_all_finite="allow-nan",
                 ensure_min_samples=1 + reset,
             )
-        return as_table(checked, "X")
+        return read(checked)
 
     def _target(self, y: Any, dtype: Any) -> Array:
         if y is None:
@@ -202,7 +206,10 @@ class FASTNN(BaseEstimator):
             warn(note)
 
         others = [name for j, name in enumerate(names) if j not in self._treatment.positions]
-        used = {others[self._encoder.sources[k]] for k in self._predictor.columns if others}
+        inputs = self._encoder.inputs
+        sources = [*self._encoder.sources]
+        sources += [inputs.index(name) for name, block in self._encoder.blocks for _ in range(block.width)]
+        used = {others[sources[k]] for k in self._predictor.columns if others}
         used.update(names[j] for j in positions)
         self.selected_features_ = [name for name in names if name in used]
         self.n_factors_ = self._predictor.projection.rank
@@ -217,6 +224,12 @@ class FASTNN(BaseEstimator):
         rest, arms = self._treatment.split(table)
         self._encoder, encoded = Encoder.fit(rest, "X")
         X = side_by_side([encoded] * bool(rest.shape[1]), len(y))
+        if raw := self._encoder.raw_columns(rest):
+            targets = np.eye(n_classes)[y, 1:] if n_classes else y[:, None]
+            used = np.broadcast_to((weight > 0)[:, None], targets.shape)
+            responses = Responses(targets, used, treatment=slice(0), compared=slice(0))
+            X = join_blocks(X, expand_columns(raw, X, responses, bounded=True).matrices, bounded=True)
+            self._encoder.drop_idle_readers()
         design, unspent = make_design(X, settings)
         design = replace(design, arms=arms.astype(np.float32))
         self._predictor, fitted, _ = fit_predictor(design, y, weight * unspent, None, n_classes, settings, X)
@@ -226,7 +239,8 @@ class FASTNN(BaseEstimator):
         check_is_fitted(self, "selected_features_")
         rest, arms = self._treatment.split(self._table(X, reset=False))
         encoded = [self._encoder.transform(rest)] if rest.shape[1] else []
-        by_arm = self._predictor.predict(side_by_side(encoded, len(arms)))
+        blocks = self._encoder.transform_blocks(rest) if rest.shape[1] else []
+        by_arm = self._predictor.predict(join_blocks(side_by_side(encoded, len(arms)), blocks, bounded=True))
         if not self._predictor.model.n_classes:
             return in_own_arm(by_arm, arms)
         # A row with several indicators adds their effects on the logits, so that it stays a probability.

@@ -15,6 +15,7 @@ from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.deep import DeepNetwork, can_learn, fit_deep
 from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.model import Model, Settings, in_own_arm
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._fastnn.working_set import Refit, WorkingSet, held_out_loss
@@ -34,6 +35,12 @@ class Predictor:
     background: Background | None = None
     deep: DeepNetwork | None = None
     deep_share: float = 0.0  # of the prediction
+    layout: Layout | None = None  # None if the design reads every covariate
+    block_columns: list[int] | None = None  # of the wide blocks, that stand out
+
+    def core_of(self, X: Covariates) -> Covariates:
+        """The covariates that the projection reads."""
+        return X if self.layout is None else self.layout.core_of(X)
 
     @plain_torch()
     @one_pool()
@@ -41,10 +48,12 @@ class Predictor:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture, parts = self.model.network.architecture, []
         for rows in blocks_of(X, min_rows=64):
-            factors, idiosyncratic = self.projection.split(X[rows], None if shift is None else shift[rows])
+            core = self.core_of(X[rows])
+            factors, idiosyncratic = self.projection.split(core, None if shift is None else shift[rows])
             arms = np.zeros((len(factors), architecture.n_arms))
             design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)
-            offset = 0.0 if self.background is None else self.background.predict(X[rows], design)
+            blocks = [] if self.layout is None else self.layout.blocks_of(X[rows], idiosyncratic)
+            offset = 0.0 if self.background is None else self.background.predict(core, design, blocks)
             parts.append(
                 self.model.predict(design if guides is None else design.guided_by(guides[rows]), offset)
             )
@@ -62,7 +71,10 @@ class Predictor:
     @property
     def columns(self) -> list[int]:
         """The selected columns, as positions in the input."""
-        return self.projection.sources(self.model.columns)
+        columns = self.projection.sources(self.model.columns)
+        if self.layout is None:
+            return columns
+        return sorted({*self.layout.core[columns].tolist(), *(self.block_columns or [])})
 
     @property
     def held_out_loss(self) -> float | None:

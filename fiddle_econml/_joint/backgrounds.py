@@ -42,6 +42,7 @@ class OutcomeBackground:
     noise: float | None = None
     leverage: float = 0.0  # the rows' mean
     standing_out: list[int] = field(default_factory=list)
+    standing_out_in_blocks: list[int] = field(default_factory=list)
 
     @property
     def variances(self) -> Array:
@@ -83,7 +84,8 @@ def fit_outcome(features: Features, regression: WorkingSet) -> OutcomeBackground
         mixed.coefficients[len(terms) :],
         mixed.noise,
         mixed.spent / total(np.count_nonzero(target.weight)),
-        mixed.standing_out,
+        features.columns_of(mixed.standing_out),
+        features.block_columns_of(mixed.standing_out),
     )
 
 

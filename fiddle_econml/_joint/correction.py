@@ -60,7 +60,7 @@ def correct(refit: Refit, h: OutcomeBackground, treatment_sums: list[Array], dos
     solution, predictor = fit_at(ridge, target, predictor, variances, _FINE, near)
     fit = solution.coefficients[:, 0]
 
-    moved = np.zeros(len(fit))
+    moved, without = np.zeros(len(fit)), None
     if len(by_arm):
         without, response = variances.copy(), Working.at(predictor, target).response[:, None]
         without[corrections] = 0
@@ -70,7 +70,9 @@ def correct(refit: Refit, h: OutcomeBackground, treatment_sums: list[Array], dos
     background = features.background(
         (fit[n_own:, None] + directions @ (fit[corrections, None] * by_arm))[:, :, None]
     )
-    smoother = Smoother(ridge, variances, noise, target, design.arms, output, refit.network, moved)
+    smoother = Smoother(
+        ridge, variances, noise, target, design.arms, output, refit.network, moved, uncorrected=without
+    )
     return Corrected(GLM(terms, fit[: len(terms)]), background, slopes, smoother)
 
 

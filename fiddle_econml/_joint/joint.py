@@ -28,6 +28,7 @@ class Fit:
     model: Model
     fitted: Array  # (rows, arms, outputs), for the training rows
     background: Background | None = None
+    block_columns: list[int] | None = None  # of the wide blocks, that stand out
 
 
 @dataclass
@@ -61,6 +62,7 @@ def fit_jointly(
     design: Design,
     make_features: Callable[[], Features],
     has_levels: bool,
+    has_blocks: bool,
     outcome: Target,
     treatments: list[Target],
     observed: Target | None,
@@ -77,7 +79,7 @@ def fit_jointly(
     regression.look_again()
     stage("looking for many weak confounders")
     wanted = all(own.background for own in settings)
-    features, thin = find_background(make_features, has_levels, regression, treatments, wanted)
+    features, thin = find_background(make_features, has_levels, has_blocks, regression, treatments, wanted)
     stage("fitting the outcome's random effects")
     h = fit_outcome(features, regression)
     stage("modelling the treatment")
@@ -94,7 +96,9 @@ def fit_jointly(
     final = correct(regression.refit, h, [sums for other in others for sums in other.sums], doses)
     columns = sorted({*model.columns, *h.standing_out})
     model = replace(model, base=[final.glm], links=[Link()] * len(model.links), columns=columns)
-    mu = Fit(model, model.respond(final.smoother.output[:, :, None]), final.background)
+    mu = Fit(
+        model, model.respond(final.smoother.output[:, :, None]), final.background, h.standing_out_in_blocks
+    )
 
     fits = [Fit(*other.working_set.fit(other.leverage), other.background) for other in others]
     observation = fits.pop() if observed else None

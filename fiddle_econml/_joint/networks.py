@@ -21,6 +21,7 @@ from fiddle_econml._fastnn.calibration import LEAST_CHANCE
 from fiddle_econml._fastnn.deep import DeepFit, can_learn, fit_deep
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.estimators import FASTNN
+from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_design, make_target
 from fiddle_econml._joint.bias import allow_for_bias
@@ -100,18 +101,31 @@ class NetworkFitter:
             apart = self.outcome(regression, per_arm), self.propensity(propensity)
             self.look_for_thin(regression, apart[0][0], allow=True)
             return apart
-        design = self.design(settings[0], with_arms=True)
+        layout = None
+        if all(own.background for own in settings):
+            layout = Layout.of(self._inputs.schema, self._inputs.covariates)
+        design = self.design(settings[0], with_arms=True, layout=layout)
         doses, mixing, slopes = self._first_look_at_doses(design, settings[0])
         mean_doses = weighted_mean(doses, self._rows.weight)
         outcome, (center, scale) = self._outcome(less=(doses - mean_doses) @ slopes)
         treatments, units = zip(*(make_target(*problem) for problem in self._treatments(mixing)), strict=True)
         observed = make_target(*problem)[0] if (problem := self._observed) else None
-        features = partial(self._features, design, treatments[0].weight, settings[0])
+        features = partial(self._features, design, treatments[0].weight, settings[0], layout)
         has_levels = bool(self._inputs.schema.large_categories)
-        fits = fit_jointly(design, features, has_levels, outcome, list(treatments), observed, settings)
+        fits = fit_jointly(
+            design, features, has_levels, layout is not None, outcome, list(treatments), observed, settings
+        )
 
         def predictor(fit: Fit, center: float = 0.0, scale: float = 1.0) -> Predictor:
-            return Predictor(design.projection, fit.model, center, scale, fit.background)
+            return Predictor(
+                design.projection,
+                fit.model,
+                center,
+                scale,
+                fit.background,
+                layout=layout,
+                block_columns=fit.block_columns,
+            )
 
         self.thin, dose_map = fits.thin, None
         if mixing is not None:
@@ -119,13 +133,13 @@ class NetworkFitter:
             self.slopes = slopes + scale * dose_map @ fits.slopes
             center -= float(mean_doses @ self.slopes)
         self._smoothers = lambda: [replace(fits.smoother, unit=scale, dose_map=dose_map)]
-        if fits.outcome.background and can_learn(design, settings[0]):
+        if fits.outcome.background and can_learn(design, settings[0], layout):
             left = replace(
                 outcome,
                 values=outcome.values
                 - sum(b * d.values for b, d in zip(fits.slopes, treatments, strict=False)),
             )
-            self._deep = partial(fit_deep, self._covariates, design, left, settings[0])
+            self._deep = partial(fit_deep, self._covariates, design, left, settings[0], layout=layout)
         if fits.observation:
             self._observation = predictor(fits.observation), fits.observation.fitted
         mu = predictor(fits.outcome, center, scale)
@@ -208,10 +222,11 @@ class NetworkFitter:
     def _covariates(self) -> Covariates:
         return self._once("covariates", lambda: compact(self._inputs.covariates))
 
-    def design(self, settings: Settings, with_arms: bool) -> Design:
-        stage("finding the factors" * (_key(settings) not in self._made))
+    def design(self, settings: Settings, with_arms: bool, layout: Layout | None = None) -> Design:
+        key = _key(settings), layout is None
+        stage("finding the factors" * (key not in self._made))
         X = self._inputs.covariates if settings.solver == "dense" else self._covariates
-        design, unspent = self._once(_key(settings), lambda: make_design(X, settings))
+        design, unspent = self._once(key, lambda: make_design(layout.core_of(X) if layout else X, settings))
         self.unspent &= unspent
         return (
             replace(design, arms=np.eye(self._n_arms, dtype=np.float32)[self._rows.t])
@@ -219,10 +234,11 @@ class NetworkFitter:
             else design
         )
 
-    def _features(self, design: Design, weight: Array, settings: Settings) -> Features:
+    def _features(self, design: Design, weight: Array, settings: Settings, layout: Layout | None) -> Features:
         categories, seed = self._inputs.schema.large_categories, settings.seed
         return self._once(
-            (_key(settings), seed), lambda: Features.of(self._covariates, design, categories, weight, seed)
+            (_key(settings), "features", seed),
+            lambda: Features.of(self._covariates, design, categories, weight, seed, layout),
         )
 
 

@@ -36,6 +36,7 @@ class Smoother:
     codes: slice = field(default_factory=lambda: slice(None))  # the study's arms that this model is for
     unit: float = 1.0  # the outcome's standard deviation
     dose_map: Array | None = None  # takes the doses to the last own columns
+    uncorrected: Array | None = None  # D without the correction, if there is one
 
     @classmethod
     def of(cls, refit: Refit) -> Smoother:
@@ -81,13 +82,15 @@ class Smoother:
             functions = [f + part[:, None] for f, part in zip(functions, through_doses.T, strict=True)]
         return [slopes * (f - ridge.times_in_arms(b)) for f, b in zip(functions, fits.T, strict=True)]
 
-    def sensitivity(self, shares: Array, contrasts: Array, balancing: Array) -> tuple[Array, Array, Array]:
+    def sensitivity(
+        self, shares: Array, contrasts: Array, balancing: Array
+    ) -> tuple[Array, Array, Array, Array]:
         """Take estimates of the form sum_i shares_i (mu_i . contrast) + sum_i balancing_i (y_i - mu_i[T_i]).
 
         `shares` and `balancing` are (rows, estimates), and `contrasts` is (arms, estimates). Such an estimate
         moves with the coefficients by some vector g. So through the fit it gives the outcomes the further
         weights W Z S g, and it keeps a variance of g'S (1/D) S g from effects that are shrunk. Return those
-        two, and how far the correction moved it.
+        two, how far the correction moved it, and the part of the weights that is the correction's.
         """
         ridge, slopes, contrasts = self.ridge, self.slopes.astype(np.float32), contrasts[self.codes]
         balancing = balancing * (self.target.weight > 0)[:, None]
@@ -102,7 +105,17 @@ class Smoother:
         shrunk = np.square(solution.coefficients).T @ (1 / np.maximum(self.variances, 1e-30))
         moved = np.sum(gradient.T * self.correction, axis=1)
         weights = -solution.scores / in_own_arm(slopes, self.arms)[:, None]
-        return weights, self.unit**2 * self.noise * shrunk, self.unit * moved
+        correcting = np.zeros_like(weights)
+        if self.uncorrected is not None:
+            plain = ridge.solve(
+                np.zeros_like(balancing),
+                self.uncorrected,
+                _TOLERANCE,
+                start=solution.coefficients,
+                pull=gradient,
+            )
+            correcting = weights + plain.scores / in_own_arm(slopes, self.arms)[:, None]
+        return weights, self.unit**2 * self.noise * shrunk, self.unit * moved, correcting
 
 
 def _slopes(output: Array, target: Target) -> Array:

@@ -40,6 +40,7 @@ def may_be_thin(design: Design, outcome: Target) -> bool:
 def find_background(
     make_features: Callable[[], Features],
     has_levels: bool,
+    has_blocks: bool,
     regression: WorkingSet,
     treatments: list[Target],
     wanted: bool,
@@ -47,6 +48,8 @@ def find_background(
     """Return the features of a background, or none if there is no evidence of one."""
     design, outcome, seed = regression.design, regression.target, regression.settings.seed
     none = Features.none(design, treatments[0].weight)
+    if has_blocks:  # each has passed a test of its own
+        return make_features(), Thin(True, 0.0, 0.0)
     if not may_be_thin(design, outcome):
         return none, None
     features = make_features() if has_levels or not design.projection.leaves_only_noise else None

@@ -42,6 +42,7 @@ class Widening:
     excess: Array  # the share by which an arm's effect needs more than that, as when its mean is extrapolated
     dof_share: float  # of the units' degrees of freedom
     correction: Array  # how far the background's correction moved each effect
+    correction_error: Array  # the standard error of that move
     correlation: Array  # (effects, effects)
     allowance: float = 0.0  # the squared bias that may be left, over the variance
 
@@ -61,12 +62,14 @@ def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widen
     ends = np.cumsum([0, *(form[0].shape[1] for form in forms)])
     shares, contrasts, balancing, influence = (np.hstack(part) for part in zip(*forms, strict=True))
     del forms
-    weights, shrunk, moved = (
+    weights, shrunk, moved, correcting = (
         np.sum(part, axis=0)
         for part in zip(*(s.sensitivity(shares, contrasts, balancing) for s in smoothers), strict=True)
     )
     weights = balancing + weights
-    del shares
+    correcting *= residual[:, None]
+    move_error = np.sqrt(sum_of_unit_products(correcting, [correcting], rows.clusters)[0])
+    del shares, correcting
     kept_share = _kept_share(weights, residual, rows, smoothers, seed)
 
     nominal = sum_of_unit_products(influence, [influence], rows.clusters)[0] + 1e-300
@@ -84,7 +87,9 @@ def widen(kept: PerRow, smoothers: list[Smoother], seed: int) -> dict[Key, Widen
         # A curve's coefficients are nearly collinear, so noise of their own would swamp their contrasts.
         ratios = ratios if rows.dose is None else np.full(len(ratios), ratios.mean())
         least, stderr = float(ratios.min()), np.sqrt(variance[own])
-        found[key] = Widening(stderr, least, ratios / least - 1, share, moved[own], correlation[own, own])
+        found[key] = Widening(
+            stderr, least, ratios / least - 1, share, moved[own], move_error[own], correlation[own, own]
+        )
     return found
 
 

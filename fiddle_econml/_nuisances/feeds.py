@@ -24,6 +24,7 @@ class Feed:
     names: list[str] | None = None
     treatment: dict[str, list[Any]] = field(default_factory=dict)  # a column's value in each arm
     encoded: dict[str, int] = field(default_factory=dict)  # a column's place among the encoded ones
+    width: int | None = None  # a model that was fitted elsewhere knows only so many, the plain ones
 
     @classmethod
     def by_name(cls, schema: Schema, with_arms: bool) -> Feed:
@@ -31,7 +32,7 @@ class Feed:
         indicators = _indicators(schema)
         names = [schema.treatment] if len(indicators) == 2 else list(indicators)[1:]
         treatment = dict(zip(names, list(indicators.values())[1:], strict=True)) if with_arms else {}
-        return cls([*schema.source_names(None), *treatment], treatment)
+        return cls([*schema.input_names, *treatment], treatment)
 
     @classmethod
     def of_fitted(cls, model: Any, role: str, inputs: Inputs, with_arms: bool) -> Feed | None:
@@ -40,8 +41,8 @@ class Feed:
         if wanted is None or inputs.named is None:
             if with_arms:
                 _check_coding(schema, role)
-            return None
-        names, own = [str(name) for name in wanted], set(schema.source_names(None))
+            return cls(width=schema.n_plain) if schema.blocks else None
+        names, own = [str(name) for name in wanted], set(schema.input_names)
         forms = {**_indicators(schema), schema.treatment: schema.arms} if with_arms else {}
         treatment = {name: forms[name] for name in names if name in forms}
         dummies = {
@@ -66,6 +67,7 @@ class Feed:
 
     def table(self, X: Covariates, named: Named | None, t: Array | None = None, n_arms: int = 0) -> Any:
         if self.names is None or named is None:
+            X = X if self.width is None else X[:, : self.width]
             return X if t is None else beside([X, np.eye(n_arms)[t, 1:]])
         extra = {name: as_dense(X[:, [j]])[:, 0] for name, j in self.encoded.items()}
         extra |= {name: np.array(values)[t] for name, values in self.treatment.items()}

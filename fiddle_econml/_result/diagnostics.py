@@ -53,6 +53,8 @@ class Diagnostics(ShownAsPage):
     bias_share : float or None
         The share of the interval's width that allows for that bias.
     n_covariates : int
+    readings : dict
+        A line on how each raw column, such as a note or a time, was read.
     """
 
     overlap: pd.DataFrame
@@ -71,6 +73,7 @@ class Diagnostics(ShownAsPage):
     bias_left: float | None = None
     bias_share: float | None = None
     n_covariates: int = 0
+    readings: dict[str, str] | None = None
 
     @classmethod
     def of(cls, result: Result, key: Key = "ate") -> Diagnostics:
@@ -112,6 +115,7 @@ class Diagnostics(ShownAsPage):
             bias_left=result.thin.left if result.thin else None,
             bias_share=1 - (1 + result.thin.allowed**2) ** -0.5 if result.thin else None,
             n_covariates=sum(len(encoder.inputs) for encoder in schema.encoders),
+            readings=schema.readings,
         )
 
     @property
@@ -119,12 +123,17 @@ class Diagnostics(ShownAsPage):
         return "lowest_dose" in self.overlap
 
     def _facts(self, compared: str | None = None, estimate: str = "the estimate") -> list[tuple[str, str]]:
-        facts = [("Latent factors", f"{self.n_factors}, drawn from all covariates")] if self.n_factors else []
+        readings = list((self.readings or {}).items())
+        facts = [(f"Column {_shortened(name)!r}", f"read as {line}") for name, line in readings[:_MAX_ROWS]]
+        if len(readings) > _MAX_ROWS:
+            facts.append(("Other raw columns", f"{len(readings) - _MAX_ROWS}; see diagnostics().readings"))
+        if self.n_factors:
+            facts.append(("Latent factors", f"{self.n_factors}, drawn from all covariates"))
         for role, names in self.selected_features.items():
             subject = (
                 "outcome" if role == "outcome" else compared or ("dose" if self._is_dose else "treatment")
             )
-            if names and len(names) != self.n_covariates:
+            if names and (readings or len(names) != self.n_covariates):
                 facts.append((f"Selected for the {subject}", listing(names)))
         if self.n_clipped:
             bounds = f"{self.min_propensity:.3g} to {1 - self.min_propensity:.3g}"
@@ -175,3 +184,7 @@ class Diagnostics(ShownAsPage):
             "Least balanced covariates": worst,
         }
         return Page("FIDDLE diagnostics", self._facts(), tables, self.warnings, digits=3)
+
+
+def _shortened(name: str, limit: int = 30) -> str:
+    return name if len(name) <= limit else name[: limit - 1] + "…"

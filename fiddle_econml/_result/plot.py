@@ -48,7 +48,7 @@ def draw(findings: Findings) -> Figure:
             panels = figure.subplot_mosaic("cb;cb;cb;hb" if schema.features else "c;c;c;h")
             _curve(panels["c"], panels["h"], findings)
             if "b" in panels:
-                _balance(panels["b"], diagnostics, schema.feature_sources)
+                _balance(panels["b"], diagnostics, schema.feature_terms)
             return figure
         panels = figure.subplot_mosaic(
             "ob;se" if diagnostics.n_factors else "ob;eb" if schema.features else "o;e"
@@ -56,7 +56,7 @@ def draw(findings: Findings) -> Figure:
         first = _short(compared.labels[0] if compared.doses else compared.treatment)
         (_doses if compared.is_dose else _overlap)(panels["o"], diagnostics, first)
         if "b" in panels:
-            _balance(panels["b"], diagnostics, schema.feature_sources)
+            _balance(panels["b"], diagnostics, schema.feature_terms)
         if "s" in panels:
             _spectrum(panels["s"], diagnostics)
         _effects(panels["e"], findings)
@@ -124,7 +124,7 @@ def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
 
 
 def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
-    """Each of the caller's columns stands for its least balanced level, in its least balanced arm."""
+    """Each of the caller's columns, or each part of a raw one, stands for its least balanced level, in its least balanced arm."""
     sizes = diagnostics.balance.abs().to_numpy().reshape(-1, len(sources), 2).max(axis=0)
     worst = pd.DataFrame(sizes, sources, ["before", "after"]).groupby(level=0, sort=False).max()
     quantity, step = (

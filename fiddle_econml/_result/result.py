@@ -174,4 +174,4 @@ class Result:
             return []
         networks = [network for models in self.models for network in models.networks(role)]
         columns = sorted({j for network in networks for j in network.columns})
-        return self.schema.source_names(columns if networks else None)
+        return self.schema.term_names(columns) if networks else self.schema.input_names

@@ -34,7 +34,7 @@ def factor_bias(
     size = min(max(_SAMPLE_CELLS // X.shape[1], len(used) // 100, _MIN_ROWS), _MAX_ROWS, len(used))
     rows = rng.choice(used, size, replace=False)
     sample = as_dense(X[rows])
-    covariance = projection.error_covariance(sample)
+    covariance = projection.error_covariance(as_dense(propensity.predictors[0].core_of(sample)))
     error = rng.multivariate_normal(np.zeros(projection.rank), covariance, size, check_valid="ignore")
     selected = [j for p in (*outcome.predictors, *propensity.predictors) for j in p.model.columns]
     directions = projection.loadings.copy()

@@ -66,7 +66,10 @@ def _culprits(
     limit: float,
     seed: int,
 ) -> list[str]:
-    """Return one or two of the caller's columns that leave under `limit` of the centred `target`."""
+    """Name one or two of the caller's columns that leave under `limit` of the centred `target`.
+
+    A raw column is named with its strongest part, such as a word.
+    """
     X, names = inputs.covariates, np.array(inputs.schema.feature_sources)
     center, inverse_scale = column_moments(X)
     strength = np.abs(column_sums(X, lambda x, j: (x - center[j]) * inverse_scale[j], target.T * weight)).max(
@@ -90,14 +93,17 @@ def _culprits(
     def left(chosen: tuple[str, ...]) -> float:
         return _unexplained(np.hstack([given, *(parts[name] for name in chosen)]), y, seed)
 
+    def strongest_part(source: str) -> str:
+        return inputs.schema.term_names([columns[source][0]])[0]
+
     alone = {name: left((name,)) for name in parts}
     ranked = sorted(alone, key=alone.__getitem__)
     if alone[ranked[0]] < limit:
-        return [str(ranked[0])]
+        return [strongest_part(ranked[0])]
     shortlist = dict.fromkeys([*ranked[:_PAIRED], *sources[_CANDIDATES:][:_PAIRED], *sources[: _PAIRED // 2]])
     together = {pair: left(pair) for pair in combinations(shortlist, 2)}
     best = min(together, key=together.__getitem__, default=None)
-    return [str(name) for name in best] if best and together[best] < limit else []
+    return [strongest_part(name) for name in best] if best and together[best] < limit else []
 
 
 def _unexplained(features: Array, y: Array, seed: int) -> float:

@@ -23,6 +23,7 @@ from fiddle_econml._base.matrix import (
 )
 from fiddle_econml._base.shards import Array
 from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
 from fiddle_econml._data.table import as_table
 from fiddle_econml.datasets._study import Study, Truth, draw_study
 from fiddle_econml.datasets._teacher import as_classes, read_labels, taught
@@ -182,13 +183,16 @@ def simulate_on(
         raise ValueError(
             f"labels are for confounding='learned', not {confounding!r}. Use that, or leave them out."
         )
-    encoder, values = Encoder.fit(as_table(X, "X"), "X")
+    table = as_table(X, "X")
+    encoder, plain = Encoder.fit(table, "X")
+    blocks = expand_columns(encoder.raw_columns(table), plain, None, bounded=True).matrices
+    values = join_blocks(plain, blocks, bounded=True)
+    block_sources = [encoder.inputs.index(name) for name, block in encoder.blocks for _ in range(block.width)]
+    sources = np.append(encoder.sources, block_sources)
     if values.shape[0] < _MIN_ROWS:
         raise ValueError(f"{_TOO_SMALL}; it has {values.shape[0]} rows.")
     rng = np.random.default_rng(random_state)
-    kinds = _Kinds(
-        values, encoder.sources, None if labels is None else read_labels(labels, X, values.shape[0]), rng
-    )
+    kinds = _Kinds(values, sources, None if labels is None else read_labels(labels, X, values.shape[0]), rng)
     c, other = _standard(getattr(kinds, confounding)()), _standard(kinds.sparse())
     if confounding == "learned" and not c.any():
         raise ValueError("The teacher learnt nothing from X. Pass other labels, or try another random_state.")

@@ -15,6 +15,7 @@ from fiddle_econml._base.shards import Array, row_count, total
 from fiddle_econml._factors.projection import FEW_COVARIATES, subspace_iteration
 from fiddle_econml._fastnn.background.views import Background, Kernel, View, choose_views
 from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.layout import Layout
 
 _COMPONENTS, _OVERSAMPLE = 64, 8
 _COLUMNS_PER_COMPONENT, _ROWS_PER_COMPONENT = 4, 10
@@ -60,9 +61,16 @@ class Features:
     """
 
     def __init__(
-        self, design: Design, weight: Array, splits: list[_Split], views: list[View], kernels: list[Kernel]
+        self,
+        design: Design,
+        weight: Array,
+        splits: list[_Split],
+        views: list[View],
+        kernels: list[Kernel],
+        layout: Layout | None = None,
     ) -> None:
-        """The `splits` are of the idiosyncratic parts, then of each view, then of each kernel."""
+        """The `splits` are of the idiosyncratic parts, then of each view, block and kernel."""
+        self._layout = layout
         self._splits, self._views, self._kernels, self._order = (
             splits,
             views,
@@ -103,8 +111,18 @@ class Features:
         return cls(design, weight, [], [], [])
 
     @classmethod
-    def of(cls, X: Covariates, design: Design, categories: list[Array], weight: Array, seed: int) -> Features:
+    def of(
+        cls,
+        X: Covariates,
+        design: Design,
+        categories: list[Array],
+        weight: Array,
+        seed: int,
+        layout: Layout | None = None,
+    ) -> Features:
         """`categories` lists the columns of each covariate with many levels, which are a family too."""
+        blocks = [] if layout is None else layout.blocks_of(X, design.idiosyncratic)
+        X = X if layout is None else layout.core_of(X)
         rng, views = np.random.default_rng(seed), choose_views(X, design)
         tables = [design.idiosyncratic, *(view.of(X, design) for view in views)]
         splits = [
@@ -118,8 +136,11 @@ class Features:
             for k, view in enumerate([None, *views])
             if splits[k].vectors.size and (view is None or _is_most_of_a_table_of_counts(view, splits[k], X))
         ]
+        for block, overlapping in zip(blocks, layout.overlapping if layout else [], strict=True):
+            tables.append(block)
+            splits.append(_Split.of(block, [] if overlapping else [np.ones(block.shape[1], bool)], rng))
         splits += [_Split.of(k.of(tables[k.source], design.factors, k.whitening), [], rng) for k in kernels]
-        return cls(design, weight, splits, views, kernels)
+        return cls(design, weight, splits, views, kernels, layout)
 
     @property
     def gram(self) -> Array:
@@ -151,10 +172,18 @@ class Features:
         parts = [columns[chosen[span]] for columns, span in zip(inputs, self.spans, strict=False)]
         return np.unique(np.argsort(self._order)[np.concatenate(parts)]).tolist()
 
+    def block_columns_of(self, chosen: Array) -> list[int]:
+        """Return the covariates of the wide blocks that are behind a mask of features."""
+        blocks = self._layout.blocks if self._layout else []
+        spans = self.spans[1 + len(self._views) :]
+        return [
+            j for columns, span in zip(blocks, spans, strict=False) for j in columns[chosen[span]].tolist()
+        ]
+
     def background(self, coefficients: Array) -> Background | None:
         """Store (features, arms, tasks) coefficients in the form that predicts new rows."""
         folded, intercept = self._fold(coefficients)
-        for k, kernel in enumerate(self._kernels, 1 + len(self._views)):
+        for k, kernel in enumerate(self._kernels, len(folded) - len(self._kernels)):
             folded[k] = np.tensordot(kernel.whitening, folded[k], 1)
         return Background(self._views, self._kernels, folded, intercept) if folded else None
 

@@ -64,9 +64,9 @@ class Mixed:
         return np.append(self.own_variances / self.noise, self.sizes @ self.families + self.slab)
 
     @property
-    def standing_out(self) -> list[int]:
-        """The columns whose own variance lets them keep most of their effect."""
-        return self.ridge.features.columns_of(self.slab * self.ridge.squares > 1)
+    def standing_out(self) -> Array:
+        """Marks the features whose own variance lets them keep most of their effect."""
+        return self.slab * self.ridge.squares > 1
 
     @property
     def random_part(self) -> Array:

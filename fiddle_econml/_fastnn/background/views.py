@@ -112,16 +112,16 @@ class Kernel:
 @stored
 @dataclass
 class Background:
-    """A fitted background: coefficients on the idiosyncratic parts, then each view, then each kernel."""
+    """A fitted background: coefficients on the idiosyncratic parts, then each view, block and kernel."""
 
     views: list[View]
     kernels: list[Kernel]
     coefficients: list[Array]  # each (columns, arms, tasks)
     intercept: Array
 
-    def predict(self, X: Covariates, design: Design) -> Array:
+    def predict(self, X: Covariates, design: Design, blocks: list[Matrix]) -> Array:
         """Return (rows, arms, tasks) offsets of the linear predictors."""
-        parts = [design.idiosyncratic, *(view.of(X, design) for view in self.views)]
+        parts = [design.idiosyncratic, *(view.of(X, design) for view in self.views), *blocks]
         parts += [kernel.of(parts[kernel.source], design.factors) for kernel in self.kernels]
         out = sum(part.times(c.reshape(len(c), -1)) for part, c in zip(parts, self.coefficients, strict=True))
         return self.intercept + np.reshape(out, (len(design), *self.intercept.shape))

@@ -1,0 +1,203 @@
+"""Blocks: the sets of numeric columns that one part of a raw column becomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fiddle_econml._base.matrix import Covariates
+from fiddle_econml._base.shards import Array, totals, workers
+from fiddle_econml._stored import stored
+
+FEWEST_ROWS_TO_NAME = 5
+"""A word or a label from fewer rows could identify a person, so a model never holds its text."""
+
+OWN_VARIANCE = 20
+"""From this many columns on, a block's effects are random, with a variance of their own."""
+
+
+@dataclass
+class Occurrences:
+    """Which levels occur in which rows: row `rows[i]` has the level `keys[i]`."""
+
+    n_rows: int
+    rows: Array
+    keys: Array  # whole numbers, or hashes of text
+    one_per_row: bool
+    texts: dict[int, str] | None = None  # of each hash
+
+    @classmethod
+    def of_numbers(cls, numbers: Array, present: Array) -> Occurrences:
+        rows = np.flatnonzero(present)
+        return cls(len(numbers), rows, numbers[rows].astype(np.int64), one_per_row=True)
+
+    @classmethod
+    def of_texts(cls, n_rows: int, rows: Array, texts: Sequence[str], one_per_row: bool) -> Occurrences:
+        codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
+        hashes = hash_texts(distinct)
+        return cls(
+            n_rows, rows, hashes[codes], one_per_row, dict(zip(hashes.tolist(), distinct, strict=True))
+        )
+
+
+def hash_texts(texts: Sequence[str] | Array) -> Array:
+    """Return a 64-bit hash of each text, which is the same in every process and release."""
+    encoded = np.array([text.encode("utf-8", "surrogatepass") for text in texts], dtype=object)
+    return pd.util.hash_array(encoded, categorize=False).view(np.int64)
+
+
+def count_across_workers(counts: pd.Series) -> pd.Series:
+    """Add up the workers' counts by their index, and sort by it."""
+    parts = workers().gather(counts)
+    if len(parts) == 1:
+        return counts.sort_index()
+    return pd.concat(parts).groupby(level=0).sum()
+
+
+def most_frequent(counts: pd.Series, limit: int | None) -> pd.Series:
+    """Keep the `limit` largest counts, in the order of their index."""
+    if limit is None or len(counts) <= limit:
+        return counts
+    return counts.iloc[np.sort(np.argsort(-counts.to_numpy(), kind="stable")[:limit])]
+
+
+@stored
+@dataclass
+class NumberBlock:
+    """One quantity, such as a note's length. A missing value becomes the mean."""
+
+    part: str
+    mean: float
+
+    @classmethod
+    def fit(cls, part: str, values: Array) -> NumberBlock | None:
+        """Return None if the quantity does not vary."""
+        present = values[~np.isnan(values)]
+        ends = np.array(workers().gather([present.min(initial=np.inf), present.max(initial=-np.inf)]))
+        if not ends[:, 0].min() < ends[:, 1].max():
+            return None
+        value_sum, count = totals(present.sum(), len(present))
+        return cls(part, float(value_sum / count))
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def encode(self, values: Array) -> Covariates:
+        return np.where(np.isnan(values), self.mean, values)[:, None]
+
+    def column_names(self, source: str) -> list[str]:
+        return [f"{source}: {self.part}"]
+
+    def term_names(self, source: str) -> list[str]:
+        return self.column_names(source)
+
+
+@stored
+@dataclass
+class IndicatorBlock:
+    """An indicator of each level that occurs in two rows or more. Any other level has none."""
+
+    part: str
+    keys: Array  # sorted
+    one_per_row: bool  # true of stores and hours, and false of a patient's diagnoses
+    texts: list[str] | None = None  # of keys that are hashes; empty for a level that is too rare to name
+
+    @classmethod
+    def fit(cls, part: str, found: Occurrences, limit: int | None) -> IndicatorBlock | None:
+        """Keep the `limit` most frequent levels. Return None if no level tells some rows from others."""
+        counts = count_across_workers(pd.Series(found.keys).value_counts(sort=False))
+        n_levels = len(counts)
+        counts = most_frequent(counts[counts > 1], limit)
+        if counts.empty or (found.one_per_row and n_levels == 1):
+            return None
+        keys = counts.index.to_numpy(dtype=np.int64)
+        if found.texts is None:
+            return cls(part, keys, found.one_per_row)
+
+        common = keys[counts.to_numpy() >= FEWEST_ROWS_TO_NAME].tolist()
+        known: dict[int, str] = {}
+        for texts in workers().gather({key: found.texts[key] for key in common if key in found.texts}):
+            known.update(texts)
+        return cls(part, keys, found.one_per_row, [known.get(key, "") for key in keys.tolist()])
+
+    @property
+    def width(self) -> int:
+        return len(self.keys)
+
+    def encode(self, found: Occurrences) -> Covariates:
+        columns = pd.Index(self.keys).get_indexer(found.keys)
+        known = columns >= 0
+        places = found.rows[known].astype(np.int32), columns[known].astype(np.int32)
+        ones = np.ones(len(places[0]), dtype=np.float32)
+        return sparse.csr_array((ones, places), shape=(found.n_rows, self.width))
+
+    def column_names(self, source: str) -> list[str]:
+        if self.texts is not None:
+            return [
+                f'{source}: "{text}"' if text else f"{source}: rare {self.part} {number}"
+                for number, text in enumerate(self.texts, 1)
+            ]
+        show = _SHOW_KEY.get(self.part, str)
+        title = self._title(source)
+        return [f"{title}={show(key)}" for key in self.keys.tolist()]
+
+    def term_names(self, source: str) -> list[str]:
+        """Levels that exclude each other are reported together, as a category's are."""
+        if self.one_per_row:
+            return [self._title(source)] * self.width
+        return self.column_names(source)
+
+    def _title(self, source: str) -> str:
+        return source if self.part in ("level", "value") else f"{source}: {self.part}"
+
+
+@stored
+@dataclass
+class WordBlock:
+    """A column for each word or pair of words: its presence, or with `idf` its tf-idf weight."""
+
+    part: str
+    words: list[str]
+    idf: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.words)
+
+    def encode(self, counts: Covariates) -> Covariates:
+        """Map (rows, words) counts to 1[count > 0], or to (1 + log count) idf with rows of length one."""
+        from sklearn.preprocessing import normalize
+
+        if self.idf is None:
+            values = np.ones_like(counts.data)
+        else:
+            values = (1 + np.log(counts.data)) * self.idf[counts.indices]
+        block = sparse.csr_array((values, counts.indices, counts.indptr), shape=counts.shape)
+        return block if self.idf is None else normalize(block, copy=False)
+
+    def column_names(self, source: str) -> list[str]:
+        suffix = "" if self.idf is None else " (tf-idf)"
+        return [name + suffix for name in self.term_names(source)]
+
+    def term_names(self, source: str) -> list[str]:
+        return [f'{source}: "{word}"' for word in self.words]
+
+
+Block: TypeAlias = NumberBlock | IndicatorBlock | WordBlock
+
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_SHOW_KEY: dict[str, Callable[[int], str]] = {
+    "weekday": lambda day: _WEEKDAYS[day],
+    "quarter of an hour": lambda quarter: f"{quarter // 4:02}:{15 * (quarter % 4):02}",
+    "hour of the week": lambda hour: f"{_WEEKDAYS[hour // 24]} {hour % 24:02}:00",
+    "day of the year": lambda day: f"{day // 100:02}-{day % 100:02}",
+    "single month": lambda month: str(np.datetime64(month, "M")),
+    "single day": lambda day: str(np.datetime64(day, "D")),
+    "single hour": lambda hour: f"{np.datetime64(hour, 'h')}:00",
+}

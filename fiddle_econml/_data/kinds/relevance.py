@@ -1,0 +1,199 @@
+"""Test whether a block bears on a study at all, so that one that does not costs nothing.
+
+Let r be the residuals of a response after a linear pilot fit, and z_j = sum_i b_ij r_i / sqrt(sum_i b_ij^2 r_i^2)
+the robust score of the block's column j. Three statistics are tested:
+
+    sum_j z_j^2       many small effects on one response (a variance-component score test; Lin 1997),
+    max_j z_j^2       one large effect,
+    sum_j z_j z'_j    effects on the outcome that go with those on another response, which is confounding.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from fiddle_econml._base.matrix import Covariates, as_dense, column_moments, column_sums, reciprocal
+from fiddle_econml._base.shards import Array, random_signs, row_blocks, total, totals, weighted_mean
+
+_PILOT_COLUMNS = 100  # of a wider table, those that are most correlated with a response
+_PILOT_BOUND = 5.0  # standard deviations, so that one typing error does not hide a column
+_RESIDUAL_BOUND = 4.0  # standard deviations, so that a few huge outcomes do not hide a block
+_SIGN_FLIPS = 32
+_LEVELS_PER_KNOT = 6
+_MOST_KNOTS = 8
+_MOST_STEPS = 3
+_STEP_Z2 = 15.0  # about what the best of a few hundred steps reaches by chance
+_DETERMINED = 0.99  # of the treatment's variance lies between the levels
+
+
+@dataclass
+class Responses:
+    """What a covariate could bear on: the outcome first, then the treatment's columns and any others."""
+
+    values: Array  # (rows, responses)
+    used: Array  # (rows, responses): false for a row without weight or without an outcome
+    treatment: slice  # the columns that the outcome's pilot fit adjusts for
+    compared: slice  # those whose arms are compared: the instrument, if there is one
+
+
+@dataclass
+class Relevance:
+    """The evidence about one block."""
+
+    pvalue: float  # of the strongest of the tests, times their number
+    outcome_pvalue: float  # of the outcome's alone
+    column_z2: Array  # each column's largest squared score over the responses
+
+
+def pilot_residuals(X: Covariates, responses: Responses) -> Array:
+    """Return the (rows, responses) standardised residuals of least squares on the plain covariates `X`."""
+    used = responses.used.astype(float)
+    values = _standardised(responses.values, used)
+    center, inverse_scale = column_moments(X)
+    columns = np.flatnonzero(inverse_scale)
+    if len(columns) > _PILOT_COLUMNS:
+        sums = column_sums(X, lambda x, j: (x - center[j]) * inverse_scale[j], values.T)
+        columns = np.sort(np.argsort(-np.abs(sums).max(axis=0), kind="stable")[:_PILOT_COLUMNS])
+
+    def regressors(rows: slice) -> Array:
+        standardised = (as_dense(X[rows][:, columns]) - center[columns]) * inverse_scale[columns]
+        bounded = np.clip(standardised, -_PILOT_BOUND, _PILOT_BOUND)
+        return np.column_stack([np.ones(len(bounded)), bounded, values[rows, responses.treatment]])
+
+    blocks = list(row_blocks(X.shape[0], len(columns), min_rows=1024))
+    outcome_gram, other_gram, right_sides = 0.0, 0.0, 0.0
+    for rows in blocks:
+        Z = regressors(rows)
+        outcome_gram += (Z.T * used[rows, 0]) @ Z
+        other_gram += (Z.T * used[rows, -1]) @ Z
+        right_sides += Z.T @ values[rows]
+    outcome_gram, other_gram, right_sides = totals(outcome_gram, other_gram, right_sides)
+
+    coefficients = np.zeros_like(right_sides)
+    ridge = np.eye(len(right_sides))  # one row's worth, which settles collinear columns
+    ridge[0, 0] = 0
+    covariates = slice(1 + len(columns))
+    coefficients[:, 0] = np.linalg.solve(outcome_gram + ridge, right_sides[:, 0])
+    coefficients[covariates, 1:] = np.linalg.solve(
+        (other_gram + ridge)[covariates, covariates], right_sides[covariates, 1:]
+    )
+    residuals = values - np.vstack([regressors(rows) @ coefficients for rows in blocks])
+    bounded = np.clip(_standardised(residuals, used), -_RESIDUAL_BOUND, _RESIDUAL_BOUND)
+    return _standardised(bounded, used)
+
+
+def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | None) -> Relevance:
+    """Test indicators that exclude each other, whose scores are therefore independent.
+
+    If the levels are `numbers`, a smooth curve and a few steps in them are taken out of the scores first. The
+    selected terms can fit those, so the levels count only for what they add.
+    """
+    powers = np.hstack([residuals, residuals**2, residuals**4, residuals != 0, residuals * residuals[:, :1]])
+    sums, squares, fourths, sizes, products = np.split(total(block.T @ powers), 5, axis=1)
+    inverse_errors = reciprocal(np.sqrt(squares))
+    z = sums * inverse_errors
+    n_levels = np.count_nonzero(squares, axis=0)
+    # Under random signs, z^2 has mean 1 and variance 2 (1 - sum r^4 / (sum r^2)^2).
+    variances = 2 * (n_levels - (fourths * reciprocal(squares**2)).sum(axis=0))
+    dof = n_levels.astype(float)
+    if numbers is not None:
+        for k in range(z.shape[1]):
+            z[:, k], n_fitted = _beyond_the_number(z[:, k], sizes[:, k] * inverse_errors[:, k], numbers)
+            dof[k] = max(dof[k] - n_fitted, 0)
+    variances *= dof / np.maximum(n_levels, 1)
+    joint = _joint_statistics(z, products, inverse_errors)
+    return _relevance(z, dof, variances, joint**2 * reciprocal(np.full(len(joint), dof[0])))
+
+
+def relevance_of_overlapping(block: Covariates, residuals: Array) -> Relevance:
+    """Test columns that may be correlated, such as words. Random signs give the statistics' null moments."""
+    powers = np.hstack([residuals**2, residuals * residuals[:, :1]], dtype=np.float32)
+    squares, products = np.split(total(block.power(2).T @ powers), 2, axis=1)
+    inverse_errors = reciprocal(np.sqrt(squares))
+    z = total(block.T @ residuals.astype(np.float32)) * inverse_errors
+    rng = np.random.default_rng(0)
+    means, variances, joint_variances = [], [], []
+    for k, residual in enumerate(residuals.T):
+        flipped = random_signs(len(residual), None, _SIGN_FLIPS, rng).T * residual[:, None].astype(np.float32)
+        flipped -= weighted_mean(flipped, np.ones(len(flipped), dtype=np.float32)).astype(np.float32)
+        null_z = total(block.T @ flipped) * inverse_errors[:, [k]]
+        null_statistics = np.square(null_z).sum(axis=0)
+        means.append(null_statistics.mean())
+        variances.append(null_statistics.var(ddof=1))
+        joint_variances.append(np.mean(np.square(z[:, 0] @ null_z)))
+    joint = _joint_statistics(z, products, inverse_errors)
+    return _relevance(
+        z, np.array(means), np.array(variances), joint**2 * reciprocal(np.array(joint_variances[1:]))
+    )
+
+
+def less_level_means(block: Covariates, residuals: Array) -> Array:
+    """Take each level's mean out of the residuals, so that a finer block is tested for what it adds."""
+    used = residuals != 0
+    sums, sizes = totals(block.T @ residuals, block.T @ used.astype(float))
+    return used * (residuals - block @ (sums / (sizes + 1)))
+
+
+def levels_fix_the_treatment(block: Covariates, responses: Responses) -> bool:
+    """Whether rows of one level all have the same treatment, so that none can be compared within it."""
+    used = responses.used[:, responses.compared] & (block.sum(axis=1) > 0)[:, None]
+    treatment = _standardised(responses.values[:, responses.compared], used.astype(float))
+    sums, sizes, squares = totals(block.T @ treatment, block.T @ used.astype(float), np.sum(treatment**2))
+    return bool(squares > 0 and np.sum(sums**2 * reciprocal(sizes)) > _DETERMINED * squares)
+
+
+def _joint_statistics(z: Array, products: Array, inverse_errors: Array) -> Array:
+    """Return sum_j z_j z'_j for each response but the outcome, without each row's product with itself."""
+    own_rows = inverse_errors[:, 0] @ (products * inverse_errors)
+    return (z[:, 0] @ z - own_rows)[1:]
+
+
+def _relevance(z: Array, means: Array, variances: Array, joint_z2: Array) -> Relevance:
+    """Refer each sum of squares to the scaled chi-square with its null mean and variance (Satterthwaite)."""
+    z2 = np.square(z)
+    testable = (means > 0) & (variances > 0)
+    scale = variances[testable] / (2 * means[testable])
+    diffuse = np.ones(len(means))
+    diffuse[testable] = stats.chi2.sf(z2.sum(axis=0)[testable] / scale, means[testable] / scale)
+    single = len(z2) * stats.chi2.sf(z2.max(axis=0), 1)
+    joint = stats.chi2.sf(joint_z2, 1)
+    pvalues = np.concatenate([diffuse, single, joint])
+    return Relevance(
+        float(len(pvalues) * pvalues.min()), float(2 * min(diffuse[0], single[0])), z2.max(axis=1)
+    )
+
+
+def _beyond_the_number(z: Array, slopes: Array, numbers: Array) -> tuple[Array, int]:
+    """Return what a linear spline and a few steps in the `numbers` leave of z, and their number of terms.
+
+    An effect f(number) moves a level's score by `slopes` times f.
+    """
+    ranks = np.linspace(0, 1, len(numbers))
+    n_knots = min(len(numbers) // _LEVELS_PER_KNOT, _MOST_KNOTS)
+    hinges = np.maximum(ranks[:, None] - np.linspace(0, 1, n_knots + 2)[:-1], 0)
+    scaled = (numbers - float(numbers[0])) / max(float(numbers[-1]) - float(numbers[0]), 1)
+    basis = slopes[:, None] * np.column_stack([np.ones(len(z)), scaled, hinges])
+    n_steps = min(len(numbers) // _LEVELS_PER_KNOT, _MOST_STEPS)
+    while True:
+        directions, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
+        directions = directions[:, singular_values > 1e-8 * singular_values[0]]
+        residual = z - directions @ (directions.T @ z)
+        # A step at level l is slopes * 1[level <= l]. Its score and its length are cumulative sums.
+        lengths = np.cumsum(slopes**2) - np.square(np.cumsum(slopes[:, None] * directions, axis=0)).sum(
+            axis=1
+        )
+        gains = np.square(np.cumsum(slopes * residual)) / np.maximum(lengths, 1e-6 * (1 + slopes @ slopes))
+        if not n_steps or gains.max() < _STEP_Z2:
+            return residual, directions.shape[1]
+        basis = np.column_stack([basis, slopes * (np.arange(len(z)) <= gains.argmax())])
+        n_steps -= 1
+
+
+def _standardised(values: Array, used: Array) -> Array:
+    """Give each column mean zero and variance one over its `used` rows, and zero in the others."""
+    sums, sizes = totals((values * used).sum(axis=0), used.sum(axis=0))
+    centred = (values - sums * reciprocal(sizes)) * used
+    return centred * reciprocal(np.sqrt(total(np.square(centred).sum(axis=0)) * reciprocal(sizes)))

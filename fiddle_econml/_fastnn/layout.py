@@ -1,0 +1,66 @@
+"""Which covariates the networks' design reads, and which enter only as random effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, as_rows
+from fiddle_econml._base.shards import Array, total
+from fiddle_econml._data.kinds.blocks import IndicatorBlock, WordBlock
+from fiddle_econml._data.schema import Schema
+from fiddle_econml._stored import stored
+
+_DENSE = 0.1  # the fraction of filled entries from which the core is worth storing as an array
+
+
+@stored
+@dataclass
+class Layout:
+    """Keeps the wide blocks of raw columns out of the factors and the selection.
+
+    Thousands of words would otherwise raise the price of every term, and drown a few numeric columns. So the
+    design is made of the `core` alone, and each block has random effects with variances of its own.
+    """
+
+    core: Array  # the plain covariates, the narrow blocks, and the wide blocks' prominent columns
+    blocks: list[Array]  # the columns of each wide block
+    overlapping: list[bool]  # whether a row can have several of a block's columns, so that they correlate
+    for_deep_network: list[int]  # the blocks that it reads
+    dense_core: bool
+
+    @classmethod
+    def of(cls, schema: Schema, X: Covariates) -> Layout | None:
+        """Return None if there is no wide block."""
+        wide = schema.wide_blocks
+        if not wide:
+            return None
+        blocks = [columns for _, columns in wide]
+        core = np.union1d(np.setdiff1d(np.arange(X.shape[1]), np.concatenate(blocks)), schema.prominent or [])
+        core = core.astype(np.int64)
+        overlapping = [not (isinstance(block, IndicatorBlock) and block.one_per_row) for block, _ in wide]
+        for_deep_network = [
+            k
+            for k, (block, _) in enumerate(wide)
+            if (block.idf is not None if isinstance(block, WordBlock) else overlapping[k])
+        ]
+        dense_core = True
+        if sparse.issparse(X):
+            filled, cells = total([X[:, core].nnz, X.shape[0] * len(core)])
+            dense_core = bool(filled > _DENSE * cells)
+        return cls(core, blocks, overlapping, for_deep_network, dense_core)
+
+    def core_of(self, X: Covariates) -> Covariates:
+        core = X[:, self.core]
+        return as_dense(core) if self.dense_core else as_rows(core)
+
+    def blocks_of(self, X: Covariates, like: Matrix) -> list[Matrix]:
+        """Return each wide block as a sparse matrix, with the precision and the device of `like`."""
+        return [Matrix(sparse_block(X, columns, like.values.dtype), like.device) for columns in self.blocks]
+
+
+def sparse_block(X: Covariates, columns: Array, dtype: np.dtype) -> Covariates:
+    """`columns` is a range without gaps."""
+    return sparse.csr_array(X[:, columns[0] : columns[-1] + 1]).astype(dtype, copy=False)
