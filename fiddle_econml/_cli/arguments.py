@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.checks import listing
+from fiddle_econml._base.checks import check_choice, listing
 from fiddle_econml._data.columns import CONTROL_WORDS
+from fiddle_econml._data.kinds.reader import KINDS
 from fiddle_econml._files.names import Header, split_list
 from fiddle_econml._files.reader import read_sheet
 from fiddle_econml._files.sheet import Request, Sheet
@@ -32,6 +33,7 @@ class Study:
     discrete_outcome: bool
     treated: Any  # the arm that --treated names, if any
     kept: pd.Series  # which of the file's rows are used
+    column_kinds: dict[str, str]  # of the covariates whose kind was declared
 
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
@@ -63,11 +65,11 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     missing = [value for text in options.missing or [] for value in split_list(text)]
     refuse_stray_rows(sheet, header.names.index(roles["Y"]), missing)
     columns = Columns(sheet, options.decimal, options.dates, missing, notes)
-    verbatim = set(header.find_all(options.categorical, "--categorical"))
+    kinds = _declared_kinds(header, options)
     for role, name in roles.items():
         use: Use = (
             "verbatim"
-            if name in verbatim
+            if kinds.get(name) == "category"
             else "number"
             if role == "T" and options.dose
             else _USES.get(role, "number")
@@ -79,7 +81,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         arguments["T"] = pd.concat([arguments.pop(role) for role in roles if role[0] == "T"], axis=1)
     modifiers = header.find_all(options.modifiers, "--modifiers")
     positions = _covariate_positions(sheet, header, roles, modifiers, options, notes)
-    table = _covariate_table(columns.frame(positions, verbatim), notes)
+    table = _covariate_table(columns.frame(positions, kinds), kinds, notes)
     arguments |= _modifiers_and_controls(table, modifiers, options.model_final == "flexible")
     if not keep.all():
         arguments = {k: v[keep] if hasattr(v, "iloc") else v for k, v in arguments.items()}
@@ -95,7 +97,22 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     event = options.event and _label_of(options.event, sheet, roles["Y"])
     observed, discrete = _outcome(arguments["Y"].dropna(), event, notes)
     arguments["Y"] = observed.reindex(arguments["Y"].index)
-    return Study(arguments, discrete, treated, keep)
+    covariates = {name: kind for name, kind in kinds.items() if table is not None and name in table}
+    return Study(arguments, discrete, treated, keep, covariates)
+
+
+def _declared_kinds(header: Header, options: Namespace) -> dict[str, str]:
+    """--categorical A is the same as --kinds A=category."""
+    kinds = dict.fromkeys(header.find_all(options.categorical, "--categorical"), "category")
+    for item in (item for text in options.kinds or [] for item in split_list(text)):
+        given, equals, kind = item.rpartition("=")
+        if not equals:
+            raise ValueError(f"--kinds has {item!r}. Give each column with its kind, as in note=text.")
+        name, kind = header.find(given, "--kinds", repeats=True), kind.strip().lower()
+        check_choice(f"The kind of {name!r} in --kinds", kind, KINDS)
+        if kinds.setdefault(name, kind) != kind:
+            raise ValueError(f"Column {name!r} is declared both {kinds[name]} and {kind}. Choose one.")
+    return kinds
 
 
 def _treatments(roles: dict[str, str]) -> set[str]:
@@ -175,7 +192,7 @@ def _covariate_positions(
     return [position for position, name in enumerate(header.names) if name in chosen]
 
 
-def _covariate_table(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame | None:
+def _covariate_table(table: pd.DataFrame, kinds: dict[str, str], notes: list[str]) -> pd.DataFrame | None:
     suspects = table.loc[:, table.iloc[0].isna().to_numpy()]
     if empty := suspects.columns[suspects.isna().all()].tolist():
         notes.append(f"Columns with no values were left out: {listing(empty)}.")
@@ -183,7 +200,9 @@ def _covariate_table(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame | No
     top = table.iloc[:_TOP_ROWS].select_dtypes("number")
     values = np.sort(top.to_numpy(dtype=float, na_value=np.nan), axis=0)
     likely = (values == values.round()).all(axis=0) & (np.diff(values, axis=0) > 0).all(axis=0)
-    if identifiers := [name for name in top.columns[likely] if _is_identifier(table[name])]:
+    if identifiers := [
+        name for name in top.columns[likely] if name not in kinds and _is_identifier(table[name])
+    ]:
         notes.append(
             f"These columns look like identifiers, yet were adjusted for: {listing(identifiers)}. If the "
             "file is sorted, they can give away the treatment or outcome. Give them to --exclude."

@@ -27,6 +27,8 @@ _AS_OPTIONS = {
     "set discrete_treatment=False": "give --dose",
     "set discrete_treatment=True": "leave out --dose",
     "set treatment_featurizer='spline'": "give --curve",
+    "column_kinds": "--kinds",
+    "pass them as groups": "give them to --groups",
 }
 
 
@@ -129,6 +131,7 @@ def _fit(study: Study, options: Namespace) -> Core:
         missing_outcome=options.missing_outcome,
         cv=options.cv,
         discrete_outcome=study.discrete_outcome,
+        column_kinds=study.column_kinds or None,
         device=options.device,
         random_state=options.seed,
     )

@@ -80,6 +80,12 @@ def parser() -> argparse.ArgumentParser:
     add("--exclude", action="append", metavar="A,B", help="identifiers, and all measured after treatment")
     add("--modifiers", action="append", metavar="A,B", help="covariates that the effect may vary with")
     add("--categorical", action="append", metavar="A,B", help="read these as labels, exactly as written")
+    add(
+        "--kinds",
+        action="append",
+        metavar="A=text,B=category",
+        help="overrule how covariates are read: number, category, text, time, labels or identifier",
+    )
     add("--instrument", metavar="COL", help="it moves the treatment, and the outcome only through that")
     add("--weights", metavar="COL", help="sampling weights")
     add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")

@@ -43,6 +43,7 @@ def record(findings: Findings, study: Study) -> dict[str, Any]:
         "effects": effects,
         "curve": _curve(findings),
         "instrument": _instrument(findings),
+        "column_kinds": findings.schema.column_kinds,
         "warnings": findings.diagnostics.warnings,
     }
 

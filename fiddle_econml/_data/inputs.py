@@ -30,7 +30,7 @@ from fiddle_econml._data.columns import (
 from fiddle_econml._data.doses import dose_columns, expand_doses
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
-from fiddle_econml._data.kinds.guess import check_declared_columns
+from fiddle_econml._data.kinds.guess import check_declared_columns, unexpanded_columns
 from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
@@ -99,7 +99,7 @@ def read_inputs(
     outcome, treatments = as_column(Y, "Y"), [as_column(T, "T")] if discrete_treatment else dose_columns(T)
     treatment = treatments[0]
     declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
-    unexpanded = [name for name, kind in declared.items() if kind != "number"]
+    unexpanded = unexpanded_columns(declared)
     tables = {
         role: as_table(data, role, unexpanded) for role, data in (("X", X), ("W", W)) if data is not None
     }

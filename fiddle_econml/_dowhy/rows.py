@@ -13,6 +13,7 @@ from pandas.util import hash_pandas_object
 from fiddle_econml._base.checks import nearest
 from fiddle_econml._base.shards import Array
 from fiddle_econml._base.warning import warn
+from fiddle_econml._data.kinds.labels import hashable
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._stored import stored
 
@@ -57,7 +58,7 @@ class Origin:
 
 def _keys(frame: pd.DataFrame) -> Array:
     """Hash rows whatever their columns' exact types, which a refuter may have changed."""
-    columns = (column.astype(object).infer_objects() for _, column in frame.items())
+    columns = (column.astype(object).infer_objects() for _, column in hashable(frame).items())
     plain = [
         column.astype(float if pd.api.types.is_numeric_dtype(column) else str).to_numpy()
         for column in columns
@@ -100,7 +101,9 @@ class FittedRows:
         """Match rows by label and values; rows that carry the outcome may have been relabelled."""
         shared = [name for name in data.columns if name in units.columns]
         for with_index in [True, False][: bool(shared) + (outcome in shared)]:
-            wanted, present = (hash_pandas_object(frame[shared], index=with_index) for frame in (units, data))
+            wanted, present = (
+                hash_pandas_object(hashable(frame[shared]), index=with_index) for frame in (units, data)
+            )
             mask = present.isin(wanted).to_numpy()
             if mask.sum() == len(units) and wanted.isin(present).all():
                 return cls(data.index[mask], mask, data.index)
@@ -126,7 +129,7 @@ def subgroup_means(
     scores, ((t0, t1), _, step, _) = result.per_row.scores(), result.schema.compare(**arms)
     keys = []
     for name in names:
-        column = data[name].reset_index(drop=True)
+        column = hashable(data[[name]])[name].reset_index(drop=True)
         if pd.api.types.is_numeric_dtype(column) and column.nunique() > quantiles:
             column = pd.qcut(column, quantiles, duplicates="drop").rename(
                 CausalEstimator.TEMP_CAT_COLUMN_PREFIX + str(name)

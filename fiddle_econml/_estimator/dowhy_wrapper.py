@@ -10,6 +10,7 @@ from econml.dowhy import DoWhyWrapper
 
 from fiddle_econml._base.checks import listing
 from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.kinds.guess import unexpanded_columns
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
 
@@ -47,7 +48,7 @@ class FiddleDoWhy(DoWhyWrapper):
         }
         for role, (values, names) in given.items():
             if values is not None:
-                table = as_table(values, role)
+                table = as_table(values, role, unexpanded_columns(self._cate_estimator.column_kinds))
                 frame = pd.DataFrame(table).set_axis(names or column_names(table, role), axis=1)
                 frames[role] = frame if index is None else frame.set_axis(index)
         data = pd.concat(frames.values(), axis=1)

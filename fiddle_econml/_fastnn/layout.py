@@ -26,7 +26,7 @@ class Layout:
     """
 
     core: Array  # the plain covariates, the narrow blocks, and the wide blocks' prominent columns
-    blocks: list[Array]  # the columns of each wide block
+    blocks: list[Array]  # the other columns of each wide block
     overlapping: list[bool]  # whether a row can have several of a block's columns, so that they correlate
     for_deep_network: list[int]  # the blocks that it reads
     dense_core: bool
@@ -37,9 +37,9 @@ class Layout:
         wide = schema.wide_blocks
         if not wide:
             return None
-        blocks = [columns for _, columns in wide]
-        core = np.union1d(np.setdiff1d(np.arange(X.shape[1]), np.concatenate(blocks)), schema.prominent or [])
-        core = core.astype(np.int64)
+        prominent = schema.prominent or []
+        blocks = [np.setdiff1d(columns, prominent) for _, columns in wide]
+        core = np.setdiff1d(np.arange(X.shape[1]), np.concatenate(blocks))
         overlapping = [not (isinstance(block, IndicatorBlock) and block.one_per_row) for block, _ in wide]
         for_deep_network = [
             k
@@ -62,5 +62,4 @@ class Layout:
 
 
 def sparse_block(X: Covariates, columns: Array, dtype: np.dtype) -> Covariates:
-    """`columns` is a range without gaps."""
-    return sparse.csr_array(X[:, columns[0] : columns[-1] + 1]).astype(dtype, copy=False)
+    return sparse.csr_array(X[:, columns]).astype(dtype, copy=False)

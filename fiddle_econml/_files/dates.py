@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from datetime import timedelta, timezone
 
 import numpy as np
 
@@ -38,7 +39,8 @@ class UnclearDates(Exception):
 def read_dates(texts: list[str], order: str | None) -> Array | None:
     """Return the time of each text, with NaT for "", or None if they are not dates.
 
-    `order`, "dmy" or "mdy", settles what the numbers leave open.
+    If any has an offset from UTC, they come back as datetimes that keep their offsets, so that the local
+    clock still shows. `order`, "dmy" or "mdy", settles what the numbers leave open.
     """
     parts: list[dict[str, str | None] | None] = []
     for text in texts:
@@ -64,7 +66,20 @@ def read_dates(texts: list[str], order: str | None) -> Array | None:
             times[k] = _time(fields, day_first) if fields else times[k]
         except ValueError:
             raise ValueError(f"an impossible date, {texts[k]!r}") from None
-    return times
+    offsets = [_offset(fields) if fields else 0 for fields in parts]
+    if not any(offsets):
+        return times
+    written = [
+        time.item().replace(tzinfo=timezone(timedelta(minutes=offset))) if fields else None
+        for time, offset, fields in zip(times, offsets, parts, strict=True)
+    ]
+    return np.array(written, dtype=object)
+
+
+def _offset(fields: dict[str, str | None]) -> int:
+    """In minutes, east of UTC."""
+    minutes = 60 * int(fields["zH"] or 0) + int(fields["zM"] or 0)
+    return -minutes if fields["sign"] == "-" else minutes
 
 
 def _time(fields: dict[str, str | None], day_first: bool) -> np.datetime64:
@@ -76,6 +91,5 @@ def _time(fields: dict[str, str | None], day_first: bool) -> np.datetime64:
         day, month = (number("first"), number("second"))[:: 1 if day_first else -1]
     hour, half = number("H"), (fields["half"] or "").casefold()
     hour = hour % 12 + 12 * (half == "pm") if half else hour
-    offset = (60 * number("zH") + number("zM")) * (-1 if fields["sign"] == "-" else 1)
-    milliseconds = 60_000 * (60 * hour + number("M") - offset) + round(1000 * float(fields["S"] or 0))
+    milliseconds = 60_000 * (60 * hour + number("M")) + round(1000 * float(fields["S"] or 0))
     return np.datetime64(f"{number('y'):04}-{month:02}-{day:02}", "ms") + np.timedelta64(milliseconds, "ms")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import string
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, Literal
@@ -17,25 +17,53 @@ import pyarrow.compute as pc
 
 from fiddle_econml._base.checks import listing
 from fiddle_econml._base.shards import Array
+from fiddle_econml._data.kinds.guess import FEW_LEVELS, SAMPLE_VALUES, guess_kind
+from fiddle_econml._data.kinds.reader import check_cell_size
 from fiddle_econml._files.dates import UnclearDates, read_dates
 from fiddle_econml._files.names import tidy
 from fiddle_econml._files.numbers import LEADING_ZERO, NUMBER, is_number, parse, plain_numbers, split_units
 from fiddle_econml._files.sheet import Sheet, is_text
 
-Use = Literal["any", "number", "arm", "identifier", "verbatim"]
+Use = Literal["any", "number", "arm", "identifier", "verbatim", "text", "time"]
 """What a column is for, which settles what its text leaves open."""
+
+_USE_OF_KIND: dict[str | None, Use] = {
+    None: "any",
+    "number": "number",
+    "category": "verbatim",
+    "identifier": "identifier",
+    "text": "text",
+    "labels": "text",
+    "time": "time",
+}
 
 MISSING = {"", ".", "na", "n/a", "#n/a", "#null!", "\\n", "<na>", "nan", "nat", "null"}
 MISSING_NUMBER = {"-", "\N{EN DASH}", "\N{EM DASH}", "?", "none", *(f".{c}" for c in string.ascii_lowercase)}
 """Among labels, these are labels."""
 
 _FEW_LEVELS, _SAMPLE, _ENOUGH_COLUMNS, _BATCH_CELLS = 10, 200, 20, 2**17
+_NEARLY_ALL = 0.9
 _LIST = re.compile(r"\[[-+\d\s.,e]+\]", re.IGNORECASE)
+_LONG_CODE = re.compile(r"\d{16,}")  # a float would lose its last digits
 _LAST_DATE = np.datetime64("9000-01-01")
 
 
 def label_key(label: object) -> str:
     return tidy(str(label)).casefold().rstrip(".") or "."
+
+
+def _are_text_or_labels(texts: list[str]) -> bool:
+    """Whether these distinct values are free text, or lists of labels. Numbers with commas are neither."""
+    sample = [text for text in texts[:: len(texts) // SAMPLE_VALUES + 1] if text]
+    bare, units = split_units(sample)
+    if not sample or (len(units) <= _FEW_LEVELS and sum(map(is_number, bare)) > _NEARLY_ALL * len(sample)):
+        return False
+    return guess_kind(sample, has_few_levels=len(texts) <= FEW_LEVELS) is not None
+
+
+def _has_lost_digits(numbers: Array) -> bool:
+    """Whether the column may hold codes that are too long for a float."""
+    return bool((np.abs(numbers[:_SAMPLE]) >= 2**53).any())
 
 
 class Columns:
@@ -51,9 +79,9 @@ class Columns:
             float(v) for v in self._declared if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+|inf)", v)
         ]
 
-    def frame(self, positions: Sequence[int], verbatim: Collection[str]) -> pd.DataFrame:
-        """Read many columns. Those that are plainly numbers are converted together."""
-        special = {*verbatim, *self._sheet.labels}
+    def frame(self, positions: Sequence[int], kinds: Mapping[str, str]) -> pd.DataFrame:
+        """Read many columns, some of declared `kinds`. Plain numbers are converted together."""
+        special = {*kinds, *self._sheet.labels}
         usual = [j for j in positions if self._names[j] not in special and j not in self._sheet.faults]
         texts, size = (
             [j for j in usual if is_text(self._columns[j])],
@@ -82,11 +110,12 @@ class Columns:
                 done.add(j)
         if self._missing_numbers:
             values[np.isin(values, self._missing_numbers)] = np.nan
+        done -= {j for j in done if _has_lost_digits(values[row_of[j]])}
         plain, rest = [j for j in positions if j in done], [j for j in positions if j not in done]
         numbers = pd.DataFrame(
             (values[[row_of[j] for j in plain]] if rest else values).T, columns=plain, copy=False
         )
-        others = [self.read(j, "verbatim" if self._names[j] in verbatim else "any").rename(j) for j in rest]
+        others = [self.read(j, _USE_OF_KIND[kinds.get(self._names[j])]).rename(j) for j in rest]
         frame = pd.concat([numbers, *others], axis=1)[list(positions)] if rest else numbers
         return frame.set_axis([self._names[j] for j in positions], axis=1)
 
@@ -96,11 +125,14 @@ class Columns:
             raise ValueError(self._sheet.faults[position])
         if not is_text(column):
             return self._typed(column, name, use).rename(name)
-        if use in ("any", "number") and (numbers := plain_numbers([column], self._mark)) is not None:
+        numbers = plain_numbers([column], self._mark) if use in ("any", "number") else None
+        if numbers is not None and (use == "number" or not _has_lost_digits(numbers[0])):
             return self._series(numbers[0], name)
 
         encoded = column.fill_null("").combine_chunks().dictionary_encode()
-        codes, texts = encoded.indices.to_numpy(), [tidy(text) for text in encoded.dictionary.to_pylist()]
+        codes, written = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+        check_cell_size(name, max(map(len, written)))
+        texts = [tidy(text) for text in written]
         missing = (
             self._declared | (set() if use == "verbatim" else MISSING) | ({"?"} if use == "arm" else set())
         )
@@ -111,9 +143,16 @@ class Columns:
                 for text in texts
             ]
             return pd.Series([lists[code] for code in codes], name=name, dtype=object)
-        if use == "any" and any(texts) and (dates := self._as_dates(name, texts)) is not None:
+        if use in ("any", "time") and any(texts) and (dates := self._as_dates(name, texts)) is not None:
             return pd.Series(dates[codes], name=name)
-        if use not in ("identifier", "verbatim"):
+        if use == "any" and (
+            all(map(_LONG_CODE.fullmatch, filter(None, texts))) or _are_text_or_labels(texts)
+        ):
+            use = "text"
+        if use == "text":  # line breaks and tabs may separate labels
+            cells = [cell if text else None for cell, text in zip(written, texts, strict=True)]
+            return pd.Series(np.array(cells, dtype=object)[codes], name=name, dtype=object)
+        if use not in ("identifier", "verbatim", "time"):
             if (numbers := self._numbers(name, texts, codes, use)) is not None:
                 return self._series(numbers[codes], name)
             texts = self._one_spelling(name, texts, np.bincount(codes))
@@ -267,7 +306,7 @@ class Columns:
             return None
         except ValueError as error:
             raise ValueError(f"Column {name!r} has {error}. Correct it, or give it to --missing.") from None
-        if dates is not None and (far := dates > _LAST_DATE).any():
+        if dates is not None and dates.dtype.kind == "M" and (far := dates > _LAST_DATE).any():
             self._notes.append(
                 f"In column {name!r}, {texts[far.argmax()]!r} was read as a date. If it means none, give "
                 "it to --missing."

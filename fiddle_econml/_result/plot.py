@@ -124,7 +124,7 @@ def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
 
 
 def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
-    """Each of the caller's columns, or each part of a raw one, stands for its least balanced level, in its least balanced arm."""
+    """Each column, or part of a raw one, stands for its least balanced level, in its least balanced arm."""
     sizes = diagnostics.balance.abs().to_numpy().reshape(-1, len(sources), 2).max(axis=0)
     worst = pd.DataFrame(sizes, sources, ["before", "after"]).groupby(level=0, sort=False).max()
     quantity, step = (

@@ -23,6 +23,7 @@ from scipy.sparse import issparse
 
 from fiddle_econml import __version__
 from fiddle_econml._base.shards import row_blocks
+from fiddle_econml._data.kinds.labels import hashable
 from fiddle_econml._files.parquet import locate
 from fiddle_econml._ray.cluster import require_everywhere
 
@@ -114,7 +115,9 @@ def digest(value: Any) -> str:
     hasher = hashlib.sha256()
     if isinstance(value, pd.DataFrame | pd.Series):
         hasher.update(repr(list(pd.DataFrame(value).dtypes.items())).encode())
-        hasher.update(pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes())
+        hasher.update(
+            pd.util.hash_pandas_object(hashable(pd.DataFrame(value)), index=False).to_numpy().tobytes()
+        )
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim:
         hasher.update(f"{value.dtype} {value.shape}".encode())
         for rows in row_blocks(len(value), value[:1].size):

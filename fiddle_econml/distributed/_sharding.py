@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,12 +45,12 @@ class ArraySource:
     columns = None
     notes: Sequence[str] = ()
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    def __init__(self, arguments: dict[str, Any], unexpanded: Collection[str] = ()) -> None:
         self.n_rows = len(arguments["Y" if "Y" in arguments else "y"])
         by_row = {name: value for name, value in arguments.items() if is_per_row(name, value, self.n_rows)}
         self._index = check_aligned(**by_row)
         self.constants = {name: value for name, value in arguments.items() if name not in by_row}
-        self._tables = {name: as_table(value, name) for name, value in by_row.items()}
+        self._tables = {name: as_table(value, name, unexpanded) for name, value in by_row.items()}
         self.identity = [self._tables, self.constants]
         self.n_cells = sum(3 * t.nnz if issparse(t) else t.size for t in self._tables.values())
 

@@ -67,6 +67,8 @@ def _fit_float32(head: pa.Table, names: list[str]) -> dict[str, None]:
     spread = (sample - level).abs().median()
     exact = (sample.astype(np.float32) == sample).where(sample.notna(), True).all() & (level.abs() < 2**20)
     fits = exact | ((level.abs() <= _DIGITS * spread) & spread.between(1 / _LARGEST, _LARGEST / _DIGITS))
+    are_codes = (sample == sample.round()).where(sample.notna(), True).all() & (sample.abs().max() >= 2**22)
+    fits &= ~are_codes
     return dict.fromkeys(np.compress(fits, numeric).tolist())
 
 

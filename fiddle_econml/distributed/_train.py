@@ -68,6 +68,7 @@ def train(
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchConfig, TorchTrainer
 
+    from fiddle_econml._data.kinds.guess import unexpanded_columns
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
     from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
 
@@ -89,7 +90,7 @@ def train(
     if lacking := [key for key in required if key not in arguments]:
         raise TypeError(f"train needs {' and '.join(lacking)}, as {type(model).__name__}.fit does.")
     source = (
-        ArraySource(arguments)
+        ArraySource(arguments, unexpanded_columns(getattr(model, "column_kinds", None)))
         if data is None
         else ParquetSource.open(data, arguments, "W" if is_fiddle else "X")
     )

@@ -33,9 +33,9 @@ def timestamps(n: int, rng: np.random.Generator) -> RawTable:
     """Uniform over three years. Weekends, nights and the season confound."""
     times = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.integers(3 * 365 * 86_400, size=n), "s")
     is_night = (times.hour >= 18) | (times.hour < 6)
-    season = np.cos(2 * np.pi * times.dayofyear.to_numpy() / 365)
-    confounder = (times.weekday >= 5) + 0.8 * is_night + 0.5 * season
-    prepared = pd.DataFrame({"weekday": times.weekday, "hour": times.hour, "day": times.dayofyear})
+    season = np.cos(2 * np.pi * times.day_of_year.to_numpy() / 365)
+    confounder = (times.day_of_week >= 5) + 0.8 * is_night + 0.5 * season
+    prepared = pd.DataFrame({"weekday": times.day_of_week, "hour": times.hour, "day": times.day_of_year})
     return RawTable(pd.DataFrame({"created_at": times}), prepared, confounder)
 
 

@@ -184,14 +184,14 @@ def test_doubtful_values_are_asked_about(text, values, message):
         *[(form, "1990-07-24") for form in ("24jul1990", "24 Jul 1990", "July 24, 1990", "24-JUL-1990")],
         *[(form, "2024-01-31") for form in ("2024/01/31", "31.01.2024", "31/01/2024", "1/31/2024")],
         *[(form, "1990-07-01") for form in ("1990-07", "Jul 1990", "1990m7")],
-        ("2024-01-31T10:30:00+01:00", "2024-01-31T09:30"),
+        ("2024-01-31T10:30:00+01:00", "2024-01-31T09:30Z"),
         ("1/31/2024 12:05 AM", "2024-01-31T00:05"),
         ("9999-12-31", "9999-12-31"),
     ],
 )
 def test_dates(text, written, meant):
     arguments, _ = text(with_column([written, ""]))
-    assert arguments["W"].x[0] == np.datetime64(meant)
+    assert arguments["W"].x[0] == pd.Timestamp(meant)
     assert np.isfinite(FIDDLE().fit(**arguments).ate())
 
 

@@ -27,7 +27,7 @@ from fiddle_econml._data.kinds.relevance import (
 _LEVEL = 0.01  # of a block's test. A needless block costs time and a little width; a missed one is bias.
 _BOUNDED_COLUMNS = 2000  # of a block for other learners, as for a category
 _BOUNDED_CELLS = 2**27
-_MOST_PROMINENT = 20
+_MOST_PROMINENT = OWN_VARIANCE - 1  # so that they never empty a block
 
 
 @dataclass

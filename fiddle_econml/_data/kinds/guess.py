@@ -30,7 +30,7 @@ FEW_LEVELS = 50  # up to which every value of a category has an indicator, howev
 _FEW_DIGITS = 10  # distinct values up to which digits that are kept as text are only a category
 _UNIQUE = 0.98  # of the rows have a value of their own, in a key; a few rows may have been entered twice
 _SENTENCE = 6  # words in the average value, from which even a column of few values is text
-_SAMPLE_VALUES = 2000
+SAMPLE_VALUES = 2000
 _SAMPLE_CHARACTERS = 2000  # of each
 _DIGITS = re.compile(r"\s*[-+]?\d{1,30}\s*")
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
@@ -53,7 +53,7 @@ class Profile:
         codes, distinct = pd.factorize(texts[texts != ""])
         hashes = hash_texts(distinct)
         order = np.argsort(hashes)
-        sample = [text[:_SAMPLE_CHARACTERS] for text in distinct[order[:_SAMPLE_VALUES]]]
+        sample = [text[:_SAMPLE_CHARACTERS] for text in distinct[order[:SAMPLE_VALUES]]]
         return cls(hashes[order], np.bincount(codes, minlength=len(order))[order], sample, has_containers)
 
     @classmethod
@@ -63,7 +63,7 @@ class Profile:
         hashes, codes = np.unique(np.concatenate([part.hashes for part in parts]), return_inverse=True)
         counts = np.bincount(codes, np.concatenate([part.counts for part in parts])).astype(np.int64)
         texts = {key: text for part in parts for key, text in zip(part.hashes, part.sample, strict=False)}
-        sample = [texts[key] for key in hashes[:_SAMPLE_VALUES]]
+        sample = [texts[key] for key in hashes[:SAMPLE_VALUES]]
         return cls(hashes, counts, sample, any(part.has_containers for part in parts))
 
     @property
@@ -97,6 +97,11 @@ def check_column_kinds(column_kinds: Any) -> None:
         )
     for name, kind in column_kinds.items():
         check_choice(f"column_kinds[{name!r}]", kind, KINDS)
+
+
+def unexpanded_columns(column_kinds: Mapping[Any, str] | None) -> list[str]:
+    """The columns whose lists of numbers are not embeddings, since the caller has said what they are."""
+    return [str(name) for name, kind in (column_kinds or {}).items() if kind != "number"]
 
 
 def check_declared_columns(declared: Mapping[str, str], names: Sequence[str]) -> None:

@@ -83,6 +83,14 @@ def joined_containers(column: pd.Series, separator: str) -> pd.Series:
     ).astype(object)
 
 
+def hashable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with every list, tuple or set as text, so that pandas can hash and group its rows."""
+    frame = frame.copy(deep=False)
+    for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
+        frame.isetitem(int(j), joined_containers(frame.iloc[:, j], ";").array)
+    return frame
+
+
 def label_lists(column: pd.Series, separator: str) -> list[list[str]]:
     """Return each cell's distinct labels. A missing cell has none."""
     if not holds_containers(column):
