@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -77,6 +78,11 @@ def linear(**options):
 def pair(estimator, *args, **options):
     effect = estimator.average_effect(*args, **options)
     return effect.value, effect.stderr
+
+
+def assert_covers(effect, truth):
+    """Within four standard errors, which a sound estimate misses once in 16,000 draws."""
+    assert effect.value == pytest.approx(truth, abs=4 * effect.stderr)
 
 
 def environment(**changes):

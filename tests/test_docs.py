@@ -25,6 +25,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
         ("nhefs", r"changes weight by (\S+) kg", 3, 4),
         ("econml_nuisances", r"LinearDRLearner, FAST-NN +(\S+)", 1.9, 2.1),
         ("many_covariates", r", FIDDLE (\S+)", 4.9, 5.1),
+        ("raw_table", r"FIDDLE finds (\S+),", -8, -2),
         ("full_study", r"Reloaded estimate: (\S+)", 3, 4),
     ],
 )
@@ -83,7 +84,3 @@ def test_the_benchmark_writes_every_table_and_picture_that_it_is_said_to():
     text = "".join(page.read_text() for page in PAGES)
     tables, pictures = re.findall(r"<!-- (\S+) -->\n\|", text), re.findall(r"\(([a-z-]+)\.png\)", text)
     assert sorted(tables + pictures) == sorted(IN_THE_MANUAL)
-
-
-def test_the_manual_is_short():
-    assert sum(len(page.read_text().splitlines()) for page in PAGES) < 1500

@@ -20,6 +20,7 @@ FEW_COVARIATES = 30
 _GAP = 1.25  # an eigenvalue this many times the next one ends a group of factors
 _CLIFF = 5.0  # and this many times leaves no doubt about their number
 _FLAT, _FLAT_STRETCH = 2.0, 10  # noise eigenvalues fall by less than this factor over this many
+_OWN_NOISE = 1.5  # or are at most this many times the largest variances that the factors leave
 _ABOVE_NOISE = 3.0  # the sketch widens while its last eigenvalue is this many times the noise's largest
 _EXPLAINED = 1e-4  # a column with less of its variance left holds only rounding error
 _SKETCH, _MAX_SKETCH, _OVERSAMPLE, _POWER_ITERATIONS = 24, 192, 8, 3
@@ -52,8 +53,12 @@ class Projection:
     @property
     def leaves_only_noise(self) -> bool:
         """Whether the spectrum is flat after a cliff, as the factor model has it. Real spectra seldom are."""
+        if not self.rank_is_clear:
+            return False
         rest = self.eigenvalues[self.rank :][:_FLAT_STRETCH]
-        return self.rank_is_clear and bool(rest[0] < _FLAT * rest[-1])
+        # Uncorrelated noise of unequal sizes is not flat: its eigenvalues are the columns' own variances.
+        own_variances = np.sort(np.square(self.residual_scale))[::-1][: len(rest)]
+        return bool(rest[0] < _FLAT * rest[-1] or (rest < _OWN_NOISE * own_variances).all())
 
     def sources(self, columns: list[int]) -> list[int]:
         """Return the positions in the input that some columns come from."""

@@ -1,12 +1,12 @@
 """For step 8: the bias that may be left after both corrections, which the interval allows for.
 
-No data can show what neither model has learnt. But a table that needed a large correction is one whose
-confounding is hard to learn, so the bias that is left is gauged by the two corrections, in standard errors:
+No data can show what neither model has learnt. So the bias that is left is gauged, in standard errors, by the
+first correction's move c, that move's own standard error u, and the deep network's move m:
 
-    left = 0.35 |the background's|, or sqrt(0.35 |the deep network's|) if that is more.
+    left = min(0.35 |c|, sqrt(u |c|)), or sqrt(0.35 |m|) if that is more.
 
-The second grows more slowly, since a network that moves the estimate far has also learnt most of what there
-was. The factor was set by simulation on real tables.
+A correction leaves a fraction sqrt(u / |c|) of itself, so one that is large and precisely known has worked, and
+is not punished for its size. The forms and the factor were set by simulation on real tables.
 """
 
 from __future__ import annotations
@@ -24,7 +24,9 @@ _LEFT = 0.35
 def allow_for_bias(widenings: dict[Key, Widening], deep: Undersmoothed | None) -> Thin:
     """Fill in each population's allowance, and return what the summary says of everyone's."""
     for key, widening in widenings.items():
-        widening.allowance = (_LEFT * widening.size(widening.correction)) ** 2
+        move = widening.size(widening.correction)
+        move_error = float(np.max(widening.correction_error / widening.stderr))
+        widening.allowance = min((_LEFT * move) ** 2, move_error * move)
         if deep:
             doubt = np.hypot(widening.size(deep.moved[key]), np.max(deep.noise[key] / widening.stderr))
             widening.allowance = max(widening.allowance, _LEFT * float(doubt))

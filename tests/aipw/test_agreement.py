@@ -157,9 +157,9 @@ def test_doubleml_effects_and_sensitivity(study, target, score):
 
 
 def test_each_sensitivity_bound_has_its_own_jackknife_error():
-    rng = np.random.default_rng(0)
     T = np.arange(200) % 2
-    Y = T * rng.exponential(size=200)  # skewed, so the estimate and the residual variance move together
+    # Exponential quantiles are skewed, so the estimate and the residual variance move together.
+    Y = T * -np.log1p(-np.arange(200) / 200)
 
     def bounds(rows, kind):
         estimator = FIDDLE(model_regression=DummyRegressor(), per_arm=True).fit(

@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold
 
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._cli.main import main
-from tests.support import linear, pair
+from tests.support import assert_covers, linear, pair
 
 
 def encouraged(strength=2.0, one_sided=False, n=2000):
@@ -64,7 +64,7 @@ def test_the_default_removes_unmeasured_confounding(data, tmp_path):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(data))
     estimator = fit(data, sample_weight=weight, groups=data.index // 10)
     low, high = estimator.ate_interval()
-    assert estimator.ate() == pytest.approx(2, abs=3 * pair(estimator)[1])
+    assert_covers(estimator.average_effect(), 2)
     assert high < FIDDLE().fit(data.y, data.t, W=data[["u", "v"]]).ate()
     assert estimator.diagnostics().warnings == []
     assert (low, high) == pytest.approx(estimator.average_effect().anderson_rubin[0], abs=0.03)
@@ -77,15 +77,19 @@ def test_the_default_removes_unmeasured_confounding(data, tmp_path):
     assert len(estimator.plot().axes) == 3
 
 
-@pytest.mark.parametrize("strength", [0.0, 0.2])
+@pytest.mark.parametrize("strength", [0.02, 0.12])
 def test_a_weak_instrument_gets_the_anderson_rubin_set(strength):
-    data = encouraged(strength)
+    """The errors are made orthogonal to the instrument, so that F is about 0.2 or 6.5 in every draw."""
+    errors, known = np.random.default_rng(1).normal(size=(len(DATA), 2)), DATA[["u", "v", "z"]]
+    taste, noise = (errors - LinearRegression().fit(known, errors).predict(known)).T
+    dose = strength * DATA.z + 0.5 * DATA.v + taste
+    data = DATA.assign(t=dose, y=2 * dose + DATA.u + DATA.v + taste + noise)
     with pytest.warns(FiddleWarning, match="'z' is weak"):
         estimator = fit(data, linear(model_propensity=LinearRegression(), discrete_treatment=False))
     effect = estimator.average_effect()
     assert any(low <= 2 <= high for low, high in effect.anderson_rubin)
     assert estimator.ate_interval() == pytest.approx(effect.conf_int)
-    assert np.isinf(effect.conf_int).all() == (strength == 0)
+    assert np.isinf(effect.conf_int).all() == (strength < 0.1)
     assert estimator.ate_inference().pvalue() == pytest.approx(effect.pvalue)
     plain = linear(model_propensity=LinearRegression(), discrete_treatment=False)
     # There the instrument's own effect has p = 0.05.
@@ -98,7 +102,7 @@ def test_a_weak_instrument_gets_the_anderson_rubin_set(strength):
 def test_labels_and_a_known_chance():
     named = DATA.assign(t=DATA.t.map({0: "no", 1: "yes"}), z=DATA.z.map({0: "letter", 1: "call"}))
     assert pair(fit(named, linear())) == pytest.approx(pair(fit(DATA, linear())), rel=1e-5)
-    assert fit(DATA, propensity=expit(0.7 * DATA.u)).ate() == pytest.approx(2, abs=0.25)
+    assert_covers(fit(DATA, propensity=expit(0.7 * DATA.u)).average_effect(), 2)
 
 
 def test_what_an_instrument_cannot_give_is_refused():

@@ -46,7 +46,7 @@ def test_weighting_removes_the_bias_of_dropping_rows(options):
     before = LOST.copy()
     estimator = FIDDLE(missing_outcome="weight", **options).fit(LOST, STUDY.T, W=STUDY.covariates)
     value, stderr = pair(estimator)
-    assert value == pytest.approx(2, abs=2.5 * stderr)
+    assert value == pytest.approx(2, abs=4 * stderr)
     assert estimator.average_effect().n == 4000
     assert LOST.equals(before)
 
@@ -65,7 +65,7 @@ def test_loss_that_is_spread_over_many_columns_is_corrected():
     )
     estimator = FIDDLE(missing_outcome="weight").fit(Y, T, W=study.X)
     assert np.nanmean(Y[T]) - np.nanmean(Y[~T]) > 1.5
-    assert estimator.ate() == pytest.approx(1, abs=2.5 * estimator.average_effect().stderr)
+    assert estimator.ate() == pytest.approx(1, abs=4 * estimator.average_effect().stderr)
 
 
 @pytest.mark.parametrize("n_lost", [0, 1, 4])

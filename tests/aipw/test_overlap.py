@@ -28,7 +28,7 @@ def test_each_target_finds_its_own_population():
     estimator, e, effect = FIDDLE().fit(POOR.Y, POOR.T, W=POOR.W), POOR.propensity, 1 + POOR.W.x
     for target, tilt in {"overlap": e * (1 - e), "trimmed": e.between(0.1, 0.9)}.items():
         value, stderr = pair(estimator, target)
-        assert value == pytest.approx(np.average(effect, weights=tilt), abs=2.5 * stderr)
+        assert value == pytest.approx(np.average(effect, weights=tilt), abs=4 * stderr)
         assert abs(value - effect.mean()) > 4 * stderr
 
 

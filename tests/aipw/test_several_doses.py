@@ -91,7 +91,10 @@ def test_the_curve_and_its_band(curve):
     assert curve.dose_response([12], T0=10).estimate[12] == pytest.approx(table.estimate[12])
     assert curve.diagnostics().warnings == []
     assert "Dose-response curve" in str(curve.summary())
-    assert curve.plot().axes[0].get_title("left").startswith("Effect against a dose of 10")
+    assert (
+        curve.plot().axes[0].get_title("left")
+        == f"Effect against a dose of {curve.dose_response().attrs['reference']:.3g}"
+    )
     for ask in (lambda: curve.dose_response([10, 30]), lambda: curve.average_effect(T0=10, T1=30), curve.ate):
         with pytest.warns(FiddleWarning, match="outside that support"):
             ask()

@@ -82,7 +82,7 @@ def test_extreme_values_do_not_hide_a_confounder(fault, n_noise):
     else:
         table[0, 1] = 1e9 if fault == "typing error" else 60
     estimator = FIDDLE().fit(study.Y, study.T, W=table)
-    assert estimator.ate() == pytest.approx(clean, abs=0.05)
+    assert estimator.ate() == pytest.approx(clean, abs=0.15)  # 0.03 by chance; 0.9 if it is hidden
     assert {"W0", "W1", "W2"} <= set(estimator.selected_features_["outcome"])
     np.testing.assert_allclose(estimator.predict_nuisances(W=table)[0], estimator.outcomes_, atol=1e-3)
 

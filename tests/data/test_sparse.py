@@ -37,7 +37,14 @@ def test_the_estimate_is_the_dense_one(form, dense):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"cv": 2}, {"model_regression": Ridge(), "model_propensity": LogisticRegression(C=0.01)}],
+    [
+        {},
+        {"cv": 2},
+        {
+            "model_regression": Ridge(solver="lsqr", tol=1e-12),
+            "model_propensity": LogisticRegression(C=0.01, solver="newton-cholesky"),
+        },
+    ],
 )
 def test_with_modifiers_gaps_and_other_learners(options):
     W, X = COUNTS.copy(), np.arange(600.0)

@@ -86,7 +86,8 @@ def test_a_featurizer_may_pick_columns_by_name_and_is_saved(study, tmp_path):
     estimator = linear(featurizer=squares, model_final=LinearRegression()).fit(
         study.Y, study.T, study.covariates
     )
-    assert estimator.coef_ == pytest.approx([0, 1, 0], abs=0.2)
+    by_position = linear(featurizer=PolynomialFeatures(2)).fit(study.Y, study.T, study.X, study.W)
+    assert estimator.coef_ == pytest.approx(by_position.coef_, abs=1e-6)
     estimator.save(tmp_path / "model")
     np.testing.assert_array_equal(
         load(tmp_path / "model").effect(NEW.frame), estimator.effect(NEW.covariates)

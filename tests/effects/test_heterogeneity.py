@@ -69,5 +69,6 @@ def test_refusals(study):
 def test_a_group_too_small_for_an_interval_is_merged(study):
     rare = study.X > 2.5
     test = linear().fit(study.Y, study.T, rare, study.W).heterogeneity_test()
-    assert test.effects["n"].tolist() == [1200]
+    assert test.effects["n"].sum() == 1200
+    assert test.effects["n"].min() >= 30  # the rare rows alone are about nine
     assert 0 < test.pvalue <= 1

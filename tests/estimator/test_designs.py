@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._nuisances.crossfit import stratified_splits
-from tests.support import linear, pair, simulate
+from tests.support import assert_covers, linear, pair, simulate
 
 
 def test_several_arms_against_a_chosen_control():
@@ -28,7 +28,7 @@ def test_several_arms_against_a_chosen_control():
 @pytest.mark.parametrize("intercept", [-0.5, -4.2])
 def test_binary_outcome_on_three_scales(intercept):
     study, rng = simulate(8000), np.random.default_rng(1)
-    risks = expit(intercept + 0.8 * study.W.w0.to_numpy()[:, None] + [0, 0.6])
+    risks = expit(intercept + 0.8 * study.W.w0.to_numpy()[:, None] + [0, 1.0])
     died = np.where(rng.random(8000) < risks[np.arange(8000), study.T], "yes", "no")
     estimator = FIDDLE(discrete_outcome=True).fit(died, study.T, W=study.covariates)
     r0, r1 = risks.mean(axis=0)
@@ -38,7 +38,7 @@ def test_binary_outcome_on_three_scales(intercept):
         "odds_ratio": r1 * (1 - r0) / r0 / (1 - r1),
     }.items():
         effect = estimator.average_effect(scale=scale)
-        assert effect.conf_int[0] < truth < effect.conf_int[1]
+        assert_covers(effect, truth)
         assert effect.pvalue < 0.01
     assert 0 < estimator.outcomes_.min() < estimator.outcomes_.max() < 1
 
@@ -59,8 +59,8 @@ def test_ratios_that_make_no_sense_are_refused(study):
 def test_weights_move_the_population(study):
     weight = np.where(study.X.age > 0, 5, 1)
     effect = FIDDLE().fit(study.Y, study.T, W=study.covariates, sample_weight=weight).average_effect()
-    assert effect.value == pytest.approx(2 + np.average(study.X.age, weights=weight), abs=2 * effect.stderr)
-    assert effect.conf_int[0] > 2.2
+    assert_covers(effect, 2 + np.average(study.X.age, weights=weight))
+    assert effect.value > 2.2  # 2.53, give or take 0.08; without the weights, 2
 
 
 def test_rows_of_weight_zero_do_not_count(study):
@@ -83,7 +83,8 @@ def test_clusters_widen_the_interval_and_stay_whole():
     assert pair(clustered)[1] > 2.5 * pair(FIDDLE().fit(Y, T, W=W))[1]
     means = (Y - W[:, 0]).reshape(20, 2, 25).mean(axis=2)
     by_cluster = np.diff(means.mean(axis=0))[0], np.sqrt(means.var(axis=0, ddof=1).sum() / 20)
-    assert pair(clustered) == pytest.approx(by_cluster, rel=0.15)
+    assert pair(clustered)[0] == pytest.approx(by_cluster[0], abs=by_cluster[1])
+    assert 0.85 < pair(clustered)[1] / by_cluster[1] < 1.4  # without clusters, 0.28
     for train, test in stratified_splits(Rows(Y, T, np.ones(1000), groups), 4, seed=0):
         assert not set(groups[train]) & set(groups[test])
     with pytest.raises(ValueError, match="cv splits groups"):
@@ -96,7 +97,7 @@ def test_an_arm_that_is_extrapolated_widens_its_own_interval_and_no_other(tmp_pa
     rng = np.random.default_rng(0)
     W, T = rng.normal(size=(3000, 4)), rng.integers(3, size=3000)
     T = np.where((T == 2) & (W[:, 0] > -0.5), rng.integers(2, size=3000), T)  # arm 2 needs a low W[:, 0]
-    Y = T + W[:, 0] + 0.5 * (T == 2) * W[:, 0] + rng.normal(size=3000)
+    Y = T + W[:, 0] + 1.5 * (T == 2) * W[:, 0] + rng.normal(size=3000)
     fit = FIDDLE().fit(Y, T, W[:, 1:2], W[:, [0, 2, 3]])
     fit.save(tmp_path / "model")
     design = np.column_stack([np.eye(3)[T], W, (T == 2) * W[:, 0]])
@@ -104,7 +105,7 @@ def test_an_arm_that_is_extrapolated_widens_its_own_interval_and_no_other(tmp_pa
     for arm, most in ((1, 1.15), (2, 2)):
         least = np.sqrt(covariance[arm, arm] + covariance[0, 0] - 2 * covariance[0, arm])
         effect = load(tmp_path / "model").average_effect(T1=arm)
-        assert 0.9 < effect.stderr / least < most
+        assert 0.8 < effect.stderr / least < most
         assert np.ptp(fit.intercept__interval(arm)) == pytest.approx(np.ptp(effect.conf_int), rel=0.05)
         assert fit.sensitivity_interval(c_y=0, c_t=0, T=arm) == pytest.approx(effect.conf_int)
 
@@ -120,7 +121,7 @@ def test_covariates_of_whole_clusters_cost_degrees_of_freedom():
 def test_a_known_propensity_is_used_as_given(study):
     by_row = FIDDLE().fit(study.Y, study.T, W=study.W[["w1"]], propensity=study.propensity)
     np.testing.assert_array_equal(by_row.propensity_[:, 1], study.propensity)
-    assert by_row.ate_interval()[0] < 2 < by_row.ate_interval()[1]
+    assert_covers(by_row.average_effect(), 2)
     assert by_row.selected_features_["propensity"] == []
     constant = linear().fit(study.Y, study.T, W=study.W, propensity=0.25)
     assert (constant.propensity_ == [0.75, 0.25]).all()
@@ -129,7 +130,7 @@ def test_a_known_propensity_is_used_as_given(study):
 def test_subgroups(study, fitted):
     band = np.where(study.X.age > 0, "older", "younger")
     table, truth = fitted.subgroup_effects(band), (2 + study.X.age).groupby(band).mean()
-    assert ((table["ci_lower"] < truth) & (truth < table["ci_upper"])).all()
+    assert ((table["estimate"] - truth).abs() < 4 * table["stderr"]).all()
     assert np.average(table["estimate"], weights=table["n"]) == pytest.approx(fitted.ate())
     for mask, message in (
         (np.arange(1500) < 4, "needs at least 5"),

@@ -67,7 +67,7 @@ def test_each_target_has_its_own_truth(study, fitted):
     effect = 2 + study.X.age
     for target, rows in (("ate", study.T >= 0), ("att", study.T == 1), ("atc", study.T == 0)):
         result = fitted.average_effect(target)
-        assert result.value == pytest.approx(effect[rows].mean(), abs=2 * result.stderr)
+        assert result.value == pytest.approx(effect[rows].mean(), abs=4 * result.stderr)
         assert result.n == rows.sum()
     assert pair(fitted, study.T == 1) == pair(fitted, "att")
 

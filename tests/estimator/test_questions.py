@@ -68,8 +68,9 @@ def test_dowhy(question):
     assert (estimate.value, *estimate.get_confidence_intervals()) == pytest.approx(
         (expected.value, *expected.conf_int)
     )
-    assert estimate.conditional_estimates.is_monotonic_increasing
-    assert estimate.conditional_estimates.iloc[2] == pytest.approx(2 * (2.5 if values else 1), rel=0.3)
+    by_fifth = estimate.conditional_estimates / (2.5 if values else 1)
+    assert by_fifth.iloc[-1] - by_fifth.iloc[0] > 1  # 2.8, give or take 0.45
+    assert by_fifth.mean() == pytest.approx(2, rel=0.3)
     assert f"{expected.value:.4g}" in str(estimate.estimator.summary())
     assert estimate.estimator.sensitivity_summary().tables[0].data[1][2] == round(expected.value, 3)
     assert estimate.estimator.heterogeneity_test().statistic == pytest.approx(

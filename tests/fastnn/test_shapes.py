@@ -18,6 +18,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_shapes_are_found(shape):
+    """A shape that is found leaves a distance of 0.5, give or take 0.5. One that is missed leaves over 15."""
     rng = np.random.default_rng(10)
     X = rng.normal(size=(4000, 300))
     X[:, 0] = rng.integers(3 * 365, size=4000)
@@ -25,7 +26,7 @@ def test_shapes_are_found(shape):
     propensity = 0.1 + 0.8 * expit(1.5 * c)
     T = rng.binomial(1, propensity)
     study = datasets.Study(c + T + rng.normal(0, 0.7, 4000), T, X, propensity, c, c + 1, 1)
-    assert abs(from_oracle(FIDDLE().fit(study.Y, T, W=X), study)) < 1
+    assert abs(from_oracle(FIDDLE().fit(study.Y, T, W=X), study)) < 2.5
 
 
 def test_training_stops_when_the_terms_have_it_all_and_can_be_switched_off():

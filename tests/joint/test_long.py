@@ -9,15 +9,24 @@ from sklearn.metrics import log_loss
 
 from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, datasets, load
 from fiddle_econml._base import progress
-from tests.support import from_oracle, on_threads, pair
+from tests.support import assert_covers, from_oracle, on_threads, pair
 
-N, RNG = 10_000, np.random.default_rng(0)
-X = RNG.normal(size=(N, 12))
-C = np.abs(X @ RNG.normal(size=(12, 6))) @ np.resize([1, -1], 6)  # six folds, each across all columns
-C = np.clip((C - C.mean()) / C.std(), -3, 3)
-CHANCE = 0.1 + 0.8 * expit(1.2 * C)
-T = RNG.binomial(1, CHANCE)
-STUDY = datasets.Study(C + T + RNG.normal(size=N), T, X, CHANCE, C, C + 1, 1.0)
+N = 10_000
+
+
+def folded_study(n):
+    """The confounder is six folds across all columns, at right angles so that every draw is as hard."""
+    rng = np.random.default_rng(0)
+    X, directions = rng.normal(size=(n, 12)), np.linalg.qr(rng.normal(size=(12, 6)))[0]
+    c = np.abs(X @ directions) @ np.resize([1, -1], 6)
+    c = np.clip((c - c.mean()) / c.std(), -3, 3)
+    propensity = 0.1 + 0.8 * expit(1.2 * c)
+    T = rng.binomial(1, propensity)
+    return datasets.Study(c + T + 0.5 * rng.normal(size=n), T, X, propensity, c, c + 1, 1.0)
+
+
+STUDY = folded_study(N)
+X, C, T = STUDY.X, STUDY.mu0, STUDY.T
 OFF = {"model_regression": FASTNNRegressor(max_epochs=0)}
 
 
@@ -27,8 +36,10 @@ def deep():
 
 
 def test_the_network_earns_its_place(deep):
-    assert abs(from_oracle(deep, STUDY)) < 1.5 < 3.5 < from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY)
-    assert deep.ate_interval()[0] < 1 < deep.ate_interval()[1]
+    """The distances are about 0.3 and 5.5, give or take 0.5 each."""
+    assert abs(from_oracle(deep, STUDY)) < 2.2
+    assert from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY) > 3.5
+    assert_covers(deep.average_effect(), 1)
     assert f"{deep.diagnostics().bias_share:.0%} of its interval's width" in " ".join(
         str(deep.summary()).split()
     )
@@ -46,41 +57,34 @@ def test_two_workers_agree(deep):
     assert first == second == pytest.approx(pair(deep), abs=pair(deep)[1] / 2)
 
 
-@pytest.mark.parametrize("design", ["dose", "binary", "missing"])
+@pytest.mark.parametrize("design", ["dose", "curve", "binary", "missing"])
 def test_one_correction_serves_each_design(design):
-    rng, weight = np.random.default_rng(1), np.random.default_rng(2).uniform(0.5, 1.5, N)
-    dose, risks = 0.7 * C + rng.normal(size=N), expit(3 * C[:, None] + [0, 0.5])
-    options, Y, treatment, truth = {
-        "dose": ({"discrete_treatment": False}, STUDY.Y - T + dose, dose, 1),
-        "binary": (
-            {"discrete_outcome": True},
-            rng.random(N) < risks[np.arange(N), T],
-            T,
-            np.diff(risks).mean(),
-        ),
-        "missing": (
-            {"missing_outcome": "weight"},
-            np.where(rng.random(N) < expit(1.5 + C * T), STUDY.Y, np.nan),
-            T,
-            1,
-        ),
-    }[design]
-    fit = FIDDLE(**options).fit(Y, treatment, W=X, sample_weight=weight, groups=np.arange(N) // 5)
-    assert fit.ate() == pytest.approx(truth, abs=2.5 * pair(fit)[1])
+    """The correction is 4 to 7 standard errors, and at most 1 without the deep network.
+
+    A binary outcome says less, so it gets more rows. No single coefficient of a spline moves far, so a curve's
+    move must be measured over all contrasts.
+    """
+    study, rng = folded_study(3 * N) if design == "binary" else STUDY, np.random.default_rng(1)
+    Y, treatment, n, truth, options = study.Y, study.T, len(study.Y), 1, {}
+    if design in ("dose", "curve"):
+        treatment = 0.7 * C + rng.normal(size=n)
+        Y = Y - T + treatment
+        options = {
+            "discrete_treatment": False,
+            "treatment_featurizer": "spline" if design == "curve" else None,
+        }
+    elif design == "binary":
+        risks = expit(5 * study.mu0[:, None] + [0, 0.5])
+        Y, truth = rng.random(n) < risks[np.arange(n), treatment], np.diff(risks).mean()
+        options = {"discrete_outcome": True}
+    else:
+        Y = np.where(rng.random(n) < expit(1.5 + C * T), Y, np.nan)
+        options = {"missing_outcome": "weight"}
+    sampling = {"sample_weight": rng.uniform(0.5, 1.5, n), "groups": np.arange(n) // 5}
+    fit = FIDDLE(**options).fit(Y, treatment, W=study.X, **sampling)
+    assert_covers(fit.average_effect(), truth)
     assert fit.diagnostics().correction > 2
-
-
-def test_a_curve_allows_for_as_much_bias_as_a_line():
-    """No single coefficient of a spline moves far, so the move must be measured over all contrasts."""
-    dose = 0.7 * C + np.random.default_rng(1).normal(size=N)
-    line, curve = (
-        FIDDLE(discrete_treatment=False, treatment_featurizer=shape)
-        .fit(STUDY.Y - T + dose, dose, W=X)
-        .diagnostics()
-        for shape in (None, "spline")
-    )
-    assert curve.correction > line.correction > 2
-    assert curve.bias_left > line.bias_left
+    assert fit.diagnostics().bias_left > 0.7
 
 
 def test_alone_a_classifier_gains_from_it():
@@ -100,7 +104,7 @@ def test_alone_a_classifier_gains_from_it():
 def test_a_teacher_learns_the_labels():
     labels = np.where(X[:2000, 0] > 0, "shirt", "shoe")
     study = datasets.simulate_on(X[:2000], "learned", labels=labels)
-    assert abs(np.corrcoef(study.propensity, labels == "shirt")[0, 1]) > 0.8
+    assert abs(np.corrcoef(study.propensity, labels == "shirt")[0, 1]) > 0.6  # 0.8 to 0.95; 0 if not
     for options, message in (
         ({"labels": labels[:9]}, "has 9 values"),
         ({"labels": np.ones(2000)}, "two values"),

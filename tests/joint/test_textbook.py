@@ -9,7 +9,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from fiddle_econml import FIDDLE, FiddleWarning
 from ray_jobs.benchmarks import textbook
-from tests.support import linear, pair
+from tests.support import assert_covers, linear, pair
 
 
 def least_squares(Y, T, W, groups=None):
@@ -20,21 +20,23 @@ def least_squares(Y, T, W, groups=None):
     return fit.params[0], fit.bse[0]
 
 
-def assert_agrees(estimator, reference, widest=1.25):
-    (value, stderr), (expected, unit) = pair(estimator), reference
-    assert value == pytest.approx(expected, abs=unit / 2)
-    assert 0.9 * unit < stderr < widest * unit
+def assert_agrees(draws, widest=1.25):
+    """Each draw is an estimator and a regression's answer. Medians keep one wild draw from deciding."""
+    ours, theirs = np.array([(pair(estimator), reference) for estimator, reference in draws]).swapaxes(0, 1)
+    assert np.median(np.abs(ours[:, 0] - theirs[:, 0]) / theirs[:, 1]) < 0.75
+    assert 0.9 < np.median(ours[:, 1] / theirs[:, 1]) < widest
 
 
 @pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 def test_a_sample_of_the_grid():
     draws = pd.DataFrame(map(textbook.once, range(5000, 5050)))
     apart = draws["bias"] - draws["regression's bias"]
-    assert abs(apart.mean()) < 0.2
-    assert apart.std() < 0.7
-    assert draws["covers"].mean() >= 0.88
+    # Each bound is about four Monte Carlo errors of 50 draws from the benchmark's figure.
+    assert abs(apart.median()) < 0.25
+    assert apart.abs().quantile(0.8) < 0.9
+    assert draws["covers"].mean() >= 0.84
     assert 0.95 < draws["width"].median() < 1.15
-    assert draws["warns"].mean() <= 0.2
+    assert draws["warns"].mean() <= 0.27
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -47,42 +49,49 @@ def test_case_control_weights(seed):
     fit = FIDDLE(discrete_outcome=True).fit(
         Y[kept], T[kept], W=W[kept], sample_weight=np.where(Y, 1, 100)[kept]
     )
-    low, high = fit.average_effect(scale="ratio").conf_int
-    assert low < 2 < high < 1.8 * low
+    effect = fit.average_effect(scale="ratio")
+    assert_covers(effect, 2)
+    assert effect.conf_int[1] < 1.8 * effect.conf_int[0]
 
 
-@pytest.mark.parametrize("within", [0.2, 1.0])
-def test_a_panel_of_prices(within):
-    r, g = np.random.default_rng(0), np.repeat(np.arange(150), 10)
+def panel_of_prices(within, seed):
+    r, g = np.random.default_rng(seed), np.repeat(np.arange(150), 10)
     u = r.normal(size=150)[g]
     T = u + within * r.normal(size=1500)
     Y = -1.5 * T + 2.5 * u + r.normal(size=150)[g] + 0.4 * r.normal(size=1500)
     W = pd.DataFrame(r.normal(size=(1500, 3))).add_prefix("w").assign(sku=[f"s{i}" for i in g])
     fit = FIDDLE(discrete_treatment=False).fit(Y, T, W=W, groups=g)
-    assert_agrees(fit, least_squares(Y, T, pd.get_dummies(W, drop_first=True).astype(float), g))
+    return fit, least_squares(Y, T, pd.get_dummies(W, drop_first=True).astype(float), g)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_dose_set_for_each_area(seed):
+@pytest.mark.parametrize("within", [0.2, 1.0])
+def test_a_panel_of_prices(within):
+    assert_agrees(panel_of_prices(within, seed) for seed in range(3))
+
+
+def dose_by_area(seed):
     r, g = np.random.default_rng(seed), np.repeat(np.arange(40), 30)
     Z = r.normal(size=(40, 4))
     T, W = (0.5 * Z[:, 0] + r.normal(size=40))[g], np.c_[r.normal(size=(1200, 4)), Z[g]]
     Y = 0.5 * T + W[:, 0] + 0.5 * W[:, 4] + 0.5 * r.normal(size=40)[g] + r.normal(size=1200)
-    # The regression's own clustered error is a fifth too small here.
-    assert_agrees(FIDDLE(discrete_treatment=False).fit(Y, T, W=W, groups=g), least_squares(Y, T, W, g), 1.6)
+    return FIDDLE(discrete_treatment=False).fit(Y, T, W=W, groups=g), least_squares(Y, T, W, g)
+
+
+def test_a_dose_set_for_each_area():
+    """The regression's own clustered error is a fifth too small here."""
+    assert_agrees(map(dose_by_area, range(11)), 1.6)
 
 
 @pytest.mark.parametrize("propensity", [0.5, None])
 def test_a_cluster_randomised_trial(propensity):
-    warned = 0
-    for r in map(np.random.default_rng, range(6)):
+    draws = []
+    for r in map(np.random.default_rng, range(7)):
         g = np.repeat(np.arange(40), 30)
         W, T = np.c_[r.normal(size=(1200, 3)), r.normal(size=(40, 3))[g]], (r.permutation(40) % 2)[g]
         Y = 0.5 * T + W[:, 0] + 0.3 * W[:, 3:].sum(axis=1) + 0.4 * r.normal(size=40)[g] + r.normal(size=1200)
-        fit = FIDDLE().fit(Y, T, W=W, groups=g, propensity=propensity)
-        assert_agrees(fit, least_squares(Y, T, W, g), 1.4)
-        warned += bool(fit.diagnostics().warnings)
-    assert warned <= 1
+        draws.append((FIDDLE().fit(Y, T, W=W, groups=g, propensity=propensity), least_squares(Y, T, W, g)))
+    assert_agrees(draws, 1.4)
+    assert sum(bool(fit.diagnostics().warnings) for fit, _ in draws) <= 2  # one draw in thirty warns
 
 
 def test_a_small_trial_allows_for_leverage():

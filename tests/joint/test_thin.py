@@ -11,7 +11,7 @@ from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, FiddleWarni
 from fiddle_econml._fastnn.background.ridge import _step_size
 from fiddle_econml._fastnn.design import Target
 from ray_jobs.benchmarks.questions import Setting
-from tests.support import from_oracle, on_threads, pair, topics
+from tests.support import assert_covers, from_oracle, on_threads, pair, topics
 
 COUNTS = topics()
 DIFFUSE = datasets.simulate_on(COUNTS, "diffuse")
@@ -26,16 +26,22 @@ def corrected():
     return fit(DIFFUSE)
 
 
-@pytest.mark.parametrize("kind", datasets.CONFOUNDINGS)
-def test_each_kind_is_removed(kind):
-    study = datasets.simulate_on(COUNTS, kind, random_state=1)
-    scores, estimator = study.oracle_scores(), fit(study)
-    stderr = scores.std() / np.sqrt(len(scores))
-    assert study.Y[study.T == 1].mean() - study.Y[study.T == 0].mean() > study.ate + 8 * stderr
-    # Part of a random network on 200 columns, or of a teacher, cannot be learnt from so few rows.
-    assert abs(from_oracle(estimator, study)) < {"network": 4, "learned": 5}.get(kind, 2.5)
-    of_sampling = pair(estimator)[1] * (1 - (estimator.diagnostics().bias_share or 0))
-    assert 0.9 * stderr < of_sampling < 1.8 * stderr
+HARD_KINDS = ["network", "learned"]  # part of each cannot be learnt from so few rows
+
+
+@pytest.mark.parametrize(
+    ("kinds", "seeds", "bound"),
+    [([kind for kind in datasets.CONFOUNDINGS if kind not in HARD_KINDS], [1], 2), (HARD_KINDS, [1, 2], 7)],
+)
+def test_each_kind_is_removed(kinds, seeds, bound):
+    """The RMS distances are 1.0 and 4, give or take 0.3 and 0.8. Without random effects, 6.5 and 10.5."""
+    distances = []
+    for study in (datasets.simulate_on(COUNTS, kind, seed) for kind in kinds for seed in seeds):
+        scores, estimator = study.oracle_scores(), fit(study)
+        distances.append(from_oracle(estimator, study))
+        of_sampling = pair(estimator)[1] * (1 - (estimator.diagnostics().bias_share or 0))
+        assert 0.9 < of_sampling / scores.std() * np.sqrt(len(scores)) < 1.8
+    assert np.sqrt(np.mean(np.square(distances))) < bound
 
 
 @pytest.mark.parametrize(
@@ -50,7 +56,7 @@ def test_each_kind_is_removed(kind):
 def test_without_the_correction_the_bias_stays_and_is_reported(options, corrected):
     with pytest.warns(FiddleWarning, match="spread over many covariates"):
         plain = fit(DIFFUSE, FIDDLE(**options))
-    assert abs(from_oracle(corrected, DIFFUSE)) < 2 < 3 < from_oracle(plain, DIFFUSE)
+    assert abs(from_oracle(corrected, DIFFUSE)) + 1 < from_oracle(plain, DIFFUSE)
     assert plain.diagnostics().correction == 0
     assert plain.diagnostics().bias_left > max(corrected.diagnostics().bias_left, 1)
 
@@ -97,19 +103,22 @@ def test_three_arms_with_a_binary_outcome_weights_and_clusters():
     estimator = FIDDLE(discrete_outcome=True).fit(
         Y, T, W=COUNTS, sample_weight=weight, groups=np.arange(len(c)) // 4
     )
-    truth, (low, high) = np.mean(risks[:, 2] - risks[:, 0]), estimator.ate_interval(T1=2)
-    assert low < truth < high < Y[T == 2].mean() - Y[T == 0].mean()
+    effect = estimator.average_effect(T1=2)
+    assert_covers(effect, np.mean(risks[:, 2] - risks[:, 0]))
+    assert effect.conf_int[1] < Y[T == 2].mean() - Y[T == 0].mean()
     np.testing.assert_allclose(
         estimator.predict_nuisances(W=COUNTS), (estimator.outcomes_, estimator.propensity_), atol=2e-3
     )
 
 
 def test_noise_gets_no_correction_and_no_warning():
-    rng = np.random.default_rng(0)
-    checks = (
-        FIDDLE().fit(rng.normal(size=len(COUNTS)), rng.integers(2, size=len(COUNTS)), W=COUNTS).diagnostics()
-    )
-    assert (checks.correction, checks.warnings) == (0, [])
+    """The test for random effects errs in one draw of twenty, and then moves the estimate by little."""
+    corrections = []
+    for rng in map(np.random.default_rng, range(4)):
+        noise = FIDDLE().fit(rng.normal(size=len(COUNTS)), rng.integers(2, size=len(COUNTS)), W=COUNTS)
+        assert noise.diagnostics().warnings == []
+        corrections.append(noise.diagnostics().correction)
+    assert np.count_nonzero(corrections) <= 2
 
 
 def stores(levels, size, extra=0):
@@ -141,14 +150,13 @@ def test_a_selected_column_does_not_feed_its_own_variance():
     assert estimator.ate() == pytest.approx(1, abs=0.1)
 
 
-def test_group_numbers_read_as_a_quantity_are_pointed_out():
+def test_group_numbers_are_adjusted_for_as_levels():
     Y, T, W, g = stores(30, 20)
-    with pytest.warns(FiddleWarning, match="'store' has one number for each of the groups"):
-        FIDDLE().fit(Y, T, W=W.assign(store=100 + g), groups=g)
-    assert (
-        FIDDLE().fit(Y, T, W=W.assign(size=g % 7, income=np.sqrt(g + 0.5)), groups=g).diagnostics().warnings
-        == []
+    as_number, as_category = (
+        FIDDLE().fit(Y, T, W=W.assign(store=store), groups=g) for store in (100 + g, pd.Categorical(g))
     )
+    assert as_number.column_kinds_["store"] == "category"
+    assert as_number.ate() == pytest.approx(as_category.ate(), abs=0.2)  # as a quantity, 0.8 more
 
 
 def test_columns_that_all_have_slopes_are_no_evidence():
