@@ -1,7 +1,7 @@
 """From a CSV file with notes, timestamps and store numbers to a summary, with nothing prepared.
 
 The file is simulated, so that the answer is known: a call back shortens a customer's wait by 5 hours. But it
-goes most often to those who ask for a refund, who write at night, or whose store is slow, and they wait longest.
+goes most often to those who wait longest: they ask for a refund, write at night, or have a slow store.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from fiddle_econml import FIDDLE
 def write_tickets(path, n=4000):
     rng = np.random.default_rng(0)
     words = "my order parcel is was late damaged missing wrong please help thanks again size box".split()  # noqa: SIM905
+    words += "the shoes coat lamp never came today still waiting call soon where it broke".split()  # noqa: SIM905
     wants_refund = rng.random(n) < 0.3
     notes = [" ".join(rng.choice(words, rng.integers(4, 12))) for _ in range(n)]
     created_at = pd.Timestamp("2025-01-01") + pd.to_timedelta(rng.integers(365 * 24 * 60, size=n), "min")

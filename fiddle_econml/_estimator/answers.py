@@ -51,7 +51,7 @@ class Answers:
 
     @property
     def column_kinds_(self) -> dict[str, str]:
-        """The kind that each column of X and W was read as. Whole numbers whose levels matter are a category."""
+        """The kind that each column was read as. Whole numbers whose levels matter are a category."""
         return self._fitted.schema.column_kinds
 
     @property

@@ -125,7 +125,8 @@ class Core(Answers, BaseEstimator):
             Several doses are the columns of `T`.
         X, W : array-like or DataFrame, optional
             Effect modifiers, and other controls. Both are adjusted for. They may hold numbers,
-            categories, free text, times, lists of labels and missing values. `W` may be a SciPy sparse matrix.
+            categories, free text, times, lists of labels and missing values.
+            `W` may be a SciPy sparse matrix.
         Z : array-like of shape (n,), optional
             An instrument. If it and `T` each have two values, the effect is that among compliers.
         sample_weight : array-like of shape (n,), optional

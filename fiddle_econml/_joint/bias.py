@@ -5,8 +5,8 @@ first correction's move c, that move's own standard error u, and the deep networ
 
     left = min(0.35 |c|, sqrt(u |c|)), or sqrt(0.35 |m|) if that is more.
 
-A correction leaves a fraction sqrt(u / |c|) of itself, so one that is large and precisely known has worked, and
-is not punished for its size. The forms and the factor were set by simulation on real tables.
+A correction leaves a fraction sqrt(u / |c|) of itself, so one that is large and precisely known has worked,
+and is not punished for its size. The forms and the factor were set by simulation on real tables.
 """
 
 from __future__ import annotations

@@ -67,7 +67,7 @@ def test_least_squares_agrees_with_weights_and_clusters():
 
 
 def test_each_dose_is_held_fixed(both):
-    low, high = both.const_marginal_effect_interval()
+    low, high = both.const_marginal_effect_interval(alpha=1e-4)
     assert ((low < [-1, 0.005]) & (high > [-1, 0.005])).all()
     assert both.average_effect(T1={"ads": 0, "price": 1}) == both.average_effect(T0=[0, 0], T1=[1, 0])
     assert both.effect(T1=[[1, 0], [0, 1]]) == pytest.approx(both.const_marginal_effect()[0])

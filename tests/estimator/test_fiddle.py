@@ -84,7 +84,7 @@ def test_econml_methods(study, fitted):
     assert isinstance(fitted.ate_inference(), PopulationSummaryResults)
     assert fitted.ate(study.X) == fitted.ate() == pytest.approx(fitted.effect(study.X).mean())
     assert fitted.ate_interval(study.X) == pytest.approx(fitted.average_effect().conf_int)
-    low, high = fitted.effect_interval([[-1], [1]])
+    low, high = fitted.effect_interval([[-1], [1]], alpha=1e-4)
     assert (low < [1, 3]).all()
     assert (high > [1, 3]).all()
     inference = fitted.effect_inference(study.X[:3])

@@ -61,8 +61,8 @@ def test_two_workers_agree(deep):
 def test_one_correction_serves_each_design(design):
     """The correction is 4 to 7 standard errors, and at most 1 without the deep network.
 
-    A binary outcome says less, so it gets more rows. No single coefficient of a spline moves far, so a curve's
-    move must be measured over all contrasts.
+    A binary outcome says less, so it gets more rows. No single coefficient of a spline moves far, so a
+    curve's move must be measured over all contrasts.
     """
     study, rng = folded_study(3 * N) if design == "binary" else STUDY, np.random.default_rng(1)
     Y, treatment, n, truth, options = study.Y, study.T, len(study.Y), 1, {}

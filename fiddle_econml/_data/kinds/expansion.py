@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from fiddle_econml._base.matrix import Covariates, as_dense, beside
-from fiddle_econml._base.shards import Array, row_count
+from fiddle_econml._base.shards import Array, row_blocks, row_count
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block, IndicatorBlock, NumberBlock, WordBlock
 from fiddle_econml._data.kinds.integers import FEWEST_LEVELS
 from fiddle_econml._data.kinds.reader import Reader
@@ -102,7 +102,20 @@ def join_blocks(plain: Covariates, matrices: list[Covariates], bounded: bool) ->
     is_narrow = bounded or sum(matrix.shape[1] for matrix in matrices) <= max(plain.shape[1], OWN_VARIANCE)
     if is_narrow and not sparse.issparse(plain):
         return np.hstack([plain, *map(as_dense, matrices)], dtype=np.float64)
-    return beside([sparse.csr_array(plain, dtype=np.float64), *matrices])
+    return _sparse_beside([sparse.csr_array(part) for part in (plain, *matrices)])
+
+
+def _sparse_beside(parts: list[Covariates]) -> Covariates:
+    """Join a few rows at a time. SciPy's `hstack` of all rows would hold two further copies meanwhile."""
+    n_rows, n_entries = parts[0].shape[0], sum(part.nnz for part in parts)
+    index_type = np.int32 if n_entries < 2**31 else np.int64
+    starts = sum(part.indptr.astype(index_type) for part in parts)
+    entries, columns = np.empty(n_entries), np.empty(n_entries, dtype=index_type)
+    for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
+        joined = sparse.hstack([part[rows] for part in parts], format="csr")
+        entries[starts[rows.start] : starts[rows.stop]] = joined.data
+        columns[starts[rows.start] : starts[rows.stop]] = joined.indices
+    return sparse.csr_array((entries, columns, starts), shape=(n_rows, sum(part.shape[1] for part in parts)))
 
 
 @dataclass

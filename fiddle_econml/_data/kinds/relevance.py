@@ -1,7 +1,8 @@
 """Test whether a block bears on a study at all, so that one that does not costs nothing.
 
-Let r be the residuals of a response after a linear pilot fit, and z_j = sum_i b_ij r_i / sqrt(sum_i b_ij^2 r_i^2)
-the robust score of the block's column j. Three statistics are tested:
+Let r be the standardised residuals of a response after a linear pilot fit. The score of the block's column j
+is z_j = sum_i b_ij r_i / sqrt(sum_i b_ij^2). Three statistics are tested, with null moments that allow for
+unequal noise:
 
     sum_j z_j^2       many small effects on one response (a variance-component score test; Lin 1997),
     max_j z_j^2       one large effect,
@@ -93,41 +94,43 @@ def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | No
     """
     powers = np.hstack([residuals, residuals**2, residuals**4, residuals != 0, residuals * residuals[:, :1]])
     sums, squares, fourths, sizes, products = np.split(total(block.T @ powers), 5, axis=1)
-    inverse_errors = reciprocal(np.sqrt(squares))
-    z = sums * inverse_errors
-    n_levels = np.count_nonzero(squares, axis=0)
-    # Under random signs, z^2 has mean 1 and variance 2 (1 - sum r^4 / (sum r^2)^2).
-    variances = 2 * (n_levels - (fourths * reciprocal(squares**2)).sum(axis=0))
-    dof = n_levels.astype(float)
+    inverse_lengths = reciprocal(np.sqrt(sizes))
+    z = sums * inverse_lengths
+    noise = squares * inverse_lengths**2
+    # Under random signs, a level's squared sum has mean sum r^2 and variance 2 ((sum r^2)^2 - sum r^4).
+    means = noise.sum(axis=0)
+    variances = 2 * ((squares**2 - fourths) * inverse_lengths**4).sum(axis=0)
     if numbers is not None:
-        for k in range(z.shape[1]):
-            z[:, k], n_fitted = _beyond_the_number(z[:, k], sizes[:, k] * inverse_errors[:, k], numbers)
-            dof[k] = max(dof[k] - n_fitted, 0)
-    variances *= dof / np.maximum(n_levels, 1)
-    joint = _joint_statistics(z, products, inverse_errors)
-    return _relevance(z, dof, variances, joint**2 * reciprocal(np.full(len(joint), dof[0])))
+        for k, n_levels in enumerate(np.count_nonzero(sizes, axis=0)):
+            z[:, k], n_fitted = _beyond_the_number(z[:, k], np.sqrt(sizes[:, k]), numbers)
+            fraction_left = max(1 - n_fitted / max(n_levels, 1), 0)
+            means[k] *= fraction_left
+            variances[k] *= fraction_left
+    joint = _joint_statistics(z, products, inverse_lengths)
+    joint_variances = noise[:, 0] @ noise[:, 1:]
+    return _relevance(z, noise, means, variances, joint**2 * reciprocal(joint_variances))
 
 
 def relevance_of_overlapping(block: Covariates, residuals: Array) -> Relevance:
     """Test columns that may be correlated, such as words. Random signs give the statistics' null moments."""
-    powers = np.hstack([residuals**2, residuals * residuals[:, :1]], dtype=np.float32)
-    squares, products = np.split(total(block.power(2).T @ powers), 2, axis=1)
-    inverse_errors = reciprocal(np.sqrt(squares))
-    z = total(block.T @ residuals.astype(np.float32)) * inverse_errors
+    powers = np.hstack([residuals**2, residuals != 0, residuals * residuals[:, :1]], dtype=np.float32)
+    squares, sizes, products = np.split(total(block.power(2).T @ powers), 3, axis=1)
+    inverse_lengths = reciprocal(np.sqrt(sizes))
+    z = total(block.T @ residuals.astype(np.float32)) * inverse_lengths
     rng = np.random.default_rng(0)
     means, variances, joint_variances = [], [], []
     for k, residual in enumerate(residuals.T):
         flipped = random_signs(len(residual), None, _SIGN_FLIPS, rng).T * residual[:, None].astype(np.float32)
         flipped -= weighted_mean(flipped, np.ones(len(flipped), dtype=np.float32)).astype(np.float32)
-        null_z = total(block.T @ flipped) * inverse_errors[:, [k]]
+        null_z = total(block.T @ flipped) * inverse_lengths[:, [k]]
         null_statistics = np.square(null_z).sum(axis=0)
         means.append(null_statistics.mean())
         variances.append(null_statistics.var(ddof=1))
         joint_variances.append(np.mean(np.square(z[:, 0] @ null_z)))
-    joint = _joint_statistics(z, products, inverse_errors)
-    return _relevance(
-        z, np.array(means), np.array(variances), joint**2 * reciprocal(np.array(joint_variances[1:]))
+    joint_z2 = _joint_statistics(z, products, inverse_lengths) ** 2 * reciprocal(
+        np.array(joint_variances[1:])
     )
+    return _relevance(z, squares * inverse_lengths**2, np.array(means), np.array(variances), joint_z2)
 
 
 def less_level_means(block: Covariates, residuals: Array) -> Array:
@@ -145,19 +148,22 @@ def levels_fix_the_treatment(block: Covariates, responses: Responses) -> bool:
     return bool(squares > 0 and np.sum(sums**2 * reciprocal(sizes)) > _DETERMINED * squares)
 
 
-def _joint_statistics(z: Array, products: Array, inverse_errors: Array) -> Array:
+def _joint_statistics(z: Array, products: Array, inverse_lengths: Array) -> Array:
     """Return sum_j z_j z'_j for each response but the outcome, without each row's product with itself."""
-    own_rows = inverse_errors[:, 0] @ (products * inverse_errors)
+    own_rows = inverse_lengths[:, 0] @ (products * inverse_lengths)
     return (z[:, 0] @ z - own_rows)[1:]
 
 
-def _relevance(z: Array, means: Array, variances: Array, joint_z2: Array) -> Relevance:
-    """Refer each sum of squares to the scaled chi-square with its null mean and variance (Satterthwaite)."""
-    z2 = np.square(z)
+def _relevance(z: Array, noise: Array, means: Array, variances: Array, joint_z2: Array) -> Relevance:
+    """Refer each sum of squares to the scaled chi-square with its null mean and variance (Satterthwaite).
+
+    `noise` estimates each score's variance from its own rows.
+    """
+    z2 = np.square(z) / np.maximum(noise, 1)
     testable = (means > 0) & (variances > 0)
     scale = variances[testable] / (2 * means[testable])
     diffuse = np.ones(len(means))
-    diffuse[testable] = stats.chi2.sf(z2.sum(axis=0)[testable] / scale, means[testable] / scale)
+    diffuse[testable] = stats.chi2.sf(np.square(z).sum(axis=0)[testable] / scale, means[testable] / scale)
     single = len(z2) * stats.chi2.sf(z2.max(axis=0), 1)
     joint = stats.chi2.sf(joint_z2, 1)
     pvalues = np.concatenate([diffuse, single, joint])

@@ -16,6 +16,7 @@ from fiddle_econml._base.matrix import Covariates
 from fiddle_econml._base.shards import Array, row_count, total
 from fiddle_econml._data.kinds.blocks import (
     FEWEST_ROWS_TO_NAME,
+    OWN_VARIANCE,
     Block,
     WordBlock,
     count_across_workers,
@@ -73,7 +74,7 @@ class TextReader(Reader):
         pairs = most_frequent(frequencies[is_run], _MOST_PAIRS if limit is None else limit // 8)
 
         blocks = [WordBlock("words", list(words.index)), WordBlock("pairs", list(pairs.index))]
-        if limit is None:
+        if limit is None and len(words) >= OWN_VARIANCE:
             idf = 1 + np.log((1 + n_texts) / (1 + words.to_numpy()))
             blocks.insert(1, WordBlock("words", list(words.index), idf.astype(np.float32)))
         return super().propose(column, limit) + [block for block in blocks if block.width]
@@ -82,11 +83,7 @@ class TextReader(Reader):
         parts: dict[str, Any] = self.parts(column)
         vocabularies = {block.part: block.words for block in self.blocks if isinstance(block, WordBlock)}
         if vocabularies:
-            counts = self._count(as_texts(column), [word for part in vocabularies.values() for word in part])
-            start = 0
-            for name, words in vocabularies.items():
-                parts[name] = counts[:, start : start + len(words)]
-                start += len(words)
+            parts |= self._count(as_texts(column), vocabularies)
         return [block.encode(parts[part_name(block)]) for block in self.blocks]
 
     def describe(self) -> str:
@@ -122,13 +119,17 @@ class TextReader(Reader):
         frequencies = count_across_workers(frequencies)
         return row_count(sample), frequencies[frequencies >= FEWEST_ROWS_TO_NAME]
 
-    def _count(self, texts: Array, vocabulary: list[str]) -> Covariates:
-        """Return the (rows, vocabulary) counts. A text that repeats is read once."""
-        codes, distinct = pd.factorize(texts)
-        vectorizer = self._vectorizer(vocabulary=vocabulary)
-        starts = range(0, len(distinct), _TEXTS_AT_ONCE)
-        batches = [vectorizer.transform(distinct[start : start + _TEXTS_AT_ONCE]) for start in starts]
-        return sparse.csr_array(sparse.vstack(batches, format="csr"))[codes]
+    def _count(self, texts: Array, vocabularies: dict[str, list[str]]) -> dict[str, Covariates]:
+        """Return the (rows, words) counts of each vocabulary, from one pass over the texts."""
+        vectorizer = self._vectorizer(vocabulary=[word for words in vocabularies.values() for word in words])
+        ends = np.cumsum([0, *map(len, vocabularies.values())])
+        batches: dict[str, list[Covariates]] = {name: [] for name in vocabularies}
+        for start in range(0, len(texts), _TEXTS_AT_ONCE):
+            codes, distinct = pd.factorize(texts[start : start + _TEXTS_AT_ONCE])
+            counts = sparse.csr_array(vectorizer.transform(distinct))[codes]
+            for k, name in enumerate(vocabularies):
+                batches[name].append(counts[:, ends[k] : ends[k + 1]])
+        return {name: sparse.vstack(batches.pop(name), format="csr") for name in vocabularies}
 
 
 def words_in(text: str) -> float:
