@@ -40,6 +40,9 @@ def test_examples(name, pattern, low, high, capsys):
     ids=lambda page: page.name,
 )
 def test_python_blocks(page, capsys):
+    if page.name == "README.md":  # it reads the file that this example writes
+        runpy.run_path(ROOT / "examples" / "raw_table.py")
+        capsys.readouterr()
     exec("\n".join(code_blocks(page, "python")), {})
     assert re.search(r"\d\.\d", capsys.readouterr().out)
 

@@ -101,11 +101,16 @@ class Matrix:
         if self._on_torch:
             product = (self._to_device(probes) @ self.on_device()).cpu().numpy()
         elif self._is_quick(probes[:, 0].size if probes.ndim > 1 else 1):
-            self._tensor = self.values.T.tocsr() if self._tensor is None else self._tensor
+            self.keep_transpose()
             product = sparse_times(self._tensor, self._to_device(probes.T, "cpu")).numpy().T
         else:
             product = probes @ self.values
         return product if self.left is None else product - (probes @ self.left) @ self.right
+
+    def keep_transpose(self) -> None:
+        """Store sparse values by column too, for products from the left. Later results of `less` share it."""
+        if self.is_sparse and self._tensor is None:
+            self._tensor = self.values.T.tocsr()
 
     def tensor(self) -> Any:
         """Return all columns as a dense tensor on the device. Take a few rows first."""

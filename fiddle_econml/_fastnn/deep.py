@@ -252,12 +252,11 @@ def fit_deep(
 
 
 def _with_blocks(table: Matrix, blocks: list[Covariates]) -> Matrix:
-    """Put sparse blocks beside the table, each scaled so that its rows have the usual length on average."""
-    scaled = []
+    """Put sparse blocks beside the table, each scaled in place so that its rows have the usual length."""
     for block in blocks:
         mean_square = total(np.square(block.data).sum(dtype=float)) / row_count(block)
-        scaled.append(block * np.float32(_ROW_LENGTH / np.sqrt(mean_square)))
-    values = beside([table.values, *scaled])
+        block.data *= np.float32(_ROW_LENGTH / np.sqrt(mean_square))
+    values = beside([table.values, *blocks])
     if table.right is None:
         return Matrix(values)
     return Matrix(

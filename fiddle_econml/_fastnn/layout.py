@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, as_rows, blocks_of
+from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, as_rows
 from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, WordBlock
 from fiddle_econml._data.schema import Schema
@@ -62,6 +62,7 @@ class Layout:
 
 
 def sparse_block(X: Covariates, columns: Array, dtype: np.dtype) -> Covariates:
-    """Take some columns a few rows at a time, so that no copy of them in float64 is held."""
-    parts = [sparse.csr_array(X[rows][:, columns]).astype(dtype) for rows in blocks_of(X)]
-    return sparse.vstack(parts, format="csr")
+    """Take some columns. They are cast first, so that no further copy in float64 is held."""
+    X = sparse.csr_array(X)
+    narrowed = sparse.csr_array((X.data.astype(dtype, copy=False), X.indices, X.indptr), shape=X.shape)
+    return narrowed[:, columns]

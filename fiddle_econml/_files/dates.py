@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import timedelta, timezone
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def read_dates(texts: list[str], order: str | None) -> Array | None:
     if not any(offsets):
         return times
     written = [
-        time.item().replace(tzinfo=timezone(timedelta(minutes=offset))) if fields else None
+        time.astype(datetime).replace(tzinfo=timezone(timedelta(minutes=offset))) if fields else None
         for time, offset, fields in zip(times, offsets, parts, strict=True)
     ]
     return np.array(written, dtype=object)

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets, load
-from fiddle_econml.distributed import train
+from fiddle_econml.distributed import train, tune
+from tests.kinds.tables import mixed_study
 from tests.on_ray.support import driver, own_workers, wait_for
 from tests.support import linear, pair
 
@@ -61,6 +62,22 @@ def test_an_untidy_folder_gives_the_local_fit(connected, tmp_path):
     value, stderr = pair(FIDDLE().fit(table.y, table.t, W=table[["late", "vector"]]))
     assert spread.ate() == pytest.approx(value, abs=stderr / 3)
     assert (spread.categories_, spread.average_effect().n) == ([5, 10], 1200)
+
+
+def test_workers_read_a_raw_table_as_one_process_does(connected, tmp_path):
+    """The store numbers have more digits than float32 holds, and the codes are lists."""
+    study = mixed_study(1500)
+    W = study.X.assign(codes=study.X.codes.str.split(";"), store=10_001 * study.X.store)
+    W.assign(y=study.Y, t=study.T).to_parquet(tmp_path / "raw.parquet")
+    spread, local = (
+        train(FIDDLE(), "y", "t", data=tmp_path / "raw.parquet"),
+        FIDDLE().fit(study.Y, study.T, W=W),
+    )
+    assert spread.column_kinds_ == local.column_kinds_
+    assert spread.ate() == pytest.approx(local.ate(), abs=pair(local)[1])
+    assert np.std(spread.predict_nuisances(W=W)[0] - local.outcomes_) < 0.15
+    tuned = tune(study.Y, study.T, W=W, num_samples=1, verbose=False).estimator
+    assert pair(tuned) == pytest.approx(pair(local))
 
 
 def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):

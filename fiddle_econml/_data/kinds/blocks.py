@@ -20,6 +20,8 @@ FEWEST_ROWS_TO_NAME = 5
 OWN_VARIANCE = 20
 """From this many columns on, a block's effects are random, with a variance of their own."""
 
+_HASHED_AT_ONCE = 4096
+
 
 @dataclass
 class Occurrences:
@@ -37,7 +39,9 @@ class Occurrences:
         return cls(len(numbers), rows, numbers[rows].astype(np.int64), one_per_row=True)
 
     @classmethod
-    def of_texts(cls, n_rows: int, rows: Array, texts: Sequence[str], one_per_row: bool) -> Occurrences:
+    def of_texts(
+        cls, n_rows: int, rows: Array, texts: Sequence[str] | Array, one_per_row: bool
+    ) -> Occurrences:
         codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
         hashes = hash_texts(distinct)
         return cls(
@@ -47,8 +51,12 @@ class Occurrences:
 
 def hash_texts(texts: Sequence[str] | Array) -> Array:
     """Return a 64-bit hash of each text, which is the same in every process and release."""
-    encoded = np.array([text.encode("utf-8", "surrogatepass") for text in texts], dtype=object)
-    return pd.util.hash_array(encoded, categorize=False).view(np.int64)
+    hashes = np.empty(len(texts), dtype=np.uint64)
+    for start in range(0, len(texts), _HASHED_AT_ONCE):
+        batch = slice(start, start + _HASHED_AT_ONCE)
+        encoded = np.array([text.encode("utf-8", "surrogatepass") for text in texts[batch]], dtype=object)
+        hashes[batch] = pd.util.hash_array(encoded, categorize=False)
+    return hashes.view(np.int64)
 
 
 def count_across_workers(counts: pd.Series) -> pd.Series:

@@ -27,7 +27,7 @@ from fiddle_econml._data.kinds.relevance import (
 _LEVEL = 0.01  # of a block's test. A needless block costs time and a little width; a missed one is bias.
 _BOUNDED_COLUMNS = 2000  # of a block for other learners, as for a category
 _BOUNDED_CELLS = 2**27
-_MOST_PROMINENT = OWN_VARIANCE - 1  # so that they never empty a block
+_MOST_PROMINENT = 15  # fewer than any wide block has
 
 
 @dataclass
@@ -109,7 +109,7 @@ def _sparse_beside(parts: list[Covariates]) -> Covariates:
     """Join a few rows at a time. SciPy's `hstack` of all rows would hold two further copies meanwhile."""
     n_rows, n_entries = parts[0].shape[0], sum(part.nnz for part in parts)
     index_type = np.int32 if n_entries < 2**31 else np.int64
-    starts = sum(part.indptr.astype(index_type) for part in parts)
+    starts = np.sum([part.indptr for part in parts], axis=0, dtype=index_type)
     entries, columns = np.empty(n_entries), np.empty(n_entries, dtype=index_type)
     for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
         joined = sparse.hstack([part[rows] for part in parts], format="csr")

@@ -87,6 +87,9 @@ def _described(block: Block) -> str:
 
 def as_texts(column: pd.Series) -> Array:
     """Return each cell as a string, which is empty if the cell is missing."""
+    if isinstance(column.dtype, pd.StringDtype):
+        check_cell_size(column.name, column.str.len().fillna(0).max())
+        return column.to_numpy(dtype=object, na_value="")
     codes, values = pd.factorize(column)
     texts = np.array([*map(label_of, values), ""], dtype=object)
     check_cell_size(column.name, max(map(len, texts)))

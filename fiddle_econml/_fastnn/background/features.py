@@ -40,6 +40,7 @@ class _Split:
     def of(cls, view: Matrix, levels: list[Array], rng: np.random.Generator) -> _Split:
         n, ones = row_count(view), np.ones((len(view), 1), dtype=np.float32)
         mean = (total(view.against(ones.T)) / n).astype(np.float32)
+        view.keep_transpose()
         whole, view = view, view.less(ones, mean)
         others = ~np.any([np.zeros(view.shape[1], dtype=bool), *levels], axis=0)
         p = int(np.count_nonzero(others))
