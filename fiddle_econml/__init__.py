@@ -7,24 +7,30 @@ is first used.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._dowhy.registration import register_with_dowhy
 from fiddle_econml._stored import find
+from fiddle_econml._utils.warning import FiddleWarning
 
 if TYPE_CHECKING:
+    from fiddle_econml._aipw.inference import Effect
     from fiddle_econml._dowhy.estimator import FiddleEstimator
     from fiddle_econml._estimator.fiddle import FIDDLE, load
     from fiddle_econml._factors.transformer import DiversifiedProjection
     from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
+    from fiddle_econml._result.diagnostics import Diagnostics
+    from fiddle_econml._result.heterogeneity import HeterogeneityTest
 
 __version__ = "0.3.0"
 __all__ = [
     "FIDDLE",
+    "Diagnostics",
     "DiversifiedProjection",
+    "Effect",
     "FASTNNClassifier",
     "FASTNNRegressor",
     "FiddleEstimator",
     "FiddleWarning",
+    "HeterogeneityTest",
     "load",
 ]
 

@@ -1,9 +1,12 @@
-"""The names under which classes are stored, in pickles and in saved files.
+"""The names under which classes are stored, and what earlier releases called them.
 
-A pickle holds each class's module. `stored` and `public` set that to this module or to the package,
-which look the class up in `_HOMES`. So a class can move, but this file and the class's name must stay.
+A plain pickle names the module of each class, which would tie every class to its file for good. So the
+instances of a `@stored` class are pickled as a call of `blank` with the class's name, which is looked up in
+`_HOMES`. A class or a field that is renamed gets a line in one of the tables below, and nothing else needs to
+know.
 """
 
+import copyreg
 import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -16,9 +19,14 @@ _PACKAGE = "fiddle_econml"
 
 _HOMES = {
     "_aipw.inference": "Effect",
-    "_aipw.per_row": "PerRow",
+    "_aipw.predictions": "NuisancePredictions",
     "_aipw.scores": "Means",
-    "_base.warning": "FiddleWarning",
+    "_assumptions.balance": "Balance",
+    "_assumptions.overlap": "Overlap",
+    "_assumptions.populations": "Population",
+    "_cate.linear": "Fingerprint LinearEffects",
+    "_cate.networks": "FlexibleEffects SelectedEffects",
+    "_cate.supplied": "Featurizer RegressorEffects",
     "_data.doses": "Curve Doses",
     "_data.encoder": "Encoder",
     "_data.kinds.blocks": "IndicatorBlock NumberBlock WordBlock",
@@ -32,23 +40,14 @@ _HOMES = {
     "_dowhy.estimate": "FiddleEstimate",
     "_dowhy.estimator": "FiddleEstimator",
     "_dowhy.rows": "FittedRows Origin",
-    "_effects.linear": "Fingerprint LinearEffects",
-    "_effects.networks": "FlexibleEffects SelectedEffects",
-    "_effects.supplied": "Featurizer RegressorEffects",
-    "_result.diagnostics": "Diagnostics",
     "_estimator.dowhy_wrapper": "FiddleDoWhy",
     "_estimator.econml_results": "_MeanResults _PointResults",
     "_estimator.econml_summary": "Report _Table",
     "_estimator.fiddle": "FIDDLE",
-    "_result.heterogeneity": "HeterogeneityTest",
-    "_result.instrumented": "Instrumented",
-    "_result.plot": "_Figure",
-    "_result.result": "Result",
     "_factors.projection": "Projection",
     "_factors.ranks": "Ranks",
     "_factors.refinement": "Refinement",
     "_factors.transformer": "DiversifiedProjection",
-    "_fastnn.background.views": "Background Kernel View",
     "_fastnn.calibration": "Link",
     "_fastnn.deep": "DeepInputs DeepNetwork GatedArchitecture",
     "_fastnn.design": "Atom Term",
@@ -58,18 +57,53 @@ _HOMES = {
     "_fastnn.model": "Model",
     "_fastnn.network": "Architecture Network",
     "_fastnn.predictor": "Predictor",
+    "_fastnn.random_effects.bases": "Basis Kernel RandomEffects",
     "_fastnn.treatment_columns": "TreatmentColumns",
+    "_joint_fit.diffuse": "BiasAssessment",
+    "_joint_fit.predictors": "OutcomeNetworks PropensityNetwork",
     "_nuisances.feeds": "Feed",
     "_nuisances.learners": "OutcomeLearners PropensityLearner",
-    "_joint.predictors": "OutcomeNetworks PropensityNetwork",
     "_nuisances.recipe": "Nuisances",
-    "_joint.thin": "Thin",
-    "_trust.balance": "Balance",
-    "_trust.overlap": "Overlap",
-    "_trust.populations": "Population",
+    "_result.diagnostics": "Diagnostics",
+    "_result.heterogeneity": "HeterogeneityTest",
+    "_result.instrumented": "Instrumented",
+    "_result.plot": "_Figure",
+    "_result.result": "Result",
+    "_utils.warning": "FiddleWarning",
+    "datasets._study": "Study",
     "distributed._tune": "TuneResult",
 }
-HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+HOME_OF = {name: f"{_PACKAGE}.{home}" for home, names in _HOMES.items() for name in names.split()}
+
+RENAMED_CLASSES = {
+    "Background": "RandomEffects",
+    "Core": "FIDDLE",
+    "PerRow": "NuisancePredictions",
+    "Thin": "BiasAssessment",
+    "View": "Basis",
+}
+
+_OF_RESULTS = {"kept": "row_predictions", "thin": "bias", "events": None}
+RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
+    "BiasAssessment": {"inflation": None, "inflations": None},
+    "Instrumented": _OF_RESULTS,
+    "Kernel": {"on_view": "on_basis"},
+    "Model": {"n_weak": None, "cluster_parameters": None},
+    "NuisancePredictions": {
+        "inflations": "variance_factors",
+        "allowances": "squared_biases",
+        "dof_shares": "dof_fractions",
+        "excesses": "extra_variances",
+    },
+    "Nuisances": {"thin": "bias"},
+    "Predictor": {"background": "random_effects", "deep_share": "deep_weight"},
+    "PropensityNetwork": {"guide_units": "outcome_units"},
+    "RandomEffects": {"views": "bases"},
+    "Result": _OF_RESULTS,
+    "Rows": {"spent": "legacy_leverage", "inflation": "variance_factor", "dof_share": "dof_fraction"},
+    "TreatmentColumns": {"shares": "means"},
+}
+"""By the class's present name. None marks a field that nothing reads any more."""
 
 FORMER_MODULES = {
     f"{_PACKAGE}.{module}"
@@ -77,31 +111,65 @@ FORMER_MODULES = {
         *("_diagnostics", "_dowhy_rows", "_dowhy_wrapper", "_econml", "_fiddle", "_heterogeneity"),
         *("_inference", "_inputs", "_learners", "_plot", "_report", "_scores", "_table"),
         *("_warnings", "_fastnn.projection", "_fastnn.ranks", "_fastnn.refinement", "_fastnn.study"),
-        "_fastnn.transformer",
+        *("_fastnn.transformer", "_estimator.core"),
     )
 }
-"""Where release f66b5ae's pickles look for classes. `_dowhy`, `_nuisances` and `_result` are folders now."""
+"""Modules that are gone, but that stored files name. `_dowhy`, `_nuisances` and `_result` are folders now.
+
+skops, and a pickle of a class itself, name the class's real module. So a home that goes must be listed here.
+"""
 
 
 def stored(cls: _Class) -> _Class:
-    """Mark a private class whose instances users may keep."""
-    cls.__module__ = __name__
-    return cls
-
-
-def public(cls: _Class) -> _Class:
-    """Mark a class that the package exports."""
-    cls.__module__ = _PACKAGE
+    """Mark a class whose instances users may keep. It must be listed in `_HOMES`."""
+    methods: dict[str, Any] = {"__reduce_ex__": _reduce_by_name}
+    if cls.__name__ in RENAMED_FIELDS:
+        methods["__setstate__"] = _set_present_fields
+    for name, method in methods.items():
+        setattr(cls, name, method)
     return cls
 
 
 def find(name: str) -> Any:
+    """Return the class that has, or once had, this name."""
+    name = RENAMED_CLASSES.get(name, name)
     if name not in HOME_OF:
         raise AttributeError(f"fiddle_econml stores no class {name!r}. A newer release may have written it.")
-    return getattr(import_module(f"{_PACKAGE}.{HOME_OF[name]}"), name)
+    return getattr(import_module(HOME_OF[name]), name)
 
 
-__getattr__ = find
+def present_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """Give the stored `fields` of a class their present names, and drop those that are retired."""
+    renamed = RENAMED_FIELDS.get(name, {})
+    return {new: value for old, value in fields.items() if (new := renamed.get(old, old)) is not None}
+
+
+def blank(name: str, *arguments: Any) -> Any:
+    """Make an instance for pickle to fill.
+
+    Pickles name this function, so it must keep its name and its module.
+    """
+    cls = find(name)
+    return cls.__new__(cls, *arguments)
+
+
+def _reduce_by_name(self: object, protocol: int) -> Any:
+    usual: Any = object.__reduce_ex__(self, max(protocol, 2))
+    cls = type(self)
+    is_ours = HOME_OF.get(cls.__name__) == cls.__module__  # a user's subclass is pickled as usual
+    if not is_ours:
+        return usual
+    constructor, arguments, *state = usual
+    if constructor is copyreg.__newobj__:  # type: ignore[attr-defined]
+        arguments = arguments[1:]
+    return (blank, (cls.__name__, *arguments), *state)
+
+
+def _set_present_fields(self: object, state: dict[str, Any]) -> None:
+    vars(self).update(present_fields(type(self).__name__, state))
+
+
+__getattr__ = find  # releases f2f406c and 464046e name this module as every private class's
 
 
 class _FormerModules(MetaPathFinder, Loader):

@@ -88,7 +88,8 @@ ON_REQUEST: Parts = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
-    add, parts = parser.add_argument, f"by default {', '.join(IN_THE_MANUAL)}; or {', '.join(ON_REQUEST)}"
+    add = parser.add_argument
+    parts = f"by default {', '.join(IN_THE_MANUAL)}; or {', '.join(ON_REQUEST)}"
     add("parts", nargs="*", metavar="PART", help=parts)
     add("--data", type=Path, help="the folder of public data sets; see docs/benchmarks.md")
     add("--seed", type=int, default=1, help="of the draws; 0 was used in development")
@@ -98,7 +99,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser, known = _parser(), IN_THE_MANUAL | ON_REQUEST
+    parser = _parser()
+    known = IN_THE_MANUAL | ON_REQUEST
     options = parser.parse_args(arguments)
     for name in set(options.parts) - set(known):
         parser.error(f"{name!r} is not one of {', '.join(known)}")

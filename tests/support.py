@@ -17,7 +17,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fiddle_econml import FIDDLE
-from fiddle_econml._base.shards import Workers, spread_over
+from fiddle_econml._utils.shards import Workers, spread_over
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -1,12 +1,9 @@
 """Folders import only from those below them, and stored names do not depend on either."""
 
 import ast
-import doctest
 import pickle
 import re
 from graphlib import TopologicalSorter
-
-import pytest
 
 import fiddle_econml
 from fiddle_econml._stored import HOME_OF, find
@@ -15,17 +12,18 @@ from tests.support import ROOT
 LAYERS = [
     *(
         "_stored",
-        "_base",
+        "_tuned",
+        "_utils",
         "_ray",
         "_data",
-        "_files",
+        "_io",
         "_factors",
         "_fastnn",
         "_aipw",
-        "_joint",
+        "_joint_fit",
         "_nuisances",
-        "_trust",
-        "_effects",
+        "_assumptions",
+        "_cate",
         "_result",
         "_estimator",
     ),
@@ -60,17 +58,17 @@ def test_jobs_use_the_public_interface():
     assert [name for used in imports("ray_jobs").values() for name in used if "._" in name] == []
 
 
-def test_stored_names_do_not_say_where_a_class_lives(fitted):
-    assert {find(name).__module__ for name in HOME_OF} == {"fiddle_econml", "fiddle_econml._stored"}
-    modules = set(re.findall(rb"cfiddle_econml(\S*)\n", pickle.dumps(fitted, protocol=2)))
-    assert modules == {b"", b"._stored"}
+def test_pickles_do_not_say_where_a_class_lives(fitted):
+    assert {name: find(name).__module__ for name in HOME_OF} == HOME_OF
+    stored = [fitted, fitted.average_effect(), fitted.diagnostics(), fiddle_econml.FiddleWarning("Beware")]
+    assert set(re.findall(rb"cfiddle_econml(\S*)\n", pickle.dumps(stored, protocol=2))) == {b"._stored"}
+    assert pickle.loads(pickle.dumps(stored))[3].args == ("Beware",)
 
 
-@pytest.mark.parametrize("name", ["FIDDLE", "DiversifiedProjection", "FASTNNRegressor"])
-def test_examples_of_public_classes(name):
-    """pytest's own search skips them, since they name the package as their module."""
-    cls = getattr(fiddle_econml, name)
-    examples = doctest.DocTestParser().get_doctest(cls.__doc__, {name: cls}, name, None, 0)
-    outcome = doctest.DocTestRunner().run(examples)
-    assert outcome.attempted
-    assert not outcome.failed
+class Subclass(fiddle_econml.FIDDLE):
+    pass
+
+
+def test_a_subclass_is_pickled_as_itself():
+    copied = pickle.loads(pickle.dumps(Subclass(cv=3)))
+    assert (type(copied), copied.cv) == (Subclass, 3)

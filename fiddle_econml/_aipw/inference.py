@@ -10,10 +10,11 @@ import numpy as np
 from scipy import stats
 
 from fiddle_econml._aipw.scores import Means
-from fiddle_econml._base.checks import check_choice, check_number
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import check_choice, check_number
+from fiddle_econml._utils.shards import Array
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _BAND_DRAWS = 20_000
@@ -59,7 +60,8 @@ class Effect:
     @property
     def measure(self) -> str:
         """The scale in words, such as "risk difference"."""
-        return "risk " * (self.binary and self.scale != "odds_ratio") + self.scale.replace("_", " ")
+        words = self.scale.replace("_", " ")
+        return f"risk {words}" if self.binary and self.scale != "odds_ratio" else words
 
     def __str__(self) -> str:
         low, high = self.conf_int
@@ -93,25 +95,30 @@ def contrast(
     linked: Array
     slopes: Array
     if scale == "difference":
-        linked, slopes = comparison.step * levels, np.full(2, comparison.step)
+        linked = comparison.step * levels
+        slopes = np.full(2, comparison.step)
     elif (levels <= 0).any() or (scale == "odds_ratio" and (levels >= 1).any()):
         raise ValueError(
             f"scale={scale!r} needs arm means {'above 0' if scale == 'ratio' else 'between 0 and 1'}, "
             f"but they are {levels[0]:.4g} and {levels[1]:.4g}. Use scale='difference'."
         )
     elif scale == "ratio":
-        linked, slopes = np.log(levels), 1 / levels
+        linked = np.log(levels)
+        slopes = 1 / levels
     else:
-        linked, slopes = np.log(levels / (1 - levels)), 1 / (levels * (1 - levels))
+        linked = np.log(levels / (1 - levels))
+        slopes = 1 / (levels * (1 - levels))
     gradient = slopes * [-1, 1]
     value = float(linked[1] - linked[0])
     stderr = float(np.sqrt(max(gradient @ means.covariance[np.ix_(pair, pair)] @ gradient, 0)))
-    (low, high), p = interval(value, stderr, means.dof, alpha), float(pvalue(value, stderr, means.dof))
+    low, high = interval(value, stderr, means.dof, alpha)
+    p = float(pvalue(value, stderr, means.dof))
     if scale != "difference":
         value, low, high = np.exp([value, low, high]).tolist()
         stderr *= value
     arm_means = None if schema.is_dose else (float(levels[0]), float(levels[1]))
-    bounds, binary = (float(low), float(high)), schema.event is not None
+    bounds = (float(low), float(high))
+    binary = schema.event is not None
     return Effect(
         value, stderr, bounds, p, alpha, target, scale, *comparison.labels, arm_means, means.n_rows, binary
     )
@@ -123,9 +130,17 @@ def interval(value: Any, stderr: Any, dof: float, alpha: float) -> tuple[Any, An
     return value - margin, value + margin
 
 
+def z_score(value: Any, stderr: Any) -> Array:
+    """Return value / stderr.
+
+    Without any error, a value of zero has a score of zero, and any other an infinite one.
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(np.equal(value, 0), 0.0, np.divide(value, stderr))[()]
+
+
 def pvalue(value: Any, stderr: Any, dof: float) -> Array:
-    with np.errstate(over="ignore"):
-        return 2 * _reference(dof).sf(np.abs(value) / np.maximum(stderr, 1e-300))
+    return 2 * _reference(dof).sf(np.abs(z_score(value, stderr)))
 
 
 def _reference(dof: float) -> Any:
@@ -133,12 +148,18 @@ def _reference(dof: float) -> Any:
 
 
 def band_width(gradients: Array, covariance: Array, dof: float, alpha: float) -> float:
-    """The multiple of their standard errors within which all rows of `gradients` times the estimates fall."""
-    scale, rng = np.sqrt(np.diag(covariance)) + 1e-150, np.random.default_rng(0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    """The multiple of their standard errors within which all rows of `gradients` times the estimates fall.
+
+    It is the quantile of their largest |t|, by simulation (the sup-t band of Montiel Olea and Plagborg-Moller
+    2019).
+    """
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(ratio_or_zero(covariance, np.outer(scale, scale)))
     roots = gradients * scale @ vectors * np.sqrt(np.maximum(values, 0))
-    roots /= np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300
+    roots = ratio_or_zero(roots, np.linalg.norm(roots, axis=1, keepdims=True))
+    rng = np.random.default_rng(0)
     draws = rng.standard_normal((len(scale), _BAND_DRAWS))
-    draws /= 1.0 if np.isinf(dof) else np.sqrt(rng.chisquare(dof, _BAND_DRAWS) / dof)
+    if np.isfinite(dof):
+        draws /= np.sqrt(rng.chisquare(dof, _BAND_DRAWS) / dof)
     largest = reduce(np.maximum, (np.abs(root @ draws) for root in roots))
     return float(max(np.quantile(largest, 1 - alpha), interval(0, 1, dof, alpha)[1]))

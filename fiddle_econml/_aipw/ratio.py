@@ -7,22 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from fiddle_econml._aipw.inference import interval, pvalue
-from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.inference import interval, pvalue, z_score
+from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Means, ratio_of_means
 from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._base.shards import Array
+from fiddle_econml._utils.shards import Array
 
 _STRONG = 105  # the first stage's F, from which the usual interval holds too (Lee et al. 2022)
 
 
-def joint_effects(reduced_form: PerRow, first_stage: PerRow, mask: Array | None = None) -> Means:
-    """Return (a, b) and their covariance, widened as the wider of the two is alone."""
-    scores = [stage.scores(mask=mask) for stage in (reduced_form, first_stage)]
-    means, influences = zip(*(ratio_of_means(s.effects, s.share, s.rows) for s in scores), strict=True)
-    rows = replace(scores[0].rows, inflation=max(s.rows.inflation for s in scores))
-    covariance, dof = sandwich(np.hstack(influences), rows)
-    return Means(np.concatenate([m.values for m in means]), covariance, dof, means[0].n_rows)
+def joint_effects(
+    reduced_form: NuisancePredictions, first_stage: NuisancePredictions, mask: Array | None = None
+) -> Means:
+    """Return (a, b) and their covariance, with the larger of the two stages' variance factors."""
+    outcome = reduced_form.scores(mask=mask)
+    treatment = first_stage.scores(mask=mask)
+    a, influence_on_a = ratio_of_means(outcome.effects, outcome.denominator, outcome.rows)
+    b, influence_on_b = ratio_of_means(treatment.effects, treatment.denominator, treatment.rows)
+    factor = max(outcome.rows.variance_factor, treatment.rows.variance_factor)
+    rows = replace(outcome.rows, variance_factor=factor)
+    covariance, dof = sandwich(np.hstack([influence_on_a, influence_on_b]), rows)
+    n_rows = np.count_nonzero(rows.weight * outcome.denominator)
+    return Means(np.concatenate([a, b]), covariance, dof, int(n_rows))
 
 
 def ratio(joint: Means) -> Means:
@@ -36,7 +42,7 @@ def ratio(joint: Means) -> Means:
 
 def strength(joint: Means) -> float:
     """The first stage's robust F statistic."""
-    return float(joint.values[1] ** 2 / max(joint.covariance[1, 1], 1e-300))
+    return float(np.square(z_score(joint.values[1], np.sqrt(joint.covariance[1, 1]))))
 
 
 def is_strong(joint: Means) -> bool:

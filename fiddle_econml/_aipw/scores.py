@@ -1,4 +1,4 @@
-"""Step 3 of FIDDLE: every estimate is a ratio of two means of scores.
+"""The AIPW scores. Every estimate is a ratio of two means of scores.
 
 A population is a weight h(x) on the rows. Its mean outcome in arm k is E[N_k] / E[D], with
 
@@ -6,7 +6,7 @@ A population is a weight h(x) on the rows. Its mean outcome in arm k is E[N_k] /
 
 so that errors in the nuisances cancel to first order. Everyone has h = 1, the rows of arm a have
 h = pi_a, and the overlap population h = 1 / sum_j (1 / pi_j). Where outcomes are missing, the residual
-is also divided by the chance of being observed. For a dose with residual v, D = v^2, and the two N
+is also divided by the probability of being observed. For a dose with residual v, D = v^2, and the two N
 differ by v (y - E[y | x]). With two arms, that is the overlap score again. For several columns of doses,
 v is a vector, and their slopes solve the linear system E[v v'] theta = E[v (y - E[y | x])].
 """
@@ -18,14 +18,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._base.shards import Array, total, totals
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.shards import Array, total, totals
 
 Key = str | int
 """A population: "ate", "overlap", "trimmed", or the code of the arm whose rows it is."""
 
-_TRIMMED = 0.2  # of an equal share; with two arms, Crump et al.'s 0.1 to 0.9
+_TRIMMED = 0.2  # of one over the number of arms; with two arms, Crump et al.'s 0.1 to 0.9
 _TINY = 1e-12
 
 
@@ -49,45 +50,53 @@ class Means:
 class Scores:
     rows: Rows  # with no weight outside the population
     values: Array  # N, as (rows, arms); for a dose, zero and the effect's
-    share: Array  # D
+    denominator: Array  # D
     tilt: Array  # h
     balancing: Array  # the weight of each row's residual; with several doses, a column for each
-    chances: Array | None = None  # the propensities that those weights divide by
-    excess: Array | None = None  # each treated arm's further variance, as a share of its effect's
+    probabilities: Array | None = None  # the propensities that those weights divide by
+    extra_variance: Array | None = None  # of each treated arm's mean, as a fraction of its effect's
 
     @classmethod
     def of_arms(
         cls, rows: Rows, outcomes: Array, propensity: Array, response: Array | None, key: Key
     ) -> Scores:
-        """`response` is one over the chance of being observed, or zero without an outcome."""
+        """`response` is one over the probability of being observed, or zero without an outcome."""
         received = rows.t[:, None] == np.arange(outcomes.shape[1])
         propensity = np.maximum(propensity, _TINY)
-        own = propensity[received]
+        of_received = propensity[received]
         if key == "overlap":
             tilt = 1 / (1 / propensity).sum(axis=1)
-            share = np.square(tilt / own)
+            denominator = np.square(tilt / of_received)
         elif isinstance(key, str):
-            tilt = share = np.ones(len(own))
+            tilt = np.ones(len(of_received))
+            denominator = tilt
         else:
-            tilt, share = propensity[:, key], received[:, key].astype(float)
-        balancing = tilt / own * (1.0 if response is None else response)
-        values = share[:, None] * outcomes
+            tilt = propensity[:, key]
+            denominator = received[:, key].astype(float)
+        balancing = tilt / of_received
+        if response is not None:
+            balancing = balancing * response
+        values = denominator[:, None] * outcomes
         values[received] += balancing * (rows.y - outcomes[received])
-        return cls(rows, values, share, tilt, balancing, propensity)
+        return cls(rows, values, denominator, tilt, balancing, propensity)
 
     @classmethod
     def of_dose(cls, rows: Rows, outcome: Array, expected: Array) -> Scores:
         """With several columns D is one, and N is the solution plus the row's influence on it."""
-        v, residual = rows.doses - expected, rows.y - outcome
+        v = rows.doses - expected
+        residual = rows.y - outcome
         if v.shape[1] == 1:
             v = v[:, 0]
             return cls(rows, np.column_stack([np.zeros(len(v)), v * residual]), np.square(v), np.square(v), v)
         moment, right, size = totals(v.T * rows.weight @ v, rows.weight * residual @ v, rows.weight.sum())
-        scale = np.outer(*[np.sqrt(np.diag(moment)) + 1e-150] * 2)
-        if np.linalg.eigvalsh(moment / scale)[0] < _TINY:
+        spread = np.sqrt(np.diag(moment))
+        scale = np.outer(spread, spread)
+        if not spread.all() or np.linalg.eigvalsh(moment / scale)[0] < _TINY:
             raise ValueError("The doses are collinear in these rows. Use more rows, or fewer doses or terms.")
         inverse = np.linalg.inv(moment / scale) / scale
-        slopes, balancing, ones = inverse @ right, v @ inverse * size, np.ones(len(v))
+        slopes = inverse @ right
+        balancing = v @ inverse * size
+        ones = np.ones(len(v))
         effects = slopes + balancing * (residual - v @ slopes)[:, None]
         return cls(rows, np.column_stack([np.zeros(len(v)), effects]), ones, ones, balancing)
 
@@ -98,25 +107,48 @@ class Scores:
 
     @property
     def by_row(self) -> Array:
-        """Each row's own noisy effects, to be weighted by `share`."""
-        share = self.share[:, None]
-        return np.divide(self.effects, share, out=np.zeros(self.effects.shape), where=share > 0)
+        """Each row's own noisy effects, to be weighted by D."""
+        return ratio_or_zero(self.effects, self.denominator[:, None])
 
     def means(self) -> Means:
-        means = ratio_of_means(self.values, self.share, self.rows, self.balancing[0].size)[0]
-        if self.excess is not None:
-            means.covariance[1:, 1:] += np.diag(self.excess * np.diag(means.against_control()[1]))
-        return means
+        """Return each arm's mean outcome, or for a dose zero and its effects."""
+        values, influence = ratio_of_means(self.values, self.denominator, self.rows)
+        covariance, dof = self.covariance(influence[:, :, None], n_parameters=self.balancing[0].size)
+        n_rows = total(np.count_nonzero(self.rows.weight * self.denominator))
+        return Means(values, covariance[:, 0, :, 0], dof, int(n_rows))
+
+    def covariance(self, influence: Array, n_parameters: int = 1) -> tuple[Array, float]:
+        """Return the covariance of any statistics of each arm's scores, and its degrees of freedom.
+
+        `influence` is (rows, arms, statistics), with the control first, and the covariance is (arms,
+        statistics, arms, statistics). It is the sandwich, and each treated arm has its further variance from
+        step 8 on top:
+
+            Cov(arm) += extra_variance[arm] Cov(arm - control).
+
+        That part is the outcome model's error in that arm alone, so it is independent of every other arm.
+        """
+        n_rows, n_arms, n_statistics = influence.shape
+        covariance, dof = sandwich(influence.reshape(n_rows, -1), self.rows, n_parameters)
+        covariance = covariance.reshape(n_arms, n_statistics, n_arms, n_statistics)
+        if self.extra_variance is not None:
+            for arm, extra in enumerate(self.extra_variance, 1):
+                with_control = covariance[arm, :, 0] + covariance[0, :, arm]
+                of_effect = covariance[arm, :, arm] - with_control + covariance[0, :, 0]
+                covariance[arm, :, arm] += extra * of_effect
+        return covariance, dof
 
 
-def ratio_of_means(scores: Array, share: Array, rows: Rows, n_parameters: int = 1) -> tuple[Means, Array]:
-    """Estimate E[scores] / E[share]; also return each row's influence on the estimates."""
+def ratio_of_means(numerators: Array, denominator: Array, rows: Rows) -> tuple[Array, Array]:
+    """Estimate theta = E[N] / E[D], for the (rows, estimates) N and the (rows,) D.
+
+    Also return each row's influence on the estimates, which is w (N - D theta) / sum(w D).
+    """
     weight = rows.weight
-    size, sums, n_rows = totals(weight @ share, weight @ scores, np.count_nonzero(weight * share))
+    size, sums = totals(weight @ denominator, weight @ numerators)
     values = sums / size
-    influence = (scores - share[:, None] * values) * (weight / size)[:, None]
-    covariance, dof = sandwich(influence, rows, n_parameters)
-    return Means(values, covariance, dof, int(n_rows)), influence
+    influence = (numerators - denominator[:, None] * values) * (weight / size)[:, None]
+    return values, influence
 
 
 def trimming_bound(n_arms: int) -> float:
@@ -124,9 +156,9 @@ def trimming_bound(n_arms: int) -> float:
 
 
 def default_clip(t: Array, weight: Array, n_arms: int) -> float:
-    """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's share."""
+    """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's fraction."""
     n, sizes = totals(np.count_nonzero(weight), np.bincount(t, weight, n_arms))
-    return _least_chance(n, sizes.min() / sizes.sum())
+    return _least_probability(n, sizes.min() / sizes.sum())
 
 
 def clip_propensity(propensity: Array, clip: float) -> Array:
@@ -134,15 +166,16 @@ def clip_propensity(propensity: Array, clip: float) -> Array:
     return np.clip(propensity, clip, 1 - clip) if clip else propensity
 
 
-def response_weights(rows: Rows, chance: Array) -> Array:
-    """One over each row's clipped `chance` of being observed, or zero if it was not."""
-    return rows.observed / np.maximum(chance, response_floor(rows))
+def response_weights(rows: Rows, probability: Array) -> Array:
+    """One over each row's clipped `probability` of being observed, or zero if it was not."""
+    assert rows.observed is not None
+    return np.where(rows.observed, 1 / np.maximum(probability, response_floor(rows)), 0)
 
 
 def response_floor(rows: Rows) -> float:
-    n, seen = total([np.count_nonzero(rows.weight), np.count_nonzero(rows.seen.weight)])
-    return _least_chance(n, seen / n)
+    n, n_observed = total([np.count_nonzero(rows.weight), np.count_nonzero(rows.with_outcome.weight)])
+    return _least_probability(n, n_observed / n)
 
 
-def _least_chance(n: float, share: float) -> float:
-    return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), share / 5))
+def _least_probability(n: float, prevalence: float) -> float:
+    return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), prevalence / 5))

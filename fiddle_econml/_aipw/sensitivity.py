@@ -12,12 +12,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fiddle_econml._aipw.inference import Effect, interval
-from fiddle_econml._aipw.per_row import PerRow
-from fiddle_econml._aipw.scores import Key, ratio_of_means
-from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._base.checks import check_choice, check_number
-from fiddle_econml._base.shards import Array
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Key, Scores, ratio_of_means
 from fiddle_econml._data.schema import Comparison
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import check_choice, check_number
+from fiddle_econml._utils.shards import Array
 
 
 @dataclass
@@ -28,36 +28,25 @@ class Sensitivity:
     dof: float
 
     @classmethod
-    def estimate(cls, kept: PerRow, key: Key, comparison: Comparison) -> Sensitivity:
+    def estimate(cls, predictions: NuisancePredictions, key: Key, comparison: Comparison) -> Sensitivity:
         if comparison.change is not None:
-            kept, comparison = kept.along(comparison.change), Comparison((0, 1), comparison.labels)
-        scores, (t0, t1), step = kept.scores(key), comparison.pair, comparison.step
-        rows, share, difference = scores.rows, scores.share, scores.values[:, [t1]] - scores.values[:, [t0]]
-        effect, effect_influence = ratio_of_means(difference, share, rows)
+            predictions = predictions.along(comparison.change)
+            comparison = Comparison((0, 1), comparison.labels)
+        scores = predictions.scores(key)
+        arm_means, mean_influence = ratio_of_means(scores.values, scores.denominator, scores.rows)
+        t0, t1 = comparison.pair
+        effect = float(arm_means[t1] - arm_means[t0])
+        scale, scale_influence = _scale(predictions, scores, comparison.pair, effect)
 
-        size, residual = np.average(share, weights=rows.weight), rows.y - kept.own_outcome
-        if rows.dose is not None:
-            representer, twice = scores.balancing / size, np.full(len(share), 2 / size)
-            residual = residual - effect.values[0] * scores.balancing
-        else:
-            representer = scores.balancing / size * (1.0 * (rows.t == t1) - (rows.t == t0))
-            assert scores.chances is not None
-            inverse = 1 / scores.chances
-            twice = 2 * share * scores.tilt / size**2 * (inverse[:, t0] + inverse[:, t1])
-        moment = twice - representer**2
-        # The debiased form can fail when overlap is poor, and would need each arm's chance of being observed.
-        if rows.weight @ moment <= 0 or kept.response is not None:
-            moment = representer**2
-        squares = residual**2 * (1.0 if kept.response is None else kept.response)
-        parts, influence = ratio_of_means(np.column_stack([squares, moment]), np.ones(len(share)), rows)
-        scale = float(np.sqrt(parts.values.prod()))
-        scale_influence = influence @ parts.values[::-1] / max(2 * scale, 1e-300)
-        joint = np.column_stack([step * effect_influence, abs(step) * scale_influence])
-        covariance, dof = sandwich(joint, rows)
-        if scores.excess is not None:
-            contrast = np.diff(np.eye(scores.values.shape[1])[[t0, t1]], axis=0)[0]
-            covariance[0, 0] = contrast @ scores.means().covariance @ contrast
-        return cls(step * float(effect.values[0]), abs(step) * scale, covariance, dof)
+        # Each arm has two statistics: its mean, and the scale, which is the same in all.
+        influence = np.stack(np.broadcast_arrays(mean_influence, scale_influence[:, None]), axis=2)
+        by_arm, dof = scores.covariance(influence)
+        gradients = np.zeros((2, *influence.shape[1:]))
+        gradients[0, t1, 0] += comparison.step
+        gradients[0, t0, 0] -= comparison.step
+        gradients[1, 0, 1] = abs(comparison.step)
+        covariance = np.einsum("iak,akbl,jbl->ij", gradients, by_arm, gradients)
+        return cls(comparison.step * effect, abs(comparison.step) * scale, covariance, dof)
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)
@@ -65,7 +54,8 @@ class Sensitivity:
         check_choice("interval_type", kind, ("ci", "theta"))
         if not -1 <= rho <= 1:
             raise ValueError(f"rho must be between -1 and 1; got {rho!r}.")
-        strength, ends = abs(rho) * np.sqrt(c_y * c_t / (1 - c_t)), []
+        strength = abs(rho) * np.sqrt(c_y * c_t / (1 - c_t))
+        ends = []
         for side, sign in enumerate((-1, 1)):
             gradient = np.array([1, sign * strength])
             stderr = np.sqrt(gradient @ self.covariance @ gradient) if kind == "ci" else 0.0
@@ -84,6 +74,44 @@ class Sensitivity:
         if clearance(0) <= 0:
             return 0.0
         return 1.0 if clearance(1 - 1e-9) > 0 else float(brentq(clearance, 0, 1 - 1e-9))
+
+
+def _scale(
+    predictions: NuisancePredictions, scores: Scores, pair: tuple[int, int], effect: float
+) -> tuple[float, Array]:
+    """Return sigma nu, and each row's influence on it.
+
+    The Riesz representer a gives each residual's weight in the effect, and nu^2 = E[a^2]. It is estimated in
+    the debiased form 2 m(a) - a^2, where m(a) is the effect that the function a would have as an outcome
+    model.
+    """
+    rows = scores.rows
+    t0, t1 = pair
+    size = np.average(scores.denominator, weights=rows.weight)
+    residuals = rows.y - predictions.fitted_outcome
+    representer = scores.balancing / size
+    if rows.dose is not None:
+        residuals = residuals - effect * scores.balancing
+        effect_of_representer = np.full(len(residuals), 1 / size)
+    else:
+        assert scores.probabilities is not None
+        sign = (rows.t == t1).astype(float) - (rows.t == t0)
+        representer = sign * representer
+        inverse = 1 / scores.probabilities
+        effect_of_representer = scores.denominator * scores.tilt / size**2 * (inverse[:, t0] + inverse[:, t1])
+
+    second_moments = 2 * effect_of_representer - representer**2
+    # That form can fail when overlap is poor, and would need each arm's probability of being observed.
+    if rows.weight @ second_moments <= 0 or predictions.response is not None:
+        second_moments = representer**2
+    squares = residuals**2
+    if predictions.response is not None:
+        squares = squares * predictions.response
+
+    both = np.column_stack([squares, second_moments])
+    (sigma_squared, nu_squared), influence = ratio_of_means(both, np.ones(len(both)), rows)
+    scale = float(np.sqrt(sigma_squared * nu_squared))
+    return scale, ratio_or_zero(influence @ [nu_squared, sigma_squared], 2 * scale)
 
 
 def e_values(ratio: Effect) -> tuple[float, float]:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.checks import check_choice, listing
 from fiddle_econml._data.columns import CONTROL_WORDS
 from fiddle_econml._data.kinds.reader import KINDS
-from fiddle_econml._files.names import Header, split_list
-from fiddle_econml._files.reader import read_sheet
-from fiddle_econml._files.sheet import Request, Sheet
-from fiddle_econml._files.stray_rows import refuse_stray_rows
-from fiddle_econml._files.values import Columns, Use, label_key
+from fiddle_econml._io.names import Header, split_list
+from fiddle_econml._io.reader import read_sheet
+from fiddle_econml._io.sheet import Request, Sheet
+from fiddle_econml._io.stray_rows import refuse_stray_rows
+from fiddle_econml._io.values import Columns, Use, label_key
+from fiddle_econml._utils.checks import check_choice, listing
 
 _IDENTIFIER = re.compile(r"(^|[\W_])(id|key|seqn|index|row)$|^id[\W_]", re.IGNORECASE)
 _ROW_NUMBERS = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.1|__index_level_\d+__)?")
@@ -42,7 +42,8 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         del wanted["--treatment"]
     skipped = frozenset(line for lines in options.skip_lines or [] for line in lines)
     sheet = read_sheet(options.data, Request(wanted, options.encoding, options.sheet, skipped, notes))
-    header, arguments = Header(sheet.table.column_names), dict[str, Any]()
+    header = Header(sheet.table.column_names)
+    arguments = dict[str, Any]()
     by_role = {"Y": "outcome", "Z": "instrument", "sample_weight": "weights", "groups": "groups"}
     doses = header.find_all([options.treatment], "--treatment") if "--treatment" not in wanted else []
     if re.fullmatch(r"[-+]?\d*\.?\d+", options.propensity or ""):
@@ -108,7 +109,8 @@ def _declared_kinds(header: Header, options: Namespace) -> dict[str, str]:
         given, equals, kind = item.rpartition("=")
         if not equals:
             raise ValueError(f"--kinds has {item!r}. Give each column with its kind, as in note=text.")
-        name, kind = header.find(given, "--kinds", repeats=True), kind.strip().lower()
+        name = header.find(given, "--kinds", repeats=True)
+        kind = kind.strip().lower()
         check_choice(f"The kind of {name!r} in --kinds", kind, KINDS)
         if kinds.setdefault(name, kind) != kind:
             raise ValueError(f"Column {name!r} is declared both {kinds[name]} and {kind}. Choose one.")
@@ -143,9 +145,8 @@ def _complete_rows(
             raise ValueError(f"{problem}, so there is nothing to estimate.")
         if not options.drop_missing:
             first = sheet.place(int(keep.argmin()))
-            other = ", or --missing-outcome weight to weight for them" * bool(
-                given[0].notna().all() and not options.dose and not options.instrument
-            )
+            can_weight = given[0].notna().all() and not options.dose and not options.instrument
+            other = ", or --missing-outcome weight to weight for them" if can_weight else ""
             raise ValueError(
                 f"{problem}, the first on {first}. Give --drop-missing to leave them out{other}."
             )
@@ -242,7 +243,8 @@ def _as_labels(column: pd.Series) -> pd.Series:
 
 
 def _find(texts: list[str], column: pd.Series, option: str) -> Any:
-    labels, matches = column.cat.categories.tolist(), []
+    labels = column.cat.categories.tolist()
+    matches = []
     for text in texts:
         number = pd.to_numeric(text, errors="coerce")
         matches += [label for label in labels if label == text]

@@ -11,16 +11,18 @@ import pandas as pd
 
 from fiddle_econml import datasets
 from fiddle_econml._aipw.inference import Effect
-from fiddle_econml._base.checks import check_integer
-from fiddle_econml._estimator.core import Core
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fitting import fit_study
 from fiddle_econml._fastnn.network import resolve_device
+from fiddle_econml._utils.checks import check_integer
 
 _AGREEMENT = 0.5  # standard errors; devices round differently, and training drifts apart from there
 
 
 def run(options: Namespace) -> None:
     check_integer("--rows", options.rows, 500)
-    device, rng = str(resolve_device(options.device)), np.random.default_rng(0)
+    device = str(resolve_device(options.device))
+    rng = np.random.default_rng(0)
     table = np.tanh(rng.normal(size=(options.rows, 20)) @ rng.normal(size=(20, 200)) / 3)
     studies = {
         "factors": datasets.make_scenario("paper", n=options.rows // 5, p=500),
@@ -29,7 +31,8 @@ def run(options: Namespace) -> None:
     _fit(datasets.make_scenario("paper", n=200, p=40), device)  # the first fit also starts the device
     rows = []
     for name, study in studies.items():
-        (first, on_cpu), (second, on_device) = _fit(study, "cpu"), _fit(study, device)
+        first, on_cpu = _fit(study, "cpu")
+        second, on_device = _fit(study, device)
         difference = (second.value - first.value) / first.stderr
         label = "{}, {} x {}".format(name, *study.X.shape)
         rows.append((label, first.value, second.value, difference, on_cpu, on_device, on_cpu / on_device))
@@ -55,5 +58,6 @@ def run(options: Namespace) -> None:
 def _fit(study: datasets.Study, device: str) -> tuple[Effect, float]:
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        effect = Core(device=device).fit(study.Y, study.T, W=study.X).average_effect()
+        result = fit_study(Parameters(device=device), study.Y, study.T, W=study.X)
+        effect = result.effect("ate", result.schema.compare(None, None), "difference", alpha=0.05)
     return effect, time.perf_counter() - started

@@ -12,13 +12,14 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING
 
-from fiddle_econml._base.atomic import write_atomically
-from fiddle_econml._base.checks import check_integer, check_number
-from fiddle_econml._base.warning import FiddleWarning
 from fiddle_econml._cli.arguments import Study, read_study
+from fiddle_econml._utils.atomic import write_atomically
+from fiddle_econml._utils.checks import check_integer, check_number
+from fiddle_econml._utils.warning import FiddleWarning
 
 if TYPE_CHECKING:
-    from fiddle_econml._estimator.core import Core
+    from fiddle_econml._data.parameters import Parameters
+    from fiddle_econml._result.result import Result
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _NEED_ARMS: dict[str, str | None] = {"target": "ate", "scale": "difference", "missing_outcome": "error"}
@@ -41,25 +42,30 @@ def run(options: Namespace) -> None:
         warnings.simplefilter("always", FiddleWarning)
         study = read_study(options, notes)
         try:
-            fitted = _fit(study, options)
+            parameters, result = _fit(study, options)
         except ValueError as error:
             raise ValueError(_in_options(str(error))) from None
     notes += [str(warning.message) for warning in caught if warning.category is FiddleWarning]
-    fitted._result.warnings = list(dict.fromkeys(map(_in_options, notes + fitted._result.warnings)))
+    result.warnings = list(dict.fromkeys(map(_in_options, notes + result.warnings)))
 
     shown = {"target": options.target, "scale": options.scale, "alpha": options.alpha}
     from fiddle_econml._cli.outputs import effects_by_row, record
+    from fiddle_econml._result.findings import findings_of
 
-    findings = fitted._findings(**shown)
+    findings = findings_of(result, **shown)
     text = json.dumps(record(findings, study) | shown) if options.json else findings.page(4).as_text()
     if options.plot:
+        from fiddle_econml._result.plot import draw
+
         picture = io.BytesIO()
-        fitted.plot(**shown).savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
+        draw(findings).savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         write_atomically(options.plot, picture.getvalue())
     if options.effects:
-        write_atomically(options.effects, effects_by_row(fitted._result, study).encode())
+        write_atomically(options.effects, effects_by_row(result, study).encode())
     if options.save:
-        fitted.save(options.save)
+        from fiddle_econml._estimator.storage import write
+
+        write(parameters, result, options.save, learners=True)
     print(text)
     for message in findings.diagnostics.warnings if options.json else ():
         print("warning:", "".join(filter(str.isprintable, message)), file=sys.stderr)
@@ -114,17 +120,18 @@ def _progress(message: str) -> None:
         print(f"{message} ...", file=sys.stderr)
 
 
-def _fit(study: Study, options: Namespace) -> Core:
+def _fit(study: Study, options: Namespace) -> tuple[Parameters, Result]:
+    """The libraries are imported only here, so that a bad option or file fails at once."""
     if options.scale == "odds_ratio" and not study.discrete_outcome:
         raise ValueError("--scale odds_ratio needs an outcome of 0 and 1, or two values with --event.")
-    from fiddle_econml._estimator.core import Core
+    from fiddle_econml._data.parameters import Parameters
+    from fiddle_econml._estimator.fitting import fit_study
     from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 
-    estimator = Core(
-        model_regression=(
-            FASTNNClassifier if study.discrete_outcome and not options.dose else FASTNNRegressor
-        )(),
-        model_propensity=(FASTNNRegressor if options.dose else FASTNNClassifier)(),
+    models_event = study.discrete_outcome and not options.dose
+    parameters = Parameters(
+        model_regression=FASTNNClassifier() if models_event else FASTNNRegressor(),
+        model_propensity=FASTNNRegressor() if options.dose else FASTNNClassifier(),
         model_final=options.model_final,
         treatment_featurizer="spline" if options.curve else None,
         discrete_treatment=not options.dose,
@@ -136,16 +143,17 @@ def _fit(study: Study, options: Namespace) -> Core:
         random_state=options.seed,
     )
     if options.tune is None:
-        return estimator.fit(**study.arguments)
+        return parameters, fit_study(parameters, **study.arguments)
     from fiddle_econml._estimator.fiddle import FIDDLE
     from fiddle_econml.distributed import tune
 
-    return tune(
+    tuned = tune(
         **study.arguments,
-        estimator=FIDDLE(**estimator.get_params(deep=False)),
+        estimator=FIDDLE(**vars(parameters)),
         num_samples=options.tune,
-        gpus_per_trial=0.25 * options.device.startswith("cuda"),
+        gpus_per_trial=0.25 if options.device.startswith("cuda") else 0.0,
         storage_path=options.storage_path,
         address=options.address,
         verbose=sys.stderr.isatty(),
     ).estimator
+    return Parameters.of(tuned), tuned._fitted

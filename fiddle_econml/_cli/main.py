@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from fiddle_econml import __version__
-from fiddle_econml._files.limits import MAX_BYTES, MAX_CELLS
+from fiddle_econml._io.limits import MAX_BYTES, MAX_CELLS
 
 _EXAMPLE = f"""\
 example:
@@ -89,7 +89,7 @@ def parser() -> argparse.ArgumentParser:
     add("--instrument", metavar="COL", help="it moves the treatment, and the outcome only through that")
     add("--weights", metavar="COL", help="sampling weights")
     add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")
-    add("--propensity", metavar="COL", help="the known chance of treatment: a column, or a number")
+    add("--propensity", metavar="COL", help="the known probability of treatment: a column, or a number")
 
     add = command.add_argument_group("estimate").add_argument
     add("--target", choices=("ate", "att", "atc", "overlap", "trimmed"), type=str.lower, default="ate")

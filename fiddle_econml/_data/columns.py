@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import as_dense
-from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._data.table import as_numbers, as_table, without_arrow
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import as_dense
+from fiddle_econml._utils.shards import Array, total, workers
 
 _MAX_ARMS = 20  # more values than this are a quantity, unless they are listed
 CONTROL_WORDS = frozenset(
@@ -27,10 +27,12 @@ def as_column(data: Any, role: str) -> pd.Series:
         raise ValueError(f"{role} must hold one value for each row; got {data!r}.")
     table = pd.DataFrame(as_dense(as_table(data, role)))
     if table.shape[1] != 1:
-        remedy = (
-            " Give each row its arm's label: for indicators of every arm, argmax(axis=1). For several doses, "
-            "set discrete_treatment=False."
-        ) * (role[0] == "T")
+        remedy = ""
+        if role[0] == "T":
+            remedy = (
+                " Give each row its arm's label: for indicators of every arm, argmax(axis=1). For several "
+                "doses, set discrete_treatment=False."
+            )
         raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.{remedy}")
     return table.iloc[:, 0]
 
@@ -151,7 +153,8 @@ def _read_complete(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
 
 def read_treatment(column: pd.Series, categories: Any, role: str = "T") -> tuple[Array, list[Any]]:
     _refuse_gaps(column, role)
-    arms, subject = _distinct(column, role), called(column, role)
+    arms = _distinct(column, role)
+    subject = called(column, role)
     if len(arms) == 1:
         raise ValueError(
             f"{subject} has only one value, {listing(arms)}. An effect needs both treated and control rows."
@@ -215,7 +218,8 @@ def read_propensity(propensity: Any, n_rows: int, n_arms: int) -> Array | None:
     if propensity is None:
         return None
     forms = (
-        "propensity must be the chance of treatment (a number, or one for each row) or the chance of "
+        "propensity must be the probability of treatment (a number, or one for each row) "
+        "or the probability of "
         f"every arm, control first (shape ({n_arms},) or ({n_rows}, {n_arms}))"
     )
     try:

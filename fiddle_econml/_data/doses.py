@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import as_dense, column_range, independent_columns
-from fiddle_econml._base.shards import Array, row_count, total, workers
 from fiddle_econml._data.columns import as_column, read_dose
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import as_dense, column_range, independent_columns
+from fiddle_econml._utils.shards import Array, row_count, total, workers
 
 MAX_COLUMNS = 12  # each needs a model of its own
 _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # quantiles, after Harrell; a small study takes every other one
-_ROWS_FOR_ALL_KNOTS, _SAMPLE_ROWS, _BINS = 100, 20_000, 40
+_ROWS_FOR_ALL_KNOTS = 100
+_SAMPLE_ROWS = 20_000
+_BINS = 40
 
 
 @stored
@@ -35,7 +37,8 @@ class Curve:
     @classmethod
     def fit(cls, featurizer: Any, dose: Array, weight: Array) -> Curve:
         seen = dose[weight > 0]
-        n, ends = row_count(seen), np.concatenate(column_range(seen[:, None]))
+        n = row_count(seen)
+        ends = np.concatenate(column_range(seen[:, None]))
         sample = np.concatenate(workers().gather(seen[:: max(n // _SAMPLE_ROWS, 1)]))
         percentiles = np.percentile(np.append(sample, ends), np.arange(101))
         curve = cls(None, None, np.empty(0), percentiles, total(np.histogram(seen, _BINS, tuple(ends))[0]))

@@ -13,10 +13,6 @@ from pandas.api import types
 from scipy import sparse
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import Covariates, Matrix, as_rows, beside, blocks_of
-from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.guess import FEW_LEVELS, choose_readers
 from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of
@@ -32,6 +28,10 @@ from fiddle_econml._data.table import (
     inferred_kind,
 )
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, beside, blocks_of
+from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml._utils.warning import warn
 
 _MAX_LEVELS = 2000  # of a category in a dense table
 _FEW_NUMBERS = 10  # distinct numbers up to which a column that mixes them with words is a category
@@ -83,7 +83,8 @@ class Encoder:
 
         values, _ = encoder._expand(table)
         sums, absent = encoder._sums(values)
-        sums, absent = total(sums), total(absent)
+        sums = total(sums)
+        absent = total(absent)
         encoder.means = sums / np.maximum(n - absent, 1)
         encoder.missing = {int(encoder.sources[k]): int(absent[k]) for k in np.flatnonzero(absent)}
         for is_category, handling in (
@@ -213,7 +214,8 @@ class Encoder:
                 limit = None if self.every_level else _MAX_LEVELS
                 frequent = sorted(kept, key=lambda level: -counts[level])[:limit]
                 kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
-        self.levels[j], self.others[j] = kept or [""], sorted(set(counts) - set(kept))
+        self.levels[j] = kept or [""]
+        self.others[j] = sorted(set(counts) - set(kept))
 
     def _expand(self, table: Table) -> tuple[Covariates, list[tuple[int, Array]]]:
         """Return the outputs, NaN where missing, and the rows of each input with a new category."""
@@ -225,7 +227,8 @@ class Encoder:
         plain = [j for j, dtype in enumerate(frame.dtypes) if _is_plain(dtype) and j not in self.levels]
         if len(plain) == frame.shape[1]:
             return frame.to_numpy(dtype=np.result_type(np.float32, *set(frame.dtypes))), []
-        n, width = len(frame), len(self.sources) - len(self.missing)
+        n = len(frame)
+        width = len(self.sources) - len(self.missing)
         first = np.searchsorted(self.sources[:width], range(frame.shape[1]))
         numeric = [j for j in range(frame.shape[1]) if j not in self.levels]
         numbers = np.empty((n, len(numeric)))
@@ -233,12 +236,15 @@ class Encoder:
         for j in sorted(set(numeric) - set(plain)):
             numbers[:, numeric.index(j)] = as_numbers(frame.iloc[:, j], f"Column {self.inputs[j]!r}")
         stays_sparse = self.every_level and width - len(numeric) > max(_MAX_LEVELS, len(numeric))
-        values, blocks, unseen = np.zeros((n, 0 if stays_sparse else width)), [], []
+        values = np.zeros((n, 0 if stays_sparse else width))
+        blocks = []
+        unseen = []
         for j, kept in self.levels.items():
             codes, labels = _labels(frame.iloc[:, j])
             known = pd.Index(kept + self.others[j]).get_indexer(labels)
             level = np.append(known, -2)[codes]  # -1: unseen, -2: missing
-            rows, absent = np.flatnonzero((level >= 0) & (level < len(kept))), np.flatnonzero(level == -2)
+            rows = np.flatnonzero((level >= 0) & (level < len(kept)))
+            absent = np.flatnonzero(level == -2)
             if stays_sparse:  # one NaN marks a missing row, which would otherwise fill every level
                 entries = np.append(np.ones(len(rows)), np.full(len(absent), np.nan))
                 places = np.append(rows, absent), np.append(level[rows], np.zeros_like(absent))
@@ -261,7 +267,8 @@ class Encoder:
         """Return each output's sum and its count of missing values; refuse infinite values."""
         with np.errstate(invalid="ignore", over="ignore"):
             sums = values.sum(axis=0, dtype=np.float64)
-        absent, suspect = np.zeros(len(sums)), np.flatnonzero(~np.isfinite(sums))
+        absent = np.zeros(len(sums))
+        suspect = np.flatnonzero(~np.isfinite(sums))
         sums[suspect] = 0
         for rows in blocks_of(values) if len(suspect) else ():
             block = values[rows][:, suspect]
@@ -281,8 +288,11 @@ class Encoder:
         width = values.shape[1]
         flagged = np.searchsorted(self.sources[:width], list(self.missing))
         if issparse(values):  # a new level is left as zeros, which among so many levels is about the mean
-            filled, gaps, is_gap = values.copy(), values.copy(), np.isnan(values.data)
-            filled.data[is_gap], gaps.data = self.means[values.indices[is_gap]], is_gap.astype(values.dtype)
+            filled = values.copy()
+            gaps = values.copy()
+            is_gap = np.isnan(values.data)
+            filled.data[is_gap] = self.means[values.indices[is_gap]]
+            gaps.data = is_gap.astype(values.dtype)
             gaps.eliminate_zeros()
             return beside([filled, gaps[:, flagged]])
         out = np.empty((len(values), len(self.sources)), dtype=np.result_type(values, np.float32))
@@ -297,7 +307,7 @@ class Encoder:
 
 
 def _sums_of(block: Covariates, function: Callable[[Array], Array]) -> Array:
-    return Matrix.of(block, lambda x, j: 1.0 * function(x), dtype=float).against(np.ones(block.shape[0]))
+    return Matrix.of(block, lambda x, j: 1.0 * function(x), dtype=float).rmatvec(np.ones(block.shape[0]))
 
 
 def _finite(values: Array) -> Array:
@@ -325,7 +335,8 @@ def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:
     for j, dtype in enumerate(table.dtypes if isinstance(table, pd.DataFrame) else ()):
         if types.is_numeric_dtype(dtype) or dtype.kind in "mM":
             continue
-        column, declared = table.iloc[:, j], isinstance(dtype, pd.CategoricalDtype)
+        column = table.iloc[:, j]
+        declared = isinstance(dtype, pd.CategoricalDtype)
         if declared or inferred_kind(column) not in NUMBERS | DATES:
             codes, labels = _labels(column)
             counts: Counter[str] = Counter()

@@ -10,10 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import tidy
-from fiddle_econml._base.matrix import Covariates, as_dense
-from fiddle_econml._base.shards import Array, cluster_sums, total, workers
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import (
     as_column,
     called,
@@ -35,6 +31,10 @@ from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
 from fiddle_econml._data.table import Table, as_table, column_names
+from fiddle_econml._utils.checks import tidy
+from fiddle_econml._utils.matrix import Covariates, as_dense
+from fiddle_econml._utils.shards import Array, cluster_sums, total, workers
+from fiddle_econml._utils.warning import warn
 
 MIN_ARM_ROWS = 5
 
@@ -96,7 +96,8 @@ def read_inputs(
         raise TypeError(
             "X is a sparse matrix. Pass it as W, and only a few dense effect modifiers, if any, as X."
         )
-    outcome, treatments = as_column(Y, "Y"), [as_column(T, "T")] if discrete_treatment else dose_columns(T)
+    outcome = as_column(Y, "Y")
+    treatments = [as_column(T, "T")] if discrete_treatment else dose_columns(T)
     treatment = treatments[0]
     declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
     unexpanded = unexpanded_columns(declared)
@@ -114,15 +115,18 @@ def read_inputs(
     if np.ndim(Y) == 2:
         warn("Y has shape (n, 1), but results have no axis for the outcome, as EconML's would. Pass a 1-D Y.")
     y, event, observed = read_outcome(outcome, discrete_outcome, missing_outcome == "weight")
-    weight, clusters, doses = read_weights(sample_weight, len(y)), read_groups(groups), None
+    weight = read_weights(sample_weight, len(y))
+    clusters = read_groups(groups)
+    doses = None
     if discrete_treatment:
         t, arms = read_treatment(treatment, categories)
         rows = Rows(y, t, weight, clusters, observed=observed)
         check_arm_sizes(rows, arms, called(treatment, "T"))
     elif propensity is not None:
-        raise ValueError("propensity is the chance of an arm, which a dose does not have. Leave it out.")
+        raise ValueError("propensity is the probability of an arm, which a dose does not have. Leave it out.")
     else:
-        rows, arms = Rows(y, np.zeros(len(y), dtype=np.int64), weight, clusters), list(ANY_DOSE)
+        rows = Rows(y, np.zeros(len(y), dtype=np.int64), weight, clusters)
+        arms = list(ANY_DOSE)
         values = np.column_stack([read_dose(column) for column in treatments])
         for column, dose in zip(treatments, values.T, strict=True):
             _check_doses(dose, rows, called(column, "T"))
@@ -179,7 +183,7 @@ def check_arm_sizes(
 ) -> None:
     if rows.dose is not None:
         return _check_doses(rows.doses[:, 0], rows, subject)
-    member = (rows.t[:, None] == np.arange(len(arms))) & (rows.seen.weight > 0)[:, None]
+    member = (rows.t[:, None] == np.arange(len(arms))) & (rows.with_outcome.weight > 0)[:, None]
     counted = (
         "rows with positive weight" if rows.observed is None else "rows with an outcome and a positive weight"
     )
@@ -236,5 +240,5 @@ def _responses(rows: Rows, n_arms: int, Z: Any) -> Responses:
     if rows.observed is not None:
         columns.append(rows.observed)
     used = np.repeat((rows.weight > 0)[:, None], len(columns), axis=1)
-    used[:, 0] = rows.seen.weight > 0
+    used[:, 0] = rows.with_outcome.weight > 0
     return Responses(np.column_stack(columns).astype(float), used, treatment_columns, compared)

@@ -14,7 +14,8 @@ from fiddle_econml._data.schema import ANY_DOSE
 
 def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inputs]:
     """Return the reduced form and the first stage. They have arms if Z and T both have two values."""
-    schema, rows = inputs.schema, inputs.rows
+    schema = inputs.schema
+    rows = inputs.rows
     unsupported = {
         "X: the instrument identifies one average effect. Pass those columns in W": schema.modifiers,
         "a curve or several doses, each of whose columns would need an instrument of its own": schema.doses,
@@ -25,7 +26,10 @@ def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inp
     }
     for reason in (reason for reason, present in unsupported.items() if present):
         raise ValueError(f"The instrument Z cannot be combined with {reason}.")
-    column, dose, t, arms = as_column(Z, "Z"), None, np.zeros_like(rows.t), list(ANY_DOSE)
+    column = as_column(Z, "Z")
+    dose = None
+    t = np.zeros_like(rows.t)
+    arms = list(ANY_DOSE)
     if schema.controls is not None:
         refuse_as_covariate(column, schema.controls.as_table(W), "W")
     if column.nunique() == 1:
@@ -42,7 +46,7 @@ def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inp
             ) from None
     if dose is not None and propensity is not None:
         raise ValueError(
-            "propensity is the chance of a binary instrument, for a binary treatment. Leave it out."
+            "propensity is the probability of a binary instrument, for a binary treatment. Leave it out."
         )
     reduced_form = replace(
         inputs,

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array, total, unit_sums
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, total, unit_sums
 
 
 @stored
@@ -19,11 +19,11 @@ class Rows:
     t: Array  # arm codes; zero is the control. With a dose, all rows are in one arm.
     weight: Array  # with mean one
     clusters: Array | None
-    spent: float = 0.0  # only in fits stored by version 0.2 or earlier; see `sandwich`
-    inflation: float = 1.0  # of every variance, for what the outcome model's fit hides from the scores
+    legacy_leverage: float = 0.0  # of the clusters, in fits stored by version 0.2 or earlier; see `sandwich`
+    variance_factor: float = 1.0  # of every variance, for what the outcome model's fit hides from the scores
     observed: Array | None = None  # which rows have an outcome; None if all do
     dose: Array | None = None  # a vector, or (rows, columns) for several doses or a curve's basis
-    dof_share: float | None = None  # of the units' degrees of freedom, by Satterthwaite's rule
+    dof_fraction: float | None = None  # of the units' degrees of freedom, by Satterthwaite's rule
 
     def take(self, index: Array) -> Rows:
         arrays = {name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -34,7 +34,7 @@ class Rows:
         return self if mask is None else replace(self, weight=self.weight * mask)
 
     @property
-    def seen(self) -> Rows:
+    def with_outcome(self) -> Rows:
         """The rows as anything that reads `y` must weigh them."""
         return self.only(self.observed)
 
@@ -50,7 +50,7 @@ class Rows:
 
     def support(self, mask: Array, pair: tuple[int, int]) -> tuple[int, int, bool, bool]:
         """A subgroup's smaller arm of a `pair`, that arm's rows, and whether its doses and clusters vary."""
-        used = mask & (self.seen.weight > 0)
+        used = mask & (self.with_outcome.weight > 0)
         size, arm = min(
             (np.count_nonzero(self.t[used] == arm), arm) for arm in (pair if self.dose is None else [0])
         )

@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.checks import check_number, listing, tidy
-from fiddle_econml._base.matrix import Covariates, beside
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.doses import Curve, Doses
 from fiddle_econml._data.encoder import Encoder
@@ -20,6 +17,9 @@ from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.expansion import join_blocks
 from fiddle_econml._data.table import Table
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import check_number, listing, tidy
+from fiddle_econml._utils.matrix import Covariates, beside
+from fiddle_econml._utils.shards import Array
 
 ANY_DOSE = ["any dose"]
 """The single arm of a study whose treatment is a dose."""
@@ -86,7 +86,8 @@ class Schema:
     @property
     def wide_blocks(self) -> list[tuple[Block, Array]]:
         """The blocks that get a variance of their own, each with the positions of its features."""
-        wide, start = [], self.n_plain
+        wide = []
+        start = self.n_plain
         for _, block in self.blocks:
             if block.width >= OWN_VARIANCE:
                 wide.append((block, np.arange(start, start + block.width)))
@@ -164,9 +165,13 @@ class Schema:
             check_number("T0", low, -np.inf)
             check_number("T1", high, -np.inf)
             return Comparison((0, 1), (tidy(low), tidy(high)), float(high) - float(low))
-        t0, t1 = self.arm(T0, "T0", default[0]), self.arm(T1, "T1", default[1])
+        t0 = self.arm(T0, "T0", default[0])
+        t1 = self.arm(T1, "T1", default[1])
         if t0 == t1 and len(self.arms) == 2:
-            t0, t1 = (1 - t1 if T0 is None else t0), (1 - t0 if T1 is None else t1)
+            if T0 is None:
+                t0 = 1 - t1
+            elif T1 is None:
+                t1 = 1 - t0
         return Comparison((t0, t1), (self.labels[t0], self.labels[t1]))
 
     def comparisons(self, default: tuple[Any, Any] = (0, 1)) -> list[Comparison]:
@@ -193,7 +198,8 @@ class Schema:
     def encode(self, X: Any, W: Any) -> Array:
         """Encode the covariates of new rows."""
         check_aligned(X=X, W=W)
-        plain, blocks = [], []
+        plain = []
+        blocks = []
         for role, encoder, data in (("X", self.modifiers, X), ("W", self.controls, W)):
             if (encoder is None) != (data is None):
                 raise ValueError(

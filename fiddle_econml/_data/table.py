@@ -12,9 +12,9 @@ import pandas as pd
 from pandas.api import types
 from scipy.sparse import issparse
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import as_rows
-from fiddle_econml._base.shards import Array
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import as_rows
+from fiddle_econml._utils.shards import Array
 
 Table: TypeAlias = Any
 """A DataFrame, or `Covariates`."""
@@ -67,7 +67,8 @@ def as_table(data: Any, role: str, unexpanded: Collection[str] = ()) -> Table:
 
 def _with_embeddings_expanded(frame: pd.DataFrame, unexpanded: Collection[str]) -> pd.DataFrame:
     """A column of embeddings becomes a column for each place: name[0], name[1], ..."""
-    parts, done = [], 0
+    parts = []
+    done = 0
     for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
         column = frame.iloc[:, j]
         values = None if str(column.name) in unexpanded else _as_embeddings(column)

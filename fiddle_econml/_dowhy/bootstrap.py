@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from dowhy.causal_estimator import CausalEstimator
 
-from fiddle_econml._base.checks import as_seed
-from fiddle_econml._base.shards import Array
+from fiddle_econml._utils.checks import as_seed
+from fiddle_econml._utils.shards import Array
 
 
 class Bootstrap(CausalEstimator):
@@ -24,10 +24,8 @@ class Bootstrap(CausalEstimator):
     ) -> Any:
         key = num_bootstrap_simulations, sample_size_fraction
         if key not in self._refits:
-            rng, clusters = (
-                np.random.default_rng(as_seed(self.fiddle.random_state)),
-                self.fiddle._fitted.per_row.rows.clusters,
-            )
+            rng = np.random.default_rng(as_seed(self.fiddle.random_state))
+            clusters = self.fiddle._fitted.predictions.rows.clusters
             units = list(
                 pd.RangeIndex(len(data))
                 .groupby(np.arange(len(data)) if clusters is None else clusters)
@@ -53,5 +51,5 @@ class Bootstrap(CausalEstimator):
         count = num_null_simulations or self.num_null_simulations
         values = np.append(self._generate_bootstrap_estimates(data, count, 1).estimates, estimate_value)
         values = values if self._scale == "difference" else np.log(values)
-        share = float(np.mean(np.abs(values[:-1] - values[-1]) >= abs(values[-1])))
-        return {"p_value": share or (0, 1 / count)}
+        fraction = float(np.mean(np.abs(values[:-1] - values[-1]) >= abs(values[-1])))
+        return {"p_value": fraction or (0, 1 / count)}

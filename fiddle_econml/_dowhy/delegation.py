@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from fiddle_econml._base.checks import listing
 from fiddle_econml._dowhy.targets import Targets
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._result.result import TARGETS
+from fiddle_econml._utils.checks import listing
 
 _DELEGATED = {name for name in dir(FIDDLE) if not name.startswith("_")} - {"dowhy", "paper"}
 
@@ -16,43 +16,43 @@ _DELEGATED = {name for name in dir(FIDDLE) if not name.startswith("_")} - {"dowh
 class Delegation(Targets):
     def __getattr__(self, name: str) -> Any:
         if name in _DELEGATED and "fiddle" in vars(self):
-            return getattr(self._with_own_arms(), name)
+            return getattr(self._with_estimate_arms(), name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def summary(self, alpha: float = 0.05, **options: Any) -> Any:
         """`FIDDLE.summary`, by default for this estimate's target and scale."""
-        return self._with_own_arms().summary(alpha, **self._shown() | options)
+        return self._with_estimate_arms().summary(alpha, **self._shown() | options)
 
     def plot(self, **options: Any) -> Any:
         """`FIDDLE.plot`, by default for this estimate's target and scale."""
-        return self._with_own_arms().plot(**self._shown() | options)
+        return self._with_estimate_arms().plot(**self._shown() | options)
 
     def sensitivity_interval(self, T: Any = None, *args: Any, **options: Any) -> tuple[float, float]:
         """`FIDDLE.sensitivity_interval`, by default for this estimate's target. It bounds the difference."""
-        return self._with_own_arms().sensitivity_interval(T, *args, **self._with_target(options))
+        return self._with_estimate_arms().sensitivity_interval(T, *args, **self._with_target(options))
 
     def robustness_value(self, T: Any = None, *args: Any, **options: Any) -> float:
         """`FIDDLE.robustness_value`, by default for this estimate's target."""
-        return self._with_own_arms().robustness_value(T, *args, **self._with_target(options))
+        return self._with_estimate_arms().robustness_value(T, *args, **self._with_target(options))
 
     def sensitivity_summary(self, T: Any = None, *args: Any, **options: Any) -> Any:
         """`FIDDLE.sensitivity_summary`, by default for this estimate's target."""
-        return self._with_own_arms().sensitivity_summary(T, *args, **self._with_target(options))
+        return self._with_estimate_arms().sensitivity_summary(T, *args, **self._with_target(options))
 
     def diagnostics(self, **options: Any) -> Any:
         """`FIDDLE.diagnostics`, by default for this estimate's target."""
-        return self._with_own_arms().diagnostics(**self._named_target() | options)
+        return self._with_estimate_arms().diagnostics(**self._named_target() | options)
 
-    def _with_own_arms(self) -> FIDDLE:
+    def _with_estimate_arms(self) -> FIDDLE:
         """The fitted FIDDLE, with this estimate's arms as the default in every method."""
         if "_control_value" not in vars(self):
             return self.fiddle
-        view = copy.copy(self.fiddle)
-        comparison = view._fitted.schema.compare(**self._arms())
-        view._pair = comparison.labels if view._fitted.schema.is_dose else comparison.pair
-        if view._fitted.schema.doses and list(self._arms().values()) == [0, 1]:
-            view._pair = self.fiddle._pair
-        return view
+        copied = copy.copy(self.fiddle)
+        comparison = copied._fitted.schema.compare(**self._arms())
+        copied._pair = comparison.labels if copied._fitted.schema.is_dose else comparison.pair
+        if copied._fitted.schema.doses and list(self._arms().values()) == [0, 1]:
+            copied._pair = self.fiddle._pair
+        return copied
 
     def _named_target(self) -> dict[str, str]:
         units = vars(self).get("_target_units")

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from fiddle_econml._base.checks import listing
+from fiddle_econml._utils.checks import listing
 
 
 def read_estimand(estimand: Any, data: pd.DataFrame) -> tuple[list[str], str, set[Any]]:
@@ -33,7 +33,8 @@ def present(names: Iterable[str], data: pd.DataFrame) -> set[Any]:
 
 def choose_instrument(estimand: Any, data: pd.DataFrame, chosen: Any) -> str:
     """DoWhy's placebo renames the instruments."""
-    names, wanted = estimand.instrumental_variables or [], [chosen] if isinstance(chosen, str) else chosen
+    names = estimand.instrumental_variables or []
+    wanted = [chosen] if isinstance(chosen, str) else chosen
     usable = [name for name in names if name in data.columns]
     if wanted is not None:
         usable = [name for name in usable if name in wanted or name.removeprefix("placebo_") in wanted]

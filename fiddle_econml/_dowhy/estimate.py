@@ -35,7 +35,7 @@ class FiddleEstimate(CausalEstimate):
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",
             "overlap": "rows weighted towards those that could have been in any arm",
-            "trimmed": "those with a fair chance of every arm",
+            "trimmed": "those with a fair probability of every arm",
         }
         print(
             f"Changing {self.estimator._treatment} from {effect.T0!r} to {effect.T1!r} "

@@ -14,9 +14,6 @@ from dowhy.causal_estimator import CausalEstimate, CausalEstimator
 from sklearn.base import clone
 
 from fiddle_econml._aipw.inference import SCALES
-from fiddle_econml._base.checks import check_choice, listing, nearest
-from fiddle_econml._base.shards import Array
-from fiddle_econml._base.warning import FiddleWarning, warn
 from fiddle_econml._dowhy.bootstrap import Bootstrap
 from fiddle_econml._dowhy.delegation import Delegation
 from fiddle_econml._dowhy.estimand import choose_instrument, present, read_estimand
@@ -25,7 +22,10 @@ from fiddle_econml._dowhy.graphs import adjustment_concern, calling_models_graph
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._nuisances.learners import gives_classes
-from fiddle_econml._stored import public
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import check_choice, listing, nearest
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.warning import FiddleWarning, warn
 
 _ROUTING = ("init_params", "fit_params", "fiddle_econml_estimator")
 _PER_ROW = ("sample_weight", "groups", "propensity")
@@ -34,7 +34,7 @@ _BASE_OPTIONS = set(inspect.signature(CausalEstimator.__init__).parameters) - {"
 _MAX_CROSSED_MODIFIERS = 3
 
 
-@public
+@stored
 class FiddleEstimator(Delegation, Bootstrap):
     """The method `"backdoor.fiddle"`, or `"backdoor.fiddle_econml.FiddleEstimator"`; and `"iv.fiddle"`.
 
@@ -63,7 +63,9 @@ class FiddleEstimator(Delegation, Bootstrap):
         super().__init__(identified_estimand, **{k: options.pop(k) for k in _BASE_OPTIONS & set(options)})
         self._fit_params: dict[str, Any] = {}
         self._already_warned: list[str] = []
-        self._scale, self._template, self._graph = "difference", FIDDLE(), calling_models_graph()
+        self._scale = "difference"
+        self._template = FIDDLE()
+        self._graph = calling_models_graph()
         self._configure(options, "method_params")
         self._configured = set(options)
 
@@ -72,7 +74,8 @@ class FiddleEstimator(Delegation, Bootstrap):
         self._fit_params = self._fit_params | {
             name: options.pop(name) for name in _PER_ROW if name in options
         }
-        self._scale, self._graph = options.pop("scale", self._scale), options.pop("graph", self._graph)
+        self._scale = options.pop("scale", self._scale)
+        self._graph = options.pop("graph", self._graph)
         check_choice("scale", self._scale, SCALES)
         given = {name: options.pop(name) for name in _FOR_INSTRUMENT if name in options}
         self._instrument_options = (self._instrument_options or {}) | given
@@ -98,8 +101,10 @@ class FiddleEstimator(Delegation, Bootstrap):
                 data, [self._outcome, *self._treatments, *self._effect_modifier_names, *self._controls]
             )
         self._fit_params = {name: by_label(value, data) for name, value in self._fit_params.items()}
-        self._data, labels = data, self._origin.labels_of(data) if self._origin else data.index
-        self._bootstrap_estimates, self._refits = None, {}
+        self._data = data
+        labels = self._origin.labels_of(data) if self._origin else data.index
+        self._bootstrap_estimates = None
+        self._refits = {}
         with warnings.catch_warnings():
             for opening in self._already_warned:
                 warnings.filterwarnings("ignore", re.escape(opening), FiddleWarning)
@@ -110,7 +115,9 @@ class FiddleEstimator(Delegation, Bootstrap):
                 **({} if self._instrument is None else {"Z": data[self._instrument]}),
                 **{name: for_rows(name, value, data, labels) for name, value in self._fit_params.items()},
             )
-        graph, self._graph, adjusted = self._graph, None, {*self._effect_modifier_names, *self._controls}
+        graph = self._graph
+        self._graph = None
+        adjusted = {*self._effect_modifier_names, *self._controls}
         if (
             graph is not None
             and self._instrument is None
@@ -122,7 +129,8 @@ class FiddleEstimator(Delegation, Bootstrap):
 
     def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
         """An instrument, a curve and several doses have one effect for all, so modifiers are controls."""
-        estimand, options = self._target_estimand, dict(self._instrument_options or {})
+        estimand = self._target_estimand
+        options = dict(self._instrument_options or {})
         treatments, self._outcome, adjusted = read_estimand(estimand, data)
         self._treatment = treatments[0] if len(treatments) == 1 else treatments
         if len(treatments) > 1 and self._template.discrete_treatment:
@@ -130,7 +138,8 @@ class FiddleEstimator(Delegation, Bootstrap):
                 "FIDDLE takes one treatment with arms. Combine several into arms, or for doses set "
                 "discrete_treatment=False."
             )
-        self._instrument, modifiers = None, set(modifier_names or ())
+        self._instrument = None
+        modifiers = set(modifier_names or ())
         if estimand.identifier_method == "iv":
             self._instrument = choose_instrument(estimand, data, options.get("iv_instrument_name"))
             if "common_causes" not in options:
@@ -140,7 +149,8 @@ class FiddleEstimator(Delegation, Bootstrap):
                 {"w_random"} & set(data) if self._is_refit else set()
             )
         if self._instrument or len(treatments) > 1 or self._template.treatment_featurizer is not None:
-            adjusted, modifiers = (adjusted | modifiers) - {self._instrument}, set()
+            adjusted = (adjusted | modifiers) - {self._instrument}
+            modifiers = set()
         # DoWhy's sets come in an order that differs between processes. The data's order does not.
         self._effect_modifier_names = [name for name in data.columns if name in modifiers]
         self._controls = [name for name in data.columns if name in adjusted - modifiers]
@@ -192,13 +202,16 @@ class FiddleEstimator(Delegation, Bootstrap):
                 )
             other = copy.copy(self).fit(data, self._effect_modifier_names)
             return other.estimate_effect(data, treatment_value, control_value, target_units)
-        modifiers, conditional, extra = self._effect_modifier_names, None, {}
+        modifiers = self._effect_modifier_names
+        conditional = None
+        extra = {}
         if isinstance(target_units, pd.DataFrame) and not set(target_units.columns) <= set(modifiers):
             target_units = FittedRows.find(target_units, self._data, self._outcome) or target_units
         self.update_input(treatment_value, control_value, target_units)
-        self._bootstrap_estimates, self._refits = None, {}
-        own = copy.copy(self)
-        effect = own._average(1 - self.confidence_level)
+        self._bootstrap_estimates = None
+        self._refits = {}
+        frozen = copy.copy(self)
+        effect = frozen._average(1 - self.confidence_level)
         if modifiers and self._scale == "difference":
             units = target_units if isinstance(target_units, pd.DataFrame) else self._data
             if callable(target_units):
@@ -212,7 +225,7 @@ class FiddleEstimator(Delegation, Bootstrap):
             and not self._is_refit
             and (wanted is True or (wanted == "auto" and len(modifiers) <= _MAX_CROSSED_MODIFIERS))
         ):
-            conditional = own._estimate_conditional_effects(self._data)
+            conditional = frozen._estimate_conditional_effects(self._data)
         noun = "arm" if self.fiddle.discrete_treatment else "dose"
         compared = f"\nThe {effect.measure} of {noun} {effect.T1!r} against {noun} {effect.T0!r}"
         estimate = FiddleEstimate(
@@ -225,17 +238,17 @@ class FiddleEstimator(Delegation, Bootstrap):
             control_value=effect.T0,
             treatment_value=effect.T1,
             conditional_estimates=conditional,
-            _estimator_object=own._with_own_arms(),
+            _estimator_object=frozen._with_estimate_arms(),
             **extra,
         )
-        estimate.add_estimator(own)
+        estimate.add_estimator(frozen)
         return estimate
 
     def construct_symbolic_estimator(self, estimand: Any) -> str:
         names = self._effect_modifier_names + self._controls
-        treatment = " + ".join(self._treatments) + f", instrumented by {self._instrument}" * bool(
-            self._instrument
-        )
+        treatment = " + ".join(self._treatments)
+        if self._instrument:
+            treatment += f", instrumented by {self._instrument}"
         return f"FIDDLE: {self._outcome} ~ {treatment} | {listing(names, 10) or 'no covariates'}"
 
     def get_new_estimator_object(self, *args: Any, **kwargs: Any) -> Any:
@@ -252,21 +265,21 @@ class FiddleEstimator(Delegation, Bootstrap):
         return CausalEstimator.get_new_estimator_object(bare, *args, **kwargs)
 
     def _refit(self, rows: Array, groups: Array | None) -> float:
-        """Estimate again on some of the rows, with their weights, chances and target."""
-        other, data = (
-            self.get_new_estimator_object(self._target_estimand),
-            self._data.iloc[rows].reset_index(drop=True),
-        )
-        kept, units, arms = self.fiddle._fitted.per_row, self._target_units, self._arms()
+        """Estimate again on some of the rows, with their weights, probabilities and target."""
+        other = self.get_new_estimator_object(self._target_estimand)
+        data = self._data.iloc[rows].reset_index(drop=True)
+        predictions = self.fiddle._fitted.predictions
+        units = self._target_units
+        arms = self._arms()
         by_row = {
-            "sample_weight": kept.rows.weight[rows],
-            "propensity": kept.propensity[rows],
+            "sample_weight": predictions.rows.weight[rows],
+            "propensity": predictions.propensity[rows],
             "groups": groups,
         }
-        other._origin, other._fit_params = (
-            None,
-            {name: by_row[name] for name in self._fit_params if self._fit_params[name] is not None},
-        )
+        other._origin = None
+        other._fit_params = {
+            name: by_row[name] for name in self._fit_params if self._fit_params[name] is not None
+        }
         if callable(units):
             units = FittedRows(data.index, np.asarray(self._mask(units))[rows], data.index)
         other.fit(data, self._effect_modifier_names)

@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 from dowhy import CausalModel
 
-from fiddle_econml._base.checks import listing
+from fiddle_econml._utils.checks import listing
 
 
 def calling_models_graph() -> Any:
@@ -37,7 +37,8 @@ def adjustment_concern(
     """Apply the adjustment criterion of Shpitser, VanderWeele and Robins (2010)."""
     if not all(name in graph for name in (*treatments, outcome)):
         return None
-    cut, treatment = nx.restricted_view(graph, [], list(graph.in_edges(treatments))), listing(treatments)
+    cut = nx.restricted_view(graph, [], list(graph.in_edges(treatments)))
+    treatment = listing(treatments)
     on_path = set().union(*(nx.descendants(cut, name) for name in treatments)) & (
         nx.ancestors(cut, outcome) | {outcome}
     )

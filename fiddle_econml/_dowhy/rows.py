@@ -10,12 +10,12 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimator
 from pandas.util import hash_pandas_object
 
-from fiddle_econml._base.checks import nearest
-from fiddle_econml._base.shards import Array
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.kinds.labels import hashable
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import nearest
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.warning import warn
 
 _KEY_COLUMNS = 40
 
@@ -48,7 +48,8 @@ class Origin:
             or not set(self.columns) <= set(data.columns)
         ):
             return data.index
-        keys, by_label = _keys(data[self.columns]), self.labels.get_indexer(data.index)
+        keys = _keys(data[self.columns])
+        by_label = self.labels.get_indexer(data.index)
         distinct, first = np.unique(self.keys, return_index=True)
         found = pd.Index(distinct).get_indexer(keys)
         if (found < 0).any():  # the values were changed, so the labels are all that there is
@@ -126,7 +127,8 @@ def subgroup_means(
     if not names:
         raise ValueError("Conditional effects need at least one effect modifier.")
     result = fiddle._fitted
-    scores, ((t0, t1), _, step, _) = result.per_row.scores(), result.schema.compare(**arms)
+    scores = result.predictions.scores()
+    (t0, t1), _, step, _ = result.schema.compare(**arms)
     keys = []
     for name in names:
         column = hashable(data[[name]])[name].reset_index(drop=True)
@@ -140,12 +142,13 @@ def subgroup_means(
         codes = cell.ngroup().to_numpy()
         values = [fiddle.average_effect(codes == k, scale, **arms).value for k in range(cell.ngroups)]
         return pd.Series(values, cell.size().index)
-    rows, seen = scores.rows, scores.rows.seen.weight > 0
-    parts = {"weight": scores.share, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
+    rows = scores.rows
+    has_outcome = scores.rows.with_outcome.weight > 0
+    parts = {"weight": scores.denominator, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
     for arm in (t0, t1):
         parts |= {
-            f"events {arm}": seen & (rows.t == arm) & (rows.y != 0),
-            f"others {arm}": seen & (rows.t == arm) & (rows.y != 1),
+            f"events {arm}": has_outcome & (rows.t == arm) & (rows.y != 0),
+            f"others {arm}": has_outcome & (rows.t == arm) & (rows.y != 1),
         }
     sums = pd.DataFrame({name: rows.weight * values for name, values in parts.items()})
     cells = sums.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")

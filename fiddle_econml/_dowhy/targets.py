@@ -9,11 +9,11 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimate, CausalEstimator
 
 from fiddle_econml._aipw.inference import Effect, contrast
-from fiddle_econml._base.checks import check_number, listing
-from fiddle_econml._base.matrix import as_dense
 from fiddle_econml._dowhy.rows import FittedRows, Origin, subgroup_means
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._result.result import TARGETS
+from fiddle_econml._utils.checks import check_number, listing
+from fiddle_econml._utils.matrix import as_dense
 
 
 class Targets(CausalEstimator):
@@ -49,7 +49,8 @@ class Targets(CausalEstimator):
         return {"T0": values[0], "T1": values[1]}
 
     def _average(self, alpha: float) -> Effect:
-        units, arms = self._target_units, self._arms()
+        units = self._target_units
+        arms = self._arms()
         if not isinstance(units, pd.DataFrame):
             if not (callable(units) or isinstance(units, str)):
                 raise ValueError(
@@ -64,11 +65,9 @@ class Targets(CausalEstimator):
             )
         inference = self.fiddle.ate_inference(units, **arms)
         low, high = inference.conf_int_mean(alpha=alpha)
-        value, stderr, p = (
-            float(inference.mean_point),
-            float(inference.stderr_mean),
-            float(inference.pvalue()),
-        )
+        value = float(inference.mean_point)
+        stderr = float(inference.stderr_mean)
+        p = float(inference.pvalue())
         return Effect(
             value,
             stderr,
@@ -85,16 +84,18 @@ class Targets(CausalEstimator):
 
     def estimate_effect_naive(self, data: pd.DataFrame) -> CausalEstimate:
         """Return the unadjusted contrast, on the estimate's scale."""
-        result, arms = self.fiddle._fitted, self._arms()
-        result.refuse_instrument("the share of the unadjusted contrast that is causal")
-        comparison, means = result.schema.compare(**arms), result.per_row.unadjusted().scores().means()
+        result = self.fiddle._fitted
+        arms = self._arms()
+        result.refuse_instrument("the fraction of the unadjusted contrast that is causal")
+        comparison = result.schema.compare(**arms)
+        means = result.predictions.unadjusted().scores().means()
         value = contrast(means, comparison, result.schema, "unadjusted", self._scale, 0.05).value
         return CausalEstimate(data, None, None, value, None, None, *arms.values())
 
     def _evaluate_effect_strength(
         self, data: pd.DataFrame, estimate: Any, method: str = "fraction-effect"
     ) -> Any:
-        """Ratios are compared by their logarithms, so that no effect is a share of zero."""
+        """Ratios are compared by their logarithms, so that no effect is a fraction of zero."""
         if self._scale == "difference" or method != "fraction-effect":
             return super()._evaluate_effect_strength(data, estimate, method)
         return np.log(estimate.value) / np.log(self.estimate_effect_naive(data).value)
@@ -102,7 +103,8 @@ class Targets(CausalEstimator):
     @property
     def _observed_common_causes(self) -> pd.DataFrame:
         """The encoded covariates, for DoWhy's non-parametric sensitivity analysis."""
-        effect, schema = self._average(0.05), self.fiddle._fitted.schema
+        effect = self._average(0.05)
+        schema = self.fiddle._fitted.schema
         if (effect.target, effect.scale, effect.T0, effect.T1, len(schema.arms)) != (
             "ate",
             "difference",

@@ -1,4 +1,4 @@
-"""The slopes and the intercept of the effect, under EconML's names."""
+"""The slopes and the intercept of the effect, in the shapes that EconML gives them."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from econml.inference import NormalInferenceResults
 
-from fiddle_econml._base.shards import Array
-from fiddle_econml._effects.linear import LinearEffects
-from fiddle_econml._effects.supplied import RegressorEffects
-from fiddle_econml._estimator.econml_methods import EconMLMethods
+from fiddle_econml._cate.linear import LinearEffects
+from fiddle_econml._cate.supplied import RegressorEffects
+from fiddle_econml._estimator.contrasts import Contrasts
 from fiddle_econml._estimator.econml_results import _PointResults
+from fiddle_econml._result.result import Result
+from fiddle_econml._utils.types import Array, Treatment
 
-_SLOPES, _INTERCEPT = slice(1, None), 0
+SLOPES = slice(1, None)
+INTERCEPT = 0
 
 
 class _NoCoefficientsError(AttributeError, ValueError):
@@ -46,83 +47,60 @@ class _Number(_Callable, float):
         return float, (float(self),)
 
 
-class Coefficients(EconMLMethods):
-    """`T` is an arm, compared with the control. Without it, several arms get a first axis of their own."""
+def coefficient_values(contrasts: Contrasts, part: slice | int) -> Any:
+    """Return the `SLOPES` or the `INTERCEPT` of all arms, as a value that can be called with one arm."""
 
-    @property
-    def coef_(self) -> Any:
-        """The slope of the effect on each of `cate_feature_names()`. Call it with an arm for that arm's."""
-        return self._value(_SLOPES)
+    def for_arm(T: Treatment) -> Any:
+        coefficients, _ = _coefficients(contrasts.result)
+        return (_arm_contrasts(contrasts, T) @ coefficients).T[part].T
 
-    @property
-    def intercept_(self) -> Any:
-        """The effect where all those features are zero; without `X`, the average effect."""
-        return self._value(_INTERCEPT)
+    of_all_arms = for_arm(None)
+    value = of_all_arms.view(_Array) if np.ndim(of_all_arms) else _Number(of_all_arms)
+    value.for_arm = for_arm
+    return value
 
-    def coef__interval(self, T: Any = None, *, alpha: float = 0.05) -> tuple[Array, Array]:
-        """Return intervals for `coef_`."""
-        return self.coef__inference(T).conf_int(alpha)
 
-    def intercept__interval(self, T: Any = None, *, alpha: float = 0.05) -> tuple[Any, Any]:
-        """Return the interval for `intercept_`."""
-        return self.intercept__inference(T).conf_int(alpha)
+def coefficient_inference(contrasts: Contrasts, T: Treatment, part: slice | int) -> _PointResults:
+    """Return EconML's results for the `SLOPES` or the `INTERCEPT`, of the arm `T` or else of all."""
+    result = contrasts.result
+    by_arm = _arm_contrasts(contrasts, T)
+    coefficients, covariance = _coefficients(result)
+    if covariance is None:
+        raise _NoCoefficientsError(RegressorEffects.refusal)
+    variances = np.einsum("...a,aibi,...b->...i", by_arm, covariance, by_arm)
+    values = (by_arm @ coefficients).T[part].T
+    stderr = np.sqrt(np.maximum(variances, 0)).T[part].T
 
-    def coef__inference(self, T: Any = None) -> NormalInferenceResults:
-        """Return EconML's inference results for `coef_`."""
-        return self._inference_of(T, _SLOPES, "coefficient")
+    names = contrasts.names | {"feature_names": result.modifier_names or None}
+    if by_arm.ndim == 1 and T is not None and not result.schema.is_dose:
+        names["treatment_names"] = [f"{result.schema.treatment}_{T}"]
+    n_arms = len(by_arm) if by_arm.ndim > 1 else 1
+    return contrasts.results(
+        n_arms, values, stderr, None, "intercept" if part == INTERCEPT else "coefficient", names
+    )
 
-    def intercept__inference(self, T: Any = None) -> NormalInferenceResults:
-        """Return EconML's inference results for `intercept_`."""
-        return self._inference_of(T, _INTERCEPT, "intercept")
 
-    def cate_feature_names(self, feature_names: Any = None) -> list[str] | None:
-        """Return the names of what the final model reads: X, encoded and featurized."""
-        result = self._fitted
-        if feature_names is None:
-            return result.modifier_names or None
-        if result.featurizer is None:
-            return list(feature_names)
-        return list(result.featurizer.transformer.get_feature_names_out(feature_names))
+def _arm_contrasts(contrasts: Contrasts, T: Treatment) -> Array:
+    """The arm `T` is compared with the control. Without it, several arms get a first axis."""
+    if T is not None and not contrasts.result.schema.is_dose:
+        return contrasts.between(None, T, None)[0]
+    by_arm = np.atleast_2d(contrasts.of_all_arms)
+    return by_arm[0] if len(by_arm) == 1 else by_arm
 
-    def _value(self, part: slice | int) -> Any:
-        def for_arm(T: Any) -> Any:
-            return (self._arm_rows(T) @ self._coefficients()[0]).T[part].T
 
-        plain = for_arm(None)
-        value = plain.view(_Array) if np.ndim(plain) else _Number(plain)
-        value.for_arm = for_arm
-        return value
-
-    def _inference_of(self, T: Any, part: slice | int, kind: str) -> _PointResults:
-        rows, (values, covariance) = self._arm_rows(T), self._coefficients()
-        if covariance is None:
-            raise _NoCoefficientsError(RegressorEffects.refusal)
-        variance = np.einsum("...a,aibi,...b->...i", rows, covariance, rows)
-        value, stderr = (array.T[part].T for array in (rows @ values, np.sqrt(np.maximum(variance, 0))))
-        names = self._input_names | {"feature_names": self.cate_feature_names()}
-        if rows.ndim == 1 and T is not None and not self._fitted.schema.is_dose:
-            names["treatment_names"] = [f"{self._fitted.schema.treatment}_{T}"]
-        results = _PointResults(len(rows) if rows.ndim > 1 else 1, 1, value, stderr, None, kind, **names)
-        return self._with_reference(results)
-
-    def _arm_rows(self, T: Any) -> Array:
-        if T is not None and not self._fitted.schema.is_dose:
-            return self._contrasts(None, T, None)[0]
-        rows = np.atleast_2d(self._all_contrasts)
-        return rows[0] if len(rows) == 1 else rows
-
-    def _coefficients(self) -> tuple[Array, Array | None]:
-        """(effects, 1 + features) values, and their covariance if there is one."""
-        model = self._fitted.effects
-        if model is None:
-            values, covariance = self._fitted.everyone.against_control()
-            return values[:, None], covariance[:, None, :, None]
-        if isinstance(model, LinearEffects):
-            return model.in_own_units()
-        if isinstance(model, RegressorEffects) and model.estimators and hasattr(model.estimators[0], "coef_"):
-            return np.array(
-                [np.append(getattr(m, "intercept_", 0.0), m.coef_) for m in model.estimators]
-            ), None
-        raise _NoCoefficientsError(
-            f"This fit's effect is not linear in X, so it has no coefficients. {model.refusal}"
-        )
+def _coefficients(result: Result) -> tuple[Array, Array | None]:
+    """Return the (effects, 1 + features) coefficients, and their covariance if there is one."""
+    model = result.effects
+    if model is None:
+        averages, covariance = result.everyone.against_control()
+        return averages[:, None], covariance[:, None, :, None]
+    if isinstance(model, LinearEffects):
+        return model.in_original_units()
+    if isinstance(model, RegressorEffects) and model.estimators and hasattr(model.estimators[0], "coef_"):
+        by_effect = [
+            np.append(getattr(fitted, "intercept_", 0.0), fitted.coef_) for fitted in model.estimators
+        ]
+        return np.array(by_effect), None
+    raise _NoCoefficientsError(
+        f"This fit's effect is not linear in X, so it has no coefficients. {model.refusal}"
+    )

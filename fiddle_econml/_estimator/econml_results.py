@@ -22,7 +22,8 @@ class _Reference:
     def _interval(self, value: Any, stderr: Any, alpha: float) -> tuple[Any, Any]:
         if (joint := self.instrumented) is None or is_strong(joint):
             return interval(value, stderr, self.dof, alpha)
-        pieces, factor = anderson_rubin(joint, alpha), self._factor(value)
+        pieces = anderson_rubin(joint, alpha)
+        factor = self._factor(value)
         with np.errstate(invalid="ignore"):
             ends = [np.where(factor, factor * end, 0) for end in (pieces[0][0], pieces[-1][1])]
         return np.minimum(*ends), np.maximum(*ends)
@@ -71,7 +72,8 @@ class _PointResults(_Reference, NormalInferenceResults):
     def population_summary(self, *args: Any, **kwargs: Any) -> _MeanResults:
         fields = vars(super().population_summary(*args, **kwargs))
         summary = _MeanResults(**{name: value for name, value in fields.items() if name != "_d_t"})
-        summary.dof, summary.instrumented = self.dof, self.instrumented
+        summary.dof = self.dof
+        summary.instrumented = self.instrumented
         return summary
 
     def _expand_outputs(self, n_rows: int) -> _PointResults:

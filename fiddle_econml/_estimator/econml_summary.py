@@ -7,9 +7,11 @@ import html
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from econml.utilities import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._result.page import Page
 from fiddle_econml._stored import stored
 
@@ -29,7 +31,8 @@ class _Table(SimpleTable):
             return escape(value) if isinstance(value, str) else value
 
         table = copy.copy(self)
-        table.__class__, table.title = SimpleTable, shown(self.title)
+        table.__class__ = SimpleTable
+        table.title = shown(self.title)
         table[:] = map(copy.copy, self)
         for row in table:
             row[:] = map(copy.copy, row)
@@ -64,3 +67,26 @@ def _inert(label: str) -> str:
     """Keep a label from being read as a formula, or as several cells."""
     label = label.replace(",", ";").replace("\n", " ").replace("\r", " ")
     return f"'{label}" if label.lstrip(' \t"').startswith(("=", "+", "-", "@")) else label
+
+
+def sensitivity_tables(
+    analysis: Sensitivity, null: float, alpha: float, c_y: float, c_t: float, rho: float, decimals: int
+) -> Summary:
+    """Lay out the bounds and the robustness values as EconML does."""
+    lowest, highest = analysis.bounds(c_y, c_t, rho, alpha, "ci")
+    low, high = analysis.bounds(c_y, c_t, rho, alpha, "theta")
+    strengths = [analysis.robustness_value(null, rho, alpha, kind) for kind in ("theta", "ci")]
+    summary = Summary()
+    summary.add_table(
+        np.round([[lowest, low, analysis.effect, high, highest]], decimals),
+        ["CI Lower", "Theta Lower", "Theta", "Theta Upper", "CI Upper"],
+        [],
+        f"Bounds at {c_y=}, {c_t=}, {rho=}",
+    )
+    summary.add_table(
+        np.round([strengths], decimals),
+        ["Robustness Value (Theta)", "Robustness Value (CI)"],
+        [],
+        f"Strength needed to reach {null}",
+    )
+    return summary

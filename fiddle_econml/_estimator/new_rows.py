@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import (
     as_column,
     check_aligned,
@@ -16,25 +15,27 @@ from fiddle_econml._data.columns import (
     read_weights,
 )
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._nuisances.recipe import Predictions
+from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
 from fiddle_econml._result.result import Result
+from fiddle_econml._utils.shards import Array
 
 
 def predict_rows(
     result: Result, X: Any, W: Any, known: Array | None = None, t: Array | None = None
-) -> Predictions:
+) -> FoldPredictions:
     """Average over folds and repeats. Without covariates there is one row, or one for each of `t`."""
     schema = result.schema
-    covariates, named = schema.encode(X, W), schema.named(X, W)
+    covariates = schema.encode(X, W)
+    named = schema.named(X, W)
     if t is not None and not schema.encoders:
         covariates = np.zeros((len(t), 1))
     parts = [vars(models.predict(covariates, named, known, t)) for models in result.models]
     means: dict[str, Any] = {
         name: value if value is None else np.mean([part[name] for part in parts], axis=0)
         for name, value in parts[0].items()
-        if name != "widenings"
+        if name != "adjustments"
     }
-    return Predictions(**means)
+    return FoldPredictions(**means)
 
 
 def effects_at(result: Result, X: Any) -> Array:
@@ -54,7 +55,8 @@ def score_rows(
     check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
     if (result.models[0].propensity is None) != (propensity is not None):
         raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")
-    outcome, treatment = as_column(Y, "Y"), as_column(T, "T")
+    outcome = as_column(Y, "Y")
+    treatment = as_column(T, "T")
     if not len(outcome):
         raise ValueError("Y and T have no rows.")
     if schema.event is not None:
@@ -65,14 +67,17 @@ def score_rows(
         outcome = (outcome == schema.event).astype(float).where(outcome.notna())
     y, _, observed = read_outcome(outcome, False, may_lack)
     if schema.is_dose:
-        dose, t = read_dose(treatment), np.zeros(len(y), dtype=int)
+        dose = read_dose(treatment)
+        t = np.zeros(len(y), dtype=int)
     else:
-        dose, t = None, schema.codes(treatment, "T")
+        dose = None
+        t = schema.codes(treatment, "T")
     rows = Rows(y, t, read_weights(weight, len(y)), None, observed=observed, dose=dose)
     predictions = predict_rows(result, X, W, read_propensity(propensity, len(y), len(schema.arms)), t)
-    scores = predictions.scored(rows, result.overlap.clip).scores()
+    scores = predictions.beside(rows, result.overlap.clip).scores()
     return float(
         np.average(
-            scores.share * np.square(scores.by_row - effects_at(result, X)).mean(axis=1), weights=rows.weight
+            scores.denominator * np.square(scores.by_row - effects_at(result, X)).mean(axis=1),
+            weights=rows.weight,
         )
     )

@@ -3,7 +3,7 @@
 A file is a safetensors container. Its arrays are the fit's arrays, and one more, "tree", holds JSON
 that says how they fit together. Only the classes in `_RECORDS` and `_ESTIMATORS` can be rebuilt;
 other scikit-learn objects go through skops. The tags and the fields of those classes are the format:
-changing one needs a new `FORMAT_VERSION`, and a default or a migration for older files.
+changing one needs a new `FORMAT_VERSION`, and for older files a default or a line in `_stored.py`.
 """
 
 from __future__ import annotations
@@ -27,22 +27,25 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import KFold
 
 from fiddle_econml import __version__
-from fiddle_econml._base.atomic import write_atomically
-from fiddle_econml._base.shards import Array
+from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._result.result import Result
-from fiddle_econml._stored import FORMER_MODULES, HOME_OF, find
+from fiddle_econml._stored import FORMER_MODULES, RENAMED_CLASSES, find, present_fields
+from fiddle_econml._utils.atomic import write_atomically
+from fiddle_econml._utils.shards import Array
 
-FORMAT, FORMAT_VERSION = "fiddle-econml", 4
+FORMAT = "fiddle-econml"
+FORMAT_VERSION = 4
 
 _RECORDS: dict[str, Any] = {
     name: find(name)
     for name in (
         *("Architecture", "Atom", "Encoder", "Fingerprint", "GLM", "LinearEffects", "Link", "Means", "Model"),
-        *("Network", "Nuisances", "OutcomeLearners", "OutcomeNetworks", "Overlap", "PerRow", "Predictor"),
+        *("Network", "Nuisances", "OutcomeLearners", "OutcomeNetworks", "Overlap"),
+        *("NuisancePredictions", "Predictor"),
         *("Projection", "PropensityLearner", "PropensityNetwork", "Ranks", "Refinement", "Result", "Rows"),
         *("Schema", "SelectedEffects", "Term", "TreatmentColumns"),
-        *("Background", "Feed", "Kernel", "Thin", "View"),
+        *("RandomEffects", "Feed", "Kernel", "BiasAssessment", "Basis"),
         *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
         *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
         *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "DigitsReader"),
@@ -69,10 +72,6 @@ _HOLD_LEARNERS: dict[str, dict[str, Any]] = {
     "Curve": {"transformer": None},
 }
 """The fields that `learners=False` empties, in writing and in reading."""
-_RETIRED = {  # fields that nothing reads any more
-    *(("Model", "n_weak"), ("Model", "cluster_parameters"), ("Result", "events")),
-    *(("Thin", "inflation"), ("Thin", "inflations")),
-}
 _PLAIN: dict[str, Any] = {
     "tuple": tuple,
     "dict": dict,
@@ -88,19 +87,20 @@ _TRUSTED = [
     *(f"sklearn.metrics._scorer.{name}" for name in ("_Scorer", "_PassthroughScorer", "_MultimetricScorer")),
     *(f"{f.__module__}.{f.__name__}" for f in (get_scorer(name)._score_func for name in get_scorer_names())),
     *(f"sklearn.utils._metadata_requests.{name}" for name in ("MetadataRequest", "MethodMetadataRequest")),
-    *(  # as version 1 named them
+    *(  # as earlier releases named them
         f"{module}.{name}"
-        for name in (_RECORDS | _ESTIMATORS).keys() & HOME_OF.keys()
-        for module in (*FORMER_MODULES, f"fiddle_econml.{HOME_OF[name]}")
+        for name in (*_RECORDS, *_ESTIMATORS, *RENAMED_CLASSES)
+        for module in (*FORMER_MODULES, "fiddle_econml", "fiddle_econml._stored")
     ),
 ]
 
 
-def write(parameters: dict[str, Any], result: Result, path: str | os.PathLike[str], learners: bool) -> None:
+def write(given: Parameters, result: Result, path: str | os.PathLike[str], learners: bool) -> None:
+    parameters = vars(given)
     if not learners:
-        kept = (str, Integral, FASTNNRegressor, FASTNNClassifier, type(None))
+        storable = (str, Integral, FASTNNRegressor, FASTNNClassifier, type(None))
         parameters = parameters | {
-            k: type(parameters[k]).__name__ for k in _LEARNERS if not isinstance(parameters[k], kept)
+            k: type(parameters[k]).__name__ for k in _LEARNERS if not isinstance(parameters[k], storable)
         }
     writer = _Writer({} if learners else _HOLD_LEARNERS)
     tree = json.dumps({"parameters": writer.encode(parameters), "result": writer.encode(result)})
@@ -122,7 +122,8 @@ def read(path: str | os.PathLike[str], learners: bool) -> tuple[dict[str, Any], 
     damaged = f"{name!r} is damaged, or is not a saved FIDDLE estimator"
     try:
         with safetensors.safe_open(name, framework="numpy") as file:
-            header, keys = file.metadata() or {}, file.keys()
+            header = file.metadata() or {}
+            keys = file.keys()
             arrays = {key: file.get_tensor(key) for key in keys}
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{damaged} ({error}).") from None
@@ -204,7 +205,8 @@ class _Writer:
         """Store each array once, however many models share it."""
         if id(array) not in self._seen:
             key = str(len(self.arrays))
-            self._seen[id(array)], self.arrays[key] = (key, array), np.array(array, order="C")
+            self._seen[id(array)] = (key, array)
+            self.arrays[key] = np.array(array, order="C")
         return self._seen[id(array)][0]
 
     def _encode_foreign(self, value: Any) -> Any:
@@ -259,9 +261,11 @@ def _decode(node: Any, arrays: dict[str, Array], emptied: dict[str, dict[str, An
             raise _LearnerError(f"{type(error).__name__}: {error}") from None
     if tag in _PLAIN:
         return _PLAIN[tag](_decode(content, arrays, emptied))
+    if tag in RENAMED_CLASSES:
+        tag = RENAMED_CLASSES[tag]
     fields = {key: _decode(item, arrays, emptied) for key, item in (content | emptied.get(tag, {})).items()}
     if tag in _RECORDS:
-        return _RECORDS[tag](**{key: item for key, item in fields.items() if (tag, key) not in _RETIRED})
+        return _RECORDS[tag](**present_fields(tag, fields))
     estimator = object.__new__(_ESTIMATORS[tag])
     vars(estimator).update(fields)
     return estimator

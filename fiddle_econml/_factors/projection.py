@@ -1,4 +1,11 @@
-"""Step 1 of docs/method.md: split the covariates into factors and idiosyncratic parts."""
+"""Step 1 of docs/method.md: split the covariates into factors and idiosyncratic parts.
+
+    z = B'f + s u,    f = W'z,
+
+for a standardised row z. This is the paper's diversified projection (Fan and Liao 2022), with the leading
+principal axes as the weights W. The loadings B are the regression of z on f, and s gives each u a variance of
+one.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +15,22 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, column_moments, reciprocal, standardise
-from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.ranks import Ranks
 from fiddle_econml._factors.refinement import Refinement
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, column_moments, reciprocal, standardise
+from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 
-FEW_COVARIATES = 30
-"""With at most this many columns there is nothing to diversify, and the network reads them all."""
+_NOISE_EIGENVALUES = 10  # after the factors', that show whether the rest is noise
+_EXPLAINED = 1e-4  # a column with less of its variance left holds only float32 rounding error
+_JITTER = 1e-8  # keeps the factors' covariance positive definite
 
-_GAP = 1.25  # an eigenvalue this many times the next one ends a group of factors
-_CLIFF = 5.0  # and this many times leaves no doubt about their number
-_FLAT, _FLAT_STRETCH = 2.0, 10  # noise eigenvalues fall by less than this factor over this many
-_OWN_NOISE = 1.5  # or are at most this many times the largest variances that the factors leave
-_ABOVE_NOISE = 3.0  # the sketch widens while its last eigenvalue is this many times the noise's largest
-_EXPLAINED = 1e-4  # a column with less of its variance left holds only rounding error
-_SKETCH, _MAX_SKETCH, _OVERSAMPLE, _POWER_ITERATIONS = 24, 192, 8, 3
+# The randomised subspace iteration of Halko, Martinsson and Tropp (2011).
+_SKETCH = 24
+_MAX_SKETCH = 192
+_OVERSAMPLE = 8
+_POWER_ITERATIONS = 3
 
 
 @stored
@@ -55,10 +62,12 @@ class Projection:
         """Whether the spectrum is flat after a cliff, as the factor model has it. Real spectra seldom are."""
         if not self.rank_is_clear:
             return False
-        rest = self.eigenvalues[self.rank :][:_FLAT_STRETCH]
+        rest = self.eigenvalues[self.rank :][:_NOISE_EIGENVALUES]
         # Uncorrelated noise of unequal sizes is not flat: its eigenvalues are the columns' own variances.
-        own_variances = np.sort(np.square(self.residual_scale))[::-1][: len(rest)]
-        return bool(rest[0] < _FLAT * rest[-1] or (rest < _OWN_NOISE * own_variances).all())
+        largest_variances = np.sort(np.square(self.residual_scale))[::-1][: len(rest)]
+        return bool(
+            rest[0] < tuned.FLAT_SPECTRUM * rest[-1] or (rest < tuned.UNEQUAL_NOISE * largest_variances).all()
+        )
 
     def sources(self, columns: list[int]) -> list[int]:
         """Return the positions in the input that some columns come from."""
@@ -75,7 +84,7 @@ class Projection:
         Z = standardise(X, center, self.inverse_scale, columns=self.order, dtype=np.float64)
         if shift is not None:
             Z.values += shift
-        factors = Z.times(self.weights) - self.factor_center
+        factors = Z.matvec(self.weights) - self.factor_center
         if self.rank:
             Z.subtract(factors, self.loadings)
             Z.scale(reciprocal(self.residual_scale))
@@ -84,17 +93,17 @@ class Projection:
         return factors, Z
 
     @property
-    def own_unit_loadings(self) -> Array:
+    def idiosyncratic_loadings(self) -> Array:
         return self.loadings * reciprocal(self.residual_scale)
 
     def move(self, step: Array, factors: Array, Z: Matrix) -> None:
         """Move the refinement's step from the idiosyncratic parts to the factors, in place."""
         factors += step
-        Z.subtract(step, self.own_unit_loadings)
+        Z.subtract(step, self.idiosyncratic_loadings)
 
     def error_covariance(self, X: Array) -> Array:
         """The covariance of the factors' error, if the idiosyncratic parts of rows `X` are uncorrelated."""
-        loadings = self.own_unit_loadings.astype(float)
+        loadings = self.idiosyncratic_loadings.astype(float)
         used = loadings.any(axis=0)
         left_to_noise = max(1 - self.rank / max(used.sum(), 1), 0.5)  # fitting the factors absorbs the rest
         covariance = np.linalg.pinv(loadings @ loadings.T, hermitian=True) / left_to_noise
@@ -120,26 +129,28 @@ def fit_projection(
     `as_in_paper` gives the plain W'x/p, in which surplus factors stay small. The only large
     allocation is one float32 copy of `X`, which is residualised in place.
     """
-    n, p = row_count(X), X.shape[1]
+    n = row_count(X)
+    p = X.shape[1]
     center, inverse_scale = column_moments(X)
-    ranks = Ranks.none() if as_in_paper else Ranks.fit(X, center, inverse_scale, p > FEW_COVARIATES)
+    ranks = Ranks.none() if as_in_paper else Ranks.fit(X, center, inverse_scale, p > tuned.FEW_COVARIATES)
     Z, center, inverse_scale = _with_rank_copies(X, ranks, center, inverse_scale)
     order = _put_in_canonical_order(Z)
     Z.device = device
-    center, inverse_scale = center[order], inverse_scale[order]
+    center = center[order]
+    inverse_scale = inverse_scale[order]
     eigenvalues, vectors = leading_eigenpairs(Z if pretraining is None else Z.take(pretraining), rank, seed)
-    if rank == "auto" and p <= FEW_COVARIATES:
+    if rank == "auto" and p <= tuned.FEW_COVARIATES:
         vectors = vectors[:, :0]
     elif rank == "auto" and pretraining is None and not as_in_paper:
         vectors = _reweighted(vectors, eigenvalues, inverse_scale > 0)
 
-    scores = Z.times(vectors).astype(np.float64)
+    scores = Z.matvec(vectors).astype(np.float64)
     mean = total(scores.sum(axis=0)) / n
     covariance = total((scores - mean).T @ (scores - mean)) / n
-    root = np.linalg.cholesky(covariance + 1e-8 * np.eye(len(mean)))
+    root = np.linalg.cholesky(covariance + _JITTER * np.eye(len(mean)))
     mixing = np.linalg.inv(root).T
     factors = ((scores - mean) @ mixing).astype(np.float32)
-    loadings = (total(Z.against(factors.T)) / n).astype(np.float32)
+    loadings = (total(Z.rmatvec(factors.T)) / n).astype(np.float32)
 
     residual_scale = (inverse_scale > 0).astype(np.float32)
     if factors.shape[1]:
@@ -163,7 +174,7 @@ def fit_projection(
         eigenvalues=eigenvalues,
     )
     refinable = not as_in_paper and pretraining is None and projection.rank_is_clear
-    if refinable and (refined := Refinement.fit(Z, projection.own_unit_loadings)):
+    if refinable and (refined := Refinement.fit(Z, projection.idiosyncratic_loadings)):
         projection.refinement, step = refined
         projection.move(step, factors, Z)
     return projection, factors, Z
@@ -192,14 +203,14 @@ def _put_in_canonical_order(Z: Matrix) -> Array:
     """Sort the columns in place by their contents, so that the caller's order changes nothing."""
     probe = np.cos(np.square(np.arange(len(Z), dtype=float)))
     order = np.argsort(
-        np.abs(total(sum(Z.take(rows).against(probe[rows]) for rows in Z.blocks()))), kind="stable"
+        np.abs(total(sum(Z.take(rows).rmatvec(probe[rows]) for rows in Z.blocks()))), kind="stable"
     )
     Z.reorder(order)
     return order
 
 
 def pretraining_rows(n_rows: int, n_pretrain: int | None, seed: int) -> Array | None:
-    """Draw this worker's share of the paper's pretraining sample."""
+    """Draw this worker's part of the paper's pretraining sample."""
     if n_pretrain is None:
         return None
     n = int(total(n_rows))
@@ -214,8 +225,13 @@ def pretraining_rows(n_rows: int, n_pretrain: int | None, seed: int) -> Array | 
 
 
 def leading_eigenpairs(Z: Matrix, rank: int | str, seed: int, at_least: int = 0) -> tuple[Array, Array]:
-    """Return the leading spectrum of Z'Z/n, and the eigenvectors of the factors."""
-    n, p = row_count(Z), Z.shape[1]
+    """Return the leading spectrum of Z'Z/n, and the (p, factors) eigenvectors of the factors.
+
+    With `rank="auto"`, the factors end at the last gap in the spectrum that lies above the noise. That is the
+    eigenvalue-ratio rule of Ahn and Horenstein (2013), with the last large ratio in place of the largest.
+    """
+    n = row_count(Z)
+    p = Z.shape[1]
     rng = np.random.default_rng(seed)
     if not isinstance(rank, str):
         values, vectors = subspace_iteration(Z, max(2 * rank, rank + _OVERSAMPLE), rng)
@@ -229,11 +245,11 @@ def leading_eigenpairs(Z: Matrix, rank: int | str, seed: int, at_least: int = 0)
         exact = len(values) == min(n, p)
         trusted = values if exact else values[:-_OVERSAMPLE]
         noise = noise_edge * max(trace - trusted.sum(), 0) / p
-        if exact or width >= _MAX_SKETCH or trusted[-1] < _ABOVE_NOISE * noise:
+        if exact or width >= _MAX_SKETCH or trusted[-1] < tuned.ABOVE_NOISE * noise:
             break
         width *= 2
     head = trusted[: max(min(n, p) // 3, 1) + 1]
-    ends_group = (head[:-1] > _GAP * head[1:]) & (head[:-1] > max(noise, trace / p))
+    ends_group = (head[:-1] > tuned.EIGENVALUE_GAP * head[1:]) & (head[:-1] > max(noise, trace / p))
     return trusted, vectors[:, : np.flatnonzero(ends_group).max(initial=at_least - 1) + 1]
 
 
@@ -245,24 +261,23 @@ def subspace_iteration(
     used: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return `width` leading eigenpairs of Z'Z/n, or of its `used` columns. The last few are rough."""
-    n, p = row_count(Z), Z.shape[1]
+    n = row_count(Z)
+    p = Z.shape[1]
     width = min(width, n, p)
-    basis, blocks = (
-        rng.standard_normal((p, width), dtype=np.float32),
-        [Z] if Z.is_sparse else [Z.take(rows) for rows in Z.blocks(min_rows=512)],
-    )
+    basis = rng.standard_normal((p, width), dtype=np.float32)
+    blocks = [Z] if Z.is_sparse else [Z.take(rows) for rows in Z.blocks(min_rows=512)]
     if used is not None:
-        basis *= used[:, None]
+        basis[~used] = 0
     for _ in range(iterations if width < p else 1):
         image = np.zeros((width, p), dtype=np.float32)
         for block in blocks:
-            image += block.against(block.times(basis).T)
+            image += block.rmatvec(block.matvec(basis).T)
         if used is not None:
-            image *= used
+            image[:, ~used] = 0
         basis = linalg.qr(total(image).T.astype(np.float32), mode="economic")[0]
     moment = np.zeros((width, width))
     for block in blocks:
-        scores = block.times(basis).astype(np.float64)
+        scores = block.matvec(basis).astype(np.float64)
         moment += scores.T @ scores
     values, rotation = np.linalg.eigh(total(moment) / n)
     vectors = basis @ rotation[:, ::-1].astype(np.float32)
@@ -271,7 +286,9 @@ def subspace_iteration(
 
 
 def _has_cliff(eigenvalues: Array, rank: int) -> bool:
-    return 0 < rank < len(eigenvalues) and bool(eigenvalues[rank - 1] > _CLIFF * eigenvalues[rank])
+    return 0 < rank < len(eigenvalues) and bool(
+        eigenvalues[rank - 1] > tuned.EIGENVALUE_CLIFF * eigenvalues[rank]
+    )
 
 
 def _reweighted(vectors: Array, eigenvalues: Array, varying: Array) -> Array:

@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from fiddle_econml._base.matrix import Covariates, as_dense, column_range
-from fiddle_econml._base.shards import Array, row_blocks, row_count, workers
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates, as_dense, column_range
+from fiddle_econml._utils.shards import Array, row_blocks, row_count, workers
 
-_PROBE_ROWS, _KNOT_ROWS, _KNOTS = 128, 4096, 200
-_SQUEEZED = 15  # standard deviations per gap between deciles; a normal column has about 3
-_SKEWED = 0.3  # Kelly's skewness
-_FAR, _DOMINANT = 7, 0.15  # an outlier's z-score, and its share of the variance
+# Limits on time and on the size of a stored model.
+_PROBE_ROWS = 128
+_KNOT_ROWS = 4096
+_KNOTS = 200
 
 
 @stored
@@ -40,10 +41,11 @@ class Ranks:
         columns = _extreme_columns(X, center, inverse_scale, for_factors)
         if not len(columns):
             return cls.none()
-        thinned = _thinned(X, _KNOT_ROWS)
-        knots, scores = [], []
+        some_rows = _sampled(X, _KNOT_ROWS)
+        knots = []
+        scores = []
         for block in row_blocks(len(columns), _KNOT_ROWS):
-            sample = np.vstack(workers().gather(as_dense(thinned[:, columns[block]]))).astype(float)
+            sample = np.vstack(workers().gather(as_dense(some_rows[:, columns[block]]))).astype(float)
             n = len(sample)
             positions = np.linspace(0, n - 1, min(_KNOTS, n)).round().astype(int)
             for values in np.sort(sample.T, axis=1):
@@ -68,42 +70,50 @@ class Ranks:
             return X, np.zeros(X.shape[1])
         if not sparse.issparse(X):
             return np.hstack([X, self.of(X)]), np.zeros(X.shape[1] + len(self.columns))
-        copies, at_zero = X[:, self.columns].tocsc().astype(float), self.of(np.zeros((1, X.shape[1])))[0]
+        copies = X[:, self.columns].tocsc().astype(float)
+        at_zero = self.of(np.zeros((1, X.shape[1])))[0]
         for k, (knots, scores) in enumerate(zip(self.knots, self.scores, strict=True)):
             entries = copies.data[copies.indptr[k] : copies.indptr[k + 1]]
             entries[:] = np.interp(entries, knots, scores) - at_zero[k]
         return sparse.hstack([X, copies], format="csr"), np.append(np.zeros(X.shape[1]), at_zero)
 
 
-def _thinned(X: Array, n_rows: int) -> Array:
+def _sampled(X: Array, n_rows: int) -> Array:
     return X[:: max(row_count(X) // n_rows, 1)]
 
 
 def _deciles(X: Array, center: Array, inverse_scale: Array) -> Array:
     """Return the (columns, 9) standardised deciles of a small sample."""
-    parts, out = workers().gather(_thinned(X, _PROBE_ROWS)), np.empty((X.shape[1], 9))
+    parts = workers().gather(_sampled(X, _PROBE_ROWS))
+    out = np.empty((X.shape[1], 9))
     size = sum(part.shape[0] for part in parts)
     for block in row_blocks(X.shape[1], size):
-        probe = (np.vstack([as_dense(part[:, block]) for part in parts]) - center[block]) * inverse_scale[
-            block
-        ]
+        sample = np.vstack([as_dense(part[:, block]) for part in parts])
+        probe = (sample - center[block]) * inverse_scale[block]
         out[block] = np.sort(probe.T, axis=1)[:, np.arange(1, 10) * size // 10]
     return out
 
 
 def _extreme_columns(X: Array, center: Array, inverse_scale: Array, for_factors: bool) -> Array:
+    """Return the columns that get a rank copy.
+
+    Only a table that is used `for_factors` gets them for skewness.
+    """
     deciles = _deciles(X, center, inverse_scale)
     gaps = np.diff(deciles, axis=1)
     n_gaps = np.count_nonzero(gaps, axis=1)  # ties are no gap
-    gap = np.sort(np.where(gaps > 0, gaps, np.inf), axis=1)[
-        np.arange(len(gaps)), np.maximum(n_gaps - 1, 0) // 2
-    ]
+    ordered_gaps = np.sort(np.where(gaps > 0, gaps, np.inf), axis=1)
+    median_gap = ordered_gaps[np.arange(len(gaps)), np.maximum(n_gaps - 1, 0) // 2]
+    is_squeezed = median_gap * tuned.SQUEEZED < 1
+
     low, high = column_range(X)
     farthest = np.maximum(high - center, center - low) * inverse_scale
-    outlier = (farthest > _FAR) & (farthest**2 > _DOMINANT * row_count(X))
-    extreme = (n_gaps > 0) & (outlier | (gap * _SQUEEZED < 1))
+    has_outlier = (farthest > tuned.OUTLIER_Z) & (farthest**2 > tuned.OUTLIER_VARIANCE * row_count(X))
+    gets_copy = (n_gaps > 0) & (has_outlier | is_squeezed)
 
     bottom, middle, top = deciles[:, ::4].T
-    graded = n_gaps >= 3
-    skewed = graded & (np.abs(top + bottom - 2 * middle) > _SKEWED * (top - bottom))
-    return np.flatnonzero(extreme | (graded & for_factors & (skewed.mean() > 0.5)))
+    is_graded = n_gaps >= 3
+    is_skewed = is_graded & (np.abs(top + bottom - 2 * middle) > tuned.SKEWED * (top - bottom))
+    if for_factors and is_skewed.mean() > 0.5:
+        gets_copy |= is_graded
+    return np.flatnonzero(gets_copy)

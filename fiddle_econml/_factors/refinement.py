@@ -11,13 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Matrix
-from fiddle_econml._base.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Matrix
+from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 
-_DEGREE, _SAMPLE_CELLS, _TAIL, _BOUND = 5, 2**16, 5e-4, 4.0
-_LEAST_GAIN = 1.25
-_NEGLIGIBLE = 0.02  # error variance of a factor times sqrt(n), which is about its bias in standard errors
+_DEGREE = 5  # of the score's polynomial
+_SAMPLE_CELLS = 2**16  # that it is fitted to; a limit on time
+_TAIL = 5e-4  # the fraction of values on either side that are clipped before their powers are taken
+_BOUND = 4.0  # and the farthest that the clip may lie
 
 
 @stored
@@ -32,26 +34,39 @@ class Refinement:
     def fit(cls, Z: Matrix, loadings: Array) -> tuple[Refinement, Array] | None:
         """Return the refinement with its step for `Z`, the idiosyncratic parts; None if nothing is gained.
 
-        `loadings` is in the units of `Z`.
+        `loadings` B is (factors, p), in the units of `Z`. For basis functions g of one noise value, score
+        matching (Hyvarinen 2005) gives the score psi = g' Cov(g)^-1 E[dg/dz], and its information I =
+        E[dpsi/dz]. The step is (B B')^-1 B psi(z) / I (Bickel 1982).
         """
-        n, (rank, p) = row_count(Z), loadings.shape
+        n = row_count(Z)
+        rank, p = loadings.shape
         precision = loadings.astype(float) @ loadings.T
         error = np.linalg.pinv(precision, hermitian=True)
-        if np.trace(error) / rank * np.sqrt(n) < _NEGLIGIBLE:
+        if np.trace(error) / rank * np.sqrt(n) < tuned.NEGLIGIBLE_FACTOR_ERROR:
             return None
-        mine = Z.take(slice(None, None, max(n * p // _SAMPLE_CELLS, 1))).dense()[:, loadings.any(axis=0)]
-        sample = np.concatenate(workers().gather(mine.ravel())).astype(float)
+        stride = max(n * p // _SAMPLE_CELLS, 1)
+        local_sample = Z.take(slice(None, None, stride)).dense()[:, loadings.any(axis=0)]
+        sample = np.concatenate(workers().gather(local_sample.ravel())).astype(float)
         bounds = np.clip(np.quantile(sample, [_TAIL, 1 - _TAIL]), -_BOUND, _BOUND)
-        clipped, powers = np.clip(sample, *bounds), np.arange(_DEGREE, 0, -1)
+        clipped = np.clip(sample, *bounds)
+
+        # The basis is z itself, and then the powers of clipped z, whose derivatives vanish beyond the clip.
+        powers = np.arange(_DEGREE, 0, -1)
         monomials = np.vander(clipped, _DEGREE + 1)
-        slopes = np.append(1, powers * ((clipped == sample) @ monomials[:, 1:]) / len(sample))
-        score = np.linalg.pinv(np.cov(sample, monomials[:, :-1].T), rcond=1e-6, hermitian=True) @ slopes
-        information = score @ slopes
-        if information < _LEAST_GAIN:
+        is_unclipped = (clipped == sample).astype(float)
+        mean_derivatives = np.append(1, powers * (is_unclipped @ monomials[:, 1:]) / len(sample))
+        covariance = np.cov(sample, monomials[:, :-1].T)
+        score = np.linalg.pinv(covariance, rcond=1e-6, hermitian=True) @ mean_derivatives
+        information = score @ mean_derivatives
+        if information < tuned.REFINEMENT_GAIN:
             return None
 
-        parts = score / information, bounds, loadings.T @ error, np.zeros(rank)
-        refinement = cls(*(part.astype(np.float32) for part in parts))
+        refinement = cls(
+            score=(score / information).astype(np.float32),
+            bounds=bounds.astype(np.float32),
+            weights=(loadings.T @ error).astype(np.float32),
+            center=np.zeros(rank, dtype=np.float32),
+        )
         step = refinement.step(Z).astype(float)
         center = total(step.sum(axis=0)) / n
         refinement.center = center.astype(np.float32)
@@ -67,7 +82,7 @@ class Refinement:
         return out - self.center
 
     def scores(self, Z: Array) -> Array:
-        """The score over its information. Its variance is the share of the factors' error that stays."""
+        """The score over its information. Its variance is the fraction of the factors' error that stays."""
         clipped = np.clip(Z, *self.bounds)
         scores = self.score[1] * clipped
         for coefficient in self.score[2:]:

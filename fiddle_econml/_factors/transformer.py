@@ -10,14 +10,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fiddle_econml._base.checks import as_seed, check_integer
-from fiddle_econml._base.matrix import as_rows, blocks_of, column_moments, standardise
-from fiddle_econml._base.shards import Array
 from fiddle_econml._factors.projection import leading_eigenpairs, pretraining_rows
-from fiddle_econml._stored import public
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import as_seed, check_integer
+from fiddle_econml._utils.matrix import as_rows, blocks_of, column_moments, standardise
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.types import Seed
 
 
-@public
+@stored
 class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Estimate latent factors as W'x / p, with W = [sqrt(lambda_k) v_k].
 
@@ -59,7 +60,7 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         *,
         n_pretrain: int | None = None,
         standardize: bool = True,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.n_components = n_components
         self.n_pretrain = n_pretrain
@@ -67,7 +68,17 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Learn W from the rows of `X`."""
+        """Learn W from the rows of `X`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n, p)
+        y : ignored
+
+        Returns
+        -------
+        self : DiversifiedProjection
+        """
         check_integer("n_components", self.n_components, 1, also=("auto",))
         check_integer("n_pretrain", self.n_pretrain, 2, also=(None,))
         seed = as_seed(self.random_state)
@@ -85,13 +96,23 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         return self
 
     def transform(self, X: ArrayLike) -> Array:
-        """Return the factor estimates, of shape (n_samples, n_components_)."""
+        """Estimate the factors of some rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (rows, p)
+            With the columns that were fitted.
+
+        Returns
+        -------
+        factors : ndarray of shape (rows, n_components_)
+        """
         check_is_fitted(self)
         values = self._checked(X, reset=False)
         weights = (self.components_ * self._inverse_scale).T / values.shape[1]
         ones = np.ones(values.shape[1])
         centred = (standardise(values[rows], self._center, ones, dtype=float) for rows in blocks_of(values))
-        return np.vstack([block.times(weights) for block in centred])
+        return np.vstack([block.matvec(weights) for block in centred])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from fiddle_econml._base.shards import Array, total, weighted_mean
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, total, weighted_mean
 
-LEAST_CHANCE = 1e-9
+LEAST_PROBABILITY = 1e-9
 
 
 @stored
@@ -30,28 +30,40 @@ class Link(NamedTuple):
 
     def __call__(self, logit: Array) -> Array:
         curve = expit(self.intercept + self.slope * logit)
-        return np.clip(self.floor + (1 - self.floor - self.headroom) * curve, LEAST_CHANCE, 1 - LEAST_CHANCE)
+        return np.clip(
+            self.floor + (1 - self.floor - self.headroom) * curve, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY
+        )
 
 
 def fit_link(logit: Array, target: Target) -> Link:
-    """Maximise the likelihood of out-of-sample logits, with a weak pull towards slope one."""
-    y, weight = target.values, target.weight
-    share, n = weighted_mean(y, weight), total(weight.sum())
-    unit = np.array([1, 1, share / 2, (1 - share) / 2])  # puts the parameters on one scale
+    """Fit the link to (rows,) held-out logits.
 
-    def loss(scaled: Array) -> tuple[float, Array]:
-        link = Link(*(scaled * unit))
-        fitted, curve = link(logit), expit(link.intercept + link.slope * logit)
-        pull = weight * (fitted - y) / (fitted * (1 - fitted))
-        bend = pull * (1 - link.floor - link.headroom) * curve * (1 - curve)
-        value = weight @ log_losses(y, fitted)
-        sums = total([value, bend.sum(), bend @ logit, pull @ (1 - curve), -pull @ curve])
-        prior = np.array([0, scaled[1] - 1, scaled[2], scaled[3]])
-        return (sums[0] + prior @ prior) / n, (sums[1:] * unit + 2 * prior) / n
+        P(y = 1) = floor + (1 - floor - headroom) expit(intercept + slope logit).
 
-    bounds = [(None, None), (0, 4), (0, 1.6), (0, 1.6)]
-    result = minimize(loss, np.array([0, 1, 0.1, 0.1]), jac=True, bounds=bounds, method="L-BFGS-B")
-    return Link(*map(float, result.x * unit))
+    The loss is the negative log likelihood, plus a weak penalty that draws the curve towards the plain
+    logistic one. With the floor and the headroom at zero, this would be Platt's (1999) scaling.
+    """
+    y = target.values
+    weight = target.weight
+    prevalence = weighted_mean(y, weight)
+    n_rows = total(weight.sum())
+    units = np.array([1, 1, prevalence / 2, (1 - prevalence) / 2])  # put the four parameters on one scale
+
+    def loss_and_gradient(scaled: Array) -> tuple[float, Array]:
+        link = Link(*(scaled * units))
+        fitted = link(logit)
+        curve = expit(link.intercept + link.slope * logit)
+        by_fitted = weight * (fitted - y) / (fitted * (1 - fitted))  # each row's derivative of the loss
+        by_index = by_fitted * (1 - link.floor - link.headroom) * curve * (1 - curve)
+        gradient = [by_index.sum(), by_index @ logit, by_fitted @ (1 - curve), -by_fitted @ curve]
+        sums = total([weight @ log_losses(y, fitted), *gradient])
+        departure = np.array([0, scaled[1] - 1, scaled[2], scaled[3]])
+        return (sums[0] + departure @ departure) / n_rows, (sums[1:] * units + 2 * departure) / n_rows
+
+    start = np.array([0, 1, 0.1, 0.1])
+    bounds = [(None, None), (0, 4), (0, 1.6), (0, 1.6)]  # the floor stays below 80% of the prevalence
+    result = minimize(loss_and_gradient, start, jac=True, bounds=bounds, method="L-BFGS-B")
+    return Link(*map(float, result.x * units))
 
 
 def log_losses(y: Array, probability: Array) -> Array:

@@ -15,7 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fiddle_econml._base.matrix import (
+from fiddle_econml import _tuned as tuned
+from fiddle_econml._fastnn.calibration import Link
+from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.folds import Folds
+from fiddle_econml._fastnn.layout import Layout, sparse_block
+from fiddle_econml._fastnn.model import Settings, as_probabilities, target_matrix
+from fiddle_econml._fastnn.network import Architecture, Network, on_device
+from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.matrix import (
     MOSTLY_ZEROS,
     Covariates,
     Matrix,
@@ -24,26 +34,19 @@ from fiddle_econml._base.matrix import (
     column_sums,
     compact,
 )
-from fiddle_econml._base.shards import Array, row_count, total, workers
-from fiddle_econml._factors.projection import FEW_COVARIATES
-from fiddle_econml._fastnn.calibration import Link
-from fiddle_econml._fastnn.design import Design, Target
-from fiddle_econml._fastnn.folds import Folds
-from fiddle_econml._fastnn.layout import Layout, sparse_block
-from fiddle_econml._fastnn.model import Settings, as_chances, target_matrix
-from fiddle_econml._fastnn.network import Architecture, Network, on_device
-from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
-from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, row_count, total, workers
 
-_WIDTHS, _WIDE_WIDTH = (64, 64, 48), 24
-_RAMPS, _KNOT_ROWS = 24, 4096
-_BOUND, _ROW_LENGTH = 3.0, 10.0  # of a standardised value; and of a row of them, on average
+# Stored networks rest on these five, so they cannot change.
+_WIDTHS = (64, 64, 48)
+_RAMPS = 24
+_BOUND = 3.0  # of a standardised value
 _GATE_SPEED = 4.0
-_LEARNING_RATE, _WEIGHT_DECAY, _AVERAGING = 6e-3, 0.1, 0.95
-_MEMBERS, _ROUNDS, _PATIENCE = 3, 8, 2
-_ROW_PASSES, _EPOCHS = 1e6, (10, 24)  # rows times epochs, and the bounds on the epochs
+_ROW_LENGTH = 10.0  # the most that a row of inputs has, on average
+
+_KNOT_ROWS = 4096  # from which quantiles and lengths are found
+_MEMBERS = 3
+_ROUNDS = 8
 _WIDE = 1000  # columns, beyond which the first layer is most of the work, and rows are soon learnt by heart
-_ROWS_PER_COLUMN, _ROWS = 10, (3000, 10_000)  # that it needs to add anything, and the bounds on that
 
 
 @stored
@@ -71,10 +74,8 @@ class GatedArchitecture(Architecture):
     def forward(self, layers: list[Tensor], inputs: Tensor, wide: Any) -> Tensor:
         assert self.throughput is not None
         theta, bias, *layers, gates = layers
-        theta, p = (
-            theta * torch.exp(_GATE_SPEED * (gates - gates.mean(dim=1, keepdim=True))),
-            self.throughput[0],
-        )
+        theta = theta * torch.exp(_GATE_SPEED * (gates - gates.mean(dim=1, keepdim=True)))
+        p = self.throughput[0]
         hidden = wide @ (theta[:, :p] if self.n_inputs else theta) + bias
         if self.n_inputs:
             knot = torch.arange(_RAMPS, device=inputs.device)
@@ -100,38 +101,42 @@ class DeepInputs:
 
     @classmethod
     def fit(cls, X: Covariates, design: Design) -> DeepInputs:
-        projection, n = design.projection, row_count(design)
-        used = np.flatnonzero(projection.order < X.shape[1])
-        columns, center, scale = (
-            projection.order[used],
-            projection.center[used],
-            projection.inverse_scale[used],
-        )
-        filled, odd = (
-            column_sums(X, f)[0][columns] for f in (lambda x, j: x != 0, lambda x, j: x * (x - 1) != 0)
-        )
-        graded = columns[(odd > 0) & (scale > 0)]
-        is_sparse, few = filled.mean() < MOSTLY_ZEROS * n, len(graded) <= FEW_COVARIATES
-        ramped = graded[: len(graded) * few]
-        sample = np.vstack(workers().gather(as_dense(X[:: max(n // _KNOT_ROWS, 1)][:, ramped])))
-        knots = np.quantile(sample, np.linspace(0, 1, _RAMPS + 1), axis=0).T
-        if is_sparse and not few:
-            scale = 2 * filled / np.maximum(column_sums(X, lambda x, j: np.abs(x))[0][columns], 1e-300)
-        inputs = cls(
-            columns,
-            np.where(is_sparse & (filled < n), 0, center),
-            scale,
-            is_sparse and not few,
-            ramped,
-            knots,
-        )
-        rows = inputs.of(X[:: max(n // _KNOT_ROWS, 1)])[1]
-        length = np.sqrt(total(rows.squares(np.ones(len(rows))).sum()) / row_count(rows))
-        return replace(inputs, unit=float(_ROW_LENGTH / max(length, 1 if inputs.by_length else _ROW_LENGTH)))
+        """Standardise a dense table.
+
+        Scale each column of a sparse one by its mean non-zero size, uncentred.
+        """
+        projection = design.projection
+        n_rows = row_count(design)
+        sample = X[:: max(n_rows // _KNOT_ROWS, 1)]
+        position = np.flatnonzero(projection.order < X.shape[1])
+        columns = projection.order[position]
+        center = projection.center[position]
+        inverse_scale = projection.inverse_scale[position]
+
+        n_nonzero = column_sums(X, lambda x, j: x != 0)[0][columns]
+        n_beyond_0_and_1 = column_sums(X, lambda x, j: x * (x - 1) != 0)[0][columns]
+        quantities = columns[(n_beyond_0_and_1 > 0) & (inverse_scale > 0)]
+        are_few = len(quantities) <= tuned.FEW_COVARIATES
+        ramped = quantities if are_few else quantities[:0]
+        ramped_sample = np.vstack(workers().gather(as_dense(sample[:, ramped])))
+        knots = np.quantile(ramped_sample, np.linspace(0, 1, _RAMPS + 1), axis=0).T
+
+        is_sparse = n_nonzero.mean() < MOSTLY_ZEROS * n_rows
+        by_length = is_sparse and not are_few
+        if by_length:
+            inverse_scale = ratio_or_zero(2 * n_nonzero, column_sums(X, lambda x, j: np.abs(x))[0][columns])
+        if is_sparse:
+            center = np.where(n_nonzero < n_rows, 0, center)
+        inputs = cls(columns, center, inverse_scale, by_length, ramped, knots)
+
+        _, table = inputs.of(sample)
+        length = np.sqrt(total(table.squares(np.ones(len(table))).sum()) / row_count(table))
+        return replace(inputs, unit=float(_ROW_LENGTH / max(length, 1 if by_length else _ROW_LENGTH)))
 
     def of(self, X: Covariates, dtype: Any = np.float32) -> tuple[Array, Matrix]:
         """Return the (rows, ramped) places among the knots, and the (rows, columns) scaled table."""
-        center, scale = self.center, self.inverse_scale
+        center = self.center
+        scale = self.inverse_scale
 
         def scaled(x: Array, j: Any) -> Array:
             z = (x - center[j]) * scale[j]
@@ -143,9 +148,8 @@ class DeepInputs:
         places = np.empty((X.shape[0], len(self.ramped)), dtype)
         for k, (j, knots) in enumerate(zip(self.ramped, self.knots, strict=True)):
             values, tie = np.unique(knots, return_inverse=True)
-            places[:, k] = np.interp(
-                as_dense(X[:, [j]])[:, 0], values, np.bincount(tie, range(len(tie))) / np.bincount(tie)
-            )
+            mean_place = np.bincount(tie, range(len(tie))) / np.bincount(tie)  # of the knots that tie
+            places[:, k] = np.interp(as_dense(X[:, [j]])[:, 0], values, mean_place)
         return places, table
 
 
@@ -157,7 +161,7 @@ class DeepNetwork:
     has_classes: bool
 
     def predict(self, X: Covariates) -> Array:
-        """Return the members' mean (rows, arms, outputs) outcomes or chances."""
+        """Return the members' mean (rows, arms, outputs) outcomes or probabilities."""
         outputs = self.network.predict_members(*self.inputs.of(X, np.float64), torch.device("cpu"))
         return _response(outputs, self.has_classes).mean(axis=0)
 
@@ -170,9 +174,12 @@ class DeepFit:
 
 
 def can_learn(design: Design, settings: Settings, layout: Layout | None = None) -> bool:
-    n_columns = design.p + (sum(len(layout.blocks[k]) for k in layout.for_deep_network) if layout else 0)
-    enough = row_count(design) >= np.clip(_ROWS_PER_COLUMN * n_columns, *_ROWS)
-    return bool(enough) and settings.solver != "dense" and settings.max_epochs != 0
+    """Whether the table has enough rows for the deep network to add anything."""
+    n_columns = design.p
+    if layout is not None:
+        n_columns += sum(len(layout.blocks[k]) for k in layout.for_deep_network)
+    rows_needed = np.clip(tuned.DEEP_ROWS_PER_COLUMN * n_columns, *tuned.DEEP_ROWS)
+    return bool(row_count(design) >= rows_needed) and settings.solver != "dense" and settings.max_epochs != 0
 
 
 def fit_deep(
@@ -180,55 +187,61 @@ def fit_deep(
     design: Design,
     target: Target,
     settings: Settings,
-    rival: float | None = None,
+    loss_to_beat: float | None = None,
     layout: Layout | None = None,
 ) -> DeepFit:
-    """With the held-out loss of a `rival`, training stops once it stalls or cannot catch up."""
+    """Train three members, each on two thirds of the rows.
+
+    With another model's held-out `loss_to_beat`, training stops once it stalls or cannot catch up.
+    """
     core = compact(X if layout is None else layout.core_of(X))
-    n, device = row_count(design), settings.device
+    n = row_count(design)
+    device = settings.device
     inputs = DeepInputs.fit(core, design)
     places, table = inputs.of(core)
     if layout is not None and layout.for_deep_network:
-        table = _with_blocks(
-            table, [sparse_block(X, layout.blocks[k], table.values.dtype) for k in layout.for_deep_network]
-        )
-    table.device, targets = device, target_matrix(target)
-    width, epochs = (
-        (_WIDE_WIDTH, _EPOCHS[0])
-        if table.shape[1] > _WIDE
-        else (_WIDTHS[0], np.clip(_ROW_PASSES / n, *_EPOCHS))
-    )
+        blocks = [sparse_block(X, layout.blocks[k], table.values.dtype) for k in layout.for_deep_network]
+        table = _with_blocks(table, blocks)
+    table.device = device
+    targets = target_matrix(target)
+    if table.shape[1] > _WIDE:
+        width = tuned.DEEP_WIDE_WIDTH
+        epochs = tuned.DEEP_EPOCHS[0]
+    else:
+        width = _WIDTHS[0]
+        epochs = np.clip(tuned.DEEP_ROW_PASSES / n, *tuned.DEEP_EPOCHS)
     architecture = GatedArchitecture(
-        places.shape[1],
-        design.n_arms,
-        targets.shape[1],
-        len(_WIDTHS),
-        max(_WIDTHS),
-        "relu",
-        _BOUND,
-        (table.shape[1], width),
+        n_inputs=places.shape[1],
+        n_arms=design.n_arms,
+        n_outputs=targets.shape[1],
+        depth=len(_WIDTHS),
+        width=max(_WIDTHS),
+        activation="relu",
+        truncation=_BOUND,
+        throughput=(table.shape[1], width),
     )
     data = Batch.on(
         device,
         inputs=places,
         arms=design.arms[:, :, None],
-        offset=0 * targets,
+        offset=np.zeros_like(targets),
         target=targets,
         weight=target.weight,
     )
     data.wide = on_device(table, device)
-    rng, folds = np.random.default_rng(settings.seed), Folds(target, _MEMBERS, settings.seed)
+    rng = np.random.default_rng(settings.seed)
+    folds = Folds(target, _MEMBERS, settings.seed)
     batch_size = settings.batch_size or int(np.clip(2 * np.sqrt(n), 64, 4096))
     steps = min(settings.max_epochs or epochs, epochs) * n * (1 - 1 / _MEMBERS) / batch_size
     schedule = Schedule(
-        _LEARNING_RATE,
-        _WEIGHT_DECAY,
+        tuned.DEEP_LEARNING_RATE,
+        tuned.DEEP_WEIGHT_DECAY,
         batch_size,
         int(np.ceil(steps / _ROUNDS)),
         _ROUNDS,
-        _AVERAGING,
-        patience=0 if rival is None else _PATIENCE,
-        loss_to_beat=rival,
+        tuned.DEEP_AVERAGING,
+        patience=0 if loss_to_beat is None else tuned.DEEP_PATIENCE,
+        loss_to_beat=loss_to_beat,
         anneal=True,
     )
     trained = train(
@@ -241,14 +254,14 @@ def fit_deep(
         seed=settings.seed,
         label=settings.label,
     )
-    best, last = (
-        _response(
-            network.predict_members(places, table, device)[folds.member, np.arange(len(design))],
-            bool(target.n_classes),
-        )
-        for network in (trained.best, trained.last)
-    )
-    return DeepFit(DeepNetwork(inputs, trained.best, bool(target.n_classes)), best, last)
+    has_classes = bool(target.n_classes)
+
+    def out_of_fold(network: Network) -> Array:
+        by_member = network.predict_members(places, table, device)
+        return _response(by_member[folds.member, np.arange(len(design))], has_classes)
+
+    model = DeepNetwork(inputs, trained.best, has_classes)
+    return DeepFit(model, out_of_fold(trained.best), out_of_fold(trained.last))
 
 
 def _with_blocks(table: Matrix, blocks: list[Covariates]) -> Matrix:
@@ -259,10 +272,9 @@ def _with_blocks(table: Matrix, blocks: list[Covariates]) -> Matrix:
     values = beside([table.values, *blocks])
     if table.right is None:
         return Matrix(values)
-    return Matrix(
-        values, None, table.left, np.pad(table.right, [(0, 0), (0, values.shape[1] - table.shape[1])])
-    )
+    n_added = values.shape[1] - table.shape[1]
+    return Matrix(values, None, table.left, np.pad(table.right, [(0, 0), (0, n_added)]))
 
 
 def _response(outputs: Array, has_classes: bool) -> Array:
-    return as_chances(Link()(outputs.astype(float))) if has_classes else outputs
+    return as_probabilities(Link()(outputs.astype(float))) if has_classes else outputs

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from fiddle_econml._base.shards import row_count
-from fiddle_econml._factors.projection import FEW_COVARIATES
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
 from fiddle_econml._fastnn.network import Architecture, on_device
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
+from fiddle_econml._utils.shards import row_count
 
 _LAMBDA = 1.3  # times log(p) / n
 _TAU_START = 20  # tau falls linearly from this multiple of its final value
@@ -23,8 +23,10 @@ def clipped_l1(theta: Tensor, tau: float) -> Tensor:
 
 def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
     rows = np.flatnonzero(target.weight)
-    n, p, rank = row_count(rows), design.p, design.projection.rank
-    direct = p <= FEW_COVARIATES and not rank  # the paper's mode for few covariates
+    n = row_count(rows)
+    p = design.p
+    rank = design.projection.rank
+    direct = p <= tuned.FEW_COVARIATES and not rank  # the paper's mode for few covariates
     variables = list(range(p)) if direct else design.factor_variables
     targets = target_matrix(target)
     architecture = Architecture(

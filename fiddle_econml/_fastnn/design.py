@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fiddle_econml._base.matrix import Matrix
-from fiddle_econml._base.shards import Array
 from fiddle_econml._factors.projection import Projection
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Matrix
+from fiddle_econml._utils.shards import Array
 
 LINEAR, ABOVE, BELOW, RISE, FALL, SIGN = range(6)
 """Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0), max(knot - v, 0), sign(v - knot)."""
 
 ALL_ARMS = -1
-_LONG = 10_000
+_LONG = 10_000  # rows, from which sums in float32 are precise enough
+_LEAST_SCALE = 1e-12  # so that a constant column is zero
 
 
 @stored
@@ -34,7 +35,7 @@ class Term(NamedTuple):
     atoms: tuple[Atom, ...] = ()
     arm: int = ALL_ARMS
 
-    def times(self, atom: Atom) -> Term:
+    def multiplied_by(self, atom: Atom) -> Term:
         return Term(tuple(sorted((*self.atoms, atom))), self.arm)
 
     @property
@@ -55,13 +56,13 @@ class Design:
     """Rows in the form that selection and the networks read.
 
     Variables are numbered: j is the idiosyncratic part of column j, p + j is column j itself
-    (standardised), and 2p + k is factor k. Guides, which are a network's or another model's
-    predictions, follow the factors. Where the spectrum leaves the number of factors in doubt, j - kp is
-    column j less only the first k of them.
+    (standardised), and 2p + k is factor k. Extra inputs, which are a network's or another
+    model's predictions, follow the factors. Where the spectrum leaves the number of factors in doubt, j - kp
+    is column j less only the first k of them.
     """
 
     projection: Projection
-    factors: Array  # (n, factors + guides)
+    factors: Array  # (n, factors + extra_inputs)
     idiosyncratic: Matrix  # (n, p)
     arms: Array  # (n, arms) indicators; a single column of ones without a treatment
     truncation: float
@@ -87,6 +88,9 @@ class Design:
     def factor_variables(self) -> list[int]:
         return [2 * self.p + k for k in range(self.factors.shape[1])]
 
+    def is_factor(self, variable: int) -> bool:
+        return variable >= 2 * self.p
+
     def raw(self, column: int) -> int:
         """The variable that is the column itself."""
         return int(column) + self.p if self.projection.rank else int(column)
@@ -94,15 +98,15 @@ class Design:
     def with_rank(self, term: Term, k: int) -> Term:
         """The same term, had the idiosyncratic parts been defined by the first k factors."""
         atoms = [
-            atom._replace(variable=atom.variable % self.p - k * self.p)
-            if atom.variable < 2 * self.p
-            else atom
+            atom
+            if self.is_factor(atom.variable)
+            else atom._replace(variable=atom.variable % self.p - k * self.p)
             for atom in term.atoms
         ]
         return Term(tuple(sorted(atoms)), term.arm)
 
     def columns_of(self, variables: Iterable[int]) -> list[int]:
-        return sorted({v % self.p for v in variables if v < 2 * self.p})
+        return sorted({v % self.p for v in variables if not self.is_factor(v)})
 
     def take(self, rows: slice | Array) -> Design:
         part = self.idiosyncratic.take(rows)
@@ -112,21 +116,31 @@ class Design:
         """The same rows, all in one arm."""
         return replace(self, arms=np.ones((len(self), 1), dtype=np.float32))
 
-    def guided_by(self, guides: Array) -> Design:
-        return replace(self, factors=np.hstack([self.factors, guides.astype(self.factors.dtype)]))
+    def with_extra_inputs(self, extra_inputs: Array) -> Design:
+        return replace(self, factors=np.hstack([self.factors, extra_inputs.astype(self.factors.dtype)]))
 
     def values(self, variables: Sequence[int]) -> Array:
-        """Return a (variables, rows) array."""
+        """Return a (variables, rows) array.
+
+        A column is s u + b'f, for its idiosyncratic part u with the scale s, its loadings b and the factors
+        f. To take only the first k factors out of it is to put the others back beside s u.
+        """
         ids = np.asarray(variables, dtype=np.intp)
-        is_factor, columns = ids >= 2 * self.p, ids % self.p
+        is_factor = ids >= 2 * self.p
+        columns = ids % self.p
         out = self.idiosyncratic.columns(columns)
-        restored = ((ids >= self.p) | (ids < 0)) & ~is_factor
-        if restored.any():
-            projection, j = self.projection, columns[restored]
-            put_back = np.arange(projection.rank) >= -(ids[restored, None] // self.p)
-            loadings, own = projection.loadings[:, j].T * put_back, projection.residual_scale[j, None]
-            scale = np.sqrt(own**2 + np.square(loadings).sum(axis=1, keepdims=True)) + 1e-12
-            out[restored] = (out[restored] * own + loadings @ self.factors[:, : projection.rank].T) / scale
+        has_factors = ((ids >= self.p) | (ids < 0)) & ~is_factor
+        if has_factors.any():
+            projection = self.projection
+            j = columns[has_factors]
+            n_taken_out = -(ids[has_factors, None] // self.p)
+            loadings = np.where(np.arange(projection.rank) >= n_taken_out, projection.loadings[:, j].T, 0)
+            idiosyncratic_scale = projection.residual_scale[j, None]
+            unscaled = (
+                out[has_factors] * idiosyncratic_scale + loadings @ self.factors[:, : projection.rank].T
+            )
+            variance = idiosyncratic_scale**2 + np.square(loadings).sum(axis=1, keepdims=True)
+            out[has_factors] = unscaled / (np.sqrt(variance) + _LEAST_SCALE)
         out[is_factor] = self.factors[:, ids[is_factor] - 2 * self.p].T
         return out
 
@@ -145,8 +159,8 @@ class Design:
         """The paper's Tr_M, which keeps outliers from being multiplied or fed to a network."""
         return np.clip(values, -self.truncation, self.truncation)
 
-    def evaluate(self, terms: Sequence[Term], *, in_own_arm: bool = True) -> Array:
-        """Return a (terms, rows) array. With `in_own_arm`, a term is zero outside its arm."""
+    def evaluate(self, terms: Sequence[Term], *, in_received_arm: bool = True) -> Array:
+        """Return a (terms, rows) array. With `in_received_arm`, a term is zero outside its arm."""
         variables = variables_of(terms)
         values = self.values(variables)
         plain = dict(zip(variables, values, strict=True))
@@ -157,7 +171,7 @@ class Design:
             source = plain if len(term.atoms) == 1 else bounded
             for atom in term.atoms:
                 row *= apply_shape(source[atom.variable], atom.shape, atom.knot)
-            if in_own_arm and term.arm != ALL_ARMS:
+            if in_received_arm and term.arm != ALL_ARMS:
                 row *= arms[term.arm]
         return out
 

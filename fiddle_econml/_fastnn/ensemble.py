@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fiddle_econml._base.shards import Array, row_count
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.folds import Folds
@@ -16,16 +17,18 @@ from fiddle_econml._fastnn.glm import GLM, dispersion
 from fiddle_econml._fastnn.model import (
     Model,
     Settings,
-    in_own_arm,
+    in_received_arm,
     network_inputs,
     predictors,
     target_matrix,
 )
 from fiddle_econml._fastnn.network import Architecture
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, single_thread, train
+from fiddle_econml._utils.shards import Array, row_count
 
-_GROUP_PENALTY = 0.01  # on each input's outgoing weights, over the square root of n
-_STEPS_PER_ROUND, _MAX_STEPS, _PATIENCE, _AVERAGING = 25, 1500, 4, 0.96
+# Limits on time.
+_STEPS_PER_ROUND = 25
+_MOST_STEPS = 1500
 
 
 @dataclass
@@ -45,10 +48,14 @@ def fit_ensemble(
 ) -> Ensemble:
     """Train the network on what the linear `trend` leaves unexplained.
 
+    The penalty is the group lasso's on each input's outgoing weights (Yuan and Lin 2006).
     `gain_to_beat` is how far the selected terms lower the trend's loss without any network.
     """
-    n, device, by_arm = row_count(design), settings.device, predictors(trend, design)
-    offset, inputs = in_own_arm(by_arm, design.arms), network_inputs(design, variables, by_arm)
+    n = row_count(design)
+    device = settings.device
+    by_arm = predictors(trend, design)
+    offset = in_received_arm(by_arm, design.arms)
+    inputs = network_inputs(design, variables, by_arm)
     noise = dispersion(offset[:, 0], target)
     scale = np.full(len(trend), np.sqrt(noise))
     data = Batch.on(
@@ -68,7 +75,7 @@ def fit_ensemble(
         activation="gated",
         truncation=settings.truncation,
     )
-    strength = settings.penalty * _GROUP_PENALTY / np.sqrt(n)
+    strength = settings.penalty * tuned.GROUP_PENALTY / np.sqrt(n)
 
     def group_penalty(layers: list[Tensor], progress: float) -> Tensor:
         return strength * torch.linalg.vector_norm(layers[0], dim=2).sum()
@@ -90,20 +97,20 @@ def fit_ensemble(
         outputs = trained.best.predict_members(inputs, None, device)
     links = [Link()] * len(trend) if target.n_classes else []
     model = Model(trained.best, scale, variables, target.n_classes, [], trend, trend, links, trained.history)
-    out_of_fold = in_own_arm(outputs[folds.member, np.arange(len(design))], design.arms)
+    out_of_fold = in_received_arm(outputs[folds.member, np.arange(len(design))], design.arms)
     return Ensemble(model, scale * outputs.mean(axis=0, dtype=float), scale * out_of_fold)
 
 
 def _schedule(n: int, settings: Settings, gain_to_beat: float) -> Schedule:
     batch_size = settings.batch_size or int(np.clip(3 * np.sqrt(n), 16, 384))
-    limit = _MAX_STEPS if settings.max_epochs is None else -(-settings.max_epochs * n // batch_size)
+    limit = _MOST_STEPS if settings.max_epochs is None else math.ceil(settings.max_epochs * n / batch_size)
     return Schedule(
         settings.learning_rate,
         settings.weight_decay,
         batch_size,
         steps_per_round=min(_STEPS_PER_ROUND, limit),
-        rounds=-(-limit // _STEPS_PER_ROUND),
-        averaging=_AVERAGING,
-        patience=_PATIENCE,
+        rounds=math.ceil(limit / _STEPS_PER_ROUND),
+        averaging=tuned.SMALL_AVERAGING,
+        patience=tuned.SMALL_PATIENCE,
         gain_to_beat=gain_to_beat,
     )

@@ -16,21 +16,22 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from fiddle_econml._base.checks import as_seed, check_choice, check_integer, check_number
-from fiddle_econml._base.settings import one_pool
-from fiddle_econml._base.shards import Array, workers
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.columns import check_aligned, read_weights
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
 from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.schema import side_by_side
 from fiddle_econml._data.table import Table, as_table, column_names, without_arrow
-from fiddle_econml._fastnn.model import Settings, in_own_arm
+from fiddle_econml._fastnn.model import Settings, in_received_arm
 from fiddle_econml._fastnn.network import plain_torch, resolve_device
-from fiddle_econml._fastnn.predictor import fit_predictor, make_design
+from fiddle_econml._fastnn.predictor import fit_predictor, make_design, make_target
 from fiddle_econml._fastnn.treatment_columns import TreatmentColumns, arms_that_matter
-from fiddle_econml._stored import public
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._utils.settings import one_pool
+from fiddle_econml._utils.shards import Array, workers
+from fiddle_econml._utils.types import Seed
+from fiddle_econml._utils.warning import warn
 
 SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
     "working_set": {"depth": 2, "width": 24, "learning_rate": 1e-2, "weight_decay": 0.1, "n_members": 4},
@@ -60,8 +61,8 @@ _PARAMETERS = """
     truncation : float, default=5.0
         The bound M on the network's inputs, in standard deviations.
     background : bool, default=True
-        Where `FIDDLE` fits both its nuisances with the working-set solver, let them model confounding
-        that is spread over many columns. It has no effect elsewhere.
+        Where `FIDDLE` fits both its nuisances with the working-set solver, let them have random effects, for
+        confounding that is spread over many columns. It has no effect elsewhere.
     depth, width, learning_rate, weight_decay, n_members : optional
         None takes the solver's own: 2, 24, 0.01, 0.1 and 4 for "working_set"; 4, 400, 0.0001, 0
         and 1 for "dense".
@@ -112,7 +113,7 @@ class FASTNN(BaseEstimator):
         batch_size: int | None = None,
         max_epochs: int | None = None,
         device: str = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         self.solver = solver
@@ -146,7 +147,7 @@ class FASTNN(BaseEstimator):
         check_integer("n_members", self.n_members, 1 if self.solver == "dense" else 2, also=(None,))
         for name in ("depth", "width", "batch_size"):
             check_integer(name, getattr(self, name), 1, also=(None,))
-        check_integer("max_epochs", self.max_epochs, int(self.solver == "dense"), also=(None,))
+        check_integer("max_epochs", self.max_epochs, 1 if self.solver == "dense" else 0, also=(None,))
         check_choice("background", self.background, (False, True))
         for name in ("tau", "truncation"):
             check_number(name, getattr(self, name), 0)
@@ -176,7 +177,7 @@ class FASTNN(BaseEstimator):
                 reset=reset,
                 accept_sparse="csr",
                 ensure_all_finite="allow-nan",
-                ensure_min_samples=1 + reset,
+                ensure_min_samples=2 if reset else 1,
             )
         return read(checked)
 
@@ -192,7 +193,8 @@ class FASTNN(BaseEstimator):
     def _fit(self, table: Table, y: Array, sample_weight: Any, n_classes: int) -> Self:
         settings = self._settings(type(self).__name__)
         check_aligned(X=table, y=y)
-        weight, names = read_weights(sample_weight, len(y)), column_names(table, "x")
+        weight = read_weights(sample_weight, len(y))
+        names = column_names(table, "x")
         self._treatment = TreatmentColumns.find(table, self.treatment_columns)
         arms, fitted = self._fit_with_arms(table, y, weight, n_classes, settings)
         positions = self._treatment.positions
@@ -223,16 +225,17 @@ class FASTNN(BaseEstimator):
         """Return the arms' indicators, and the (rows, arms, outputs) predictions."""
         rest, arms = self._treatment.split(table)
         self._encoder, encoded = Encoder.fit(rest, "X")
-        X = side_by_side([encoded] * bool(rest.shape[1]), len(y))
+        X = side_by_side([encoded] if rest.shape[1] else [], len(y))
         if raw := self._encoder.raw_columns(rest):
             targets = np.eye(n_classes)[y, 1:] if n_classes else y[:, None]
             used = np.broadcast_to((weight > 0)[:, None], targets.shape)
             responses = Responses(targets, used, treatment=slice(0), compared=slice(0))
             X = join_blocks(X, expand_columns(raw, X, responses, bounded=True).matrices, bounded=True)
             self._encoder.drop_idle_readers()
-        design, unspent = make_design(X, settings)
+        design, usable = make_design(X, settings)
         design = replace(design, arms=arms.astype(np.float32))
-        self._predictor, fitted, _ = fit_predictor(design, y, weight * unspent, None, n_classes, settings, X)
+        target, units = make_target(y, weight * usable, None, n_classes)
+        self._predictor, fitted, _ = fit_predictor(design, target, units, settings, X)
         return arms, fitted
 
     def _predict(self, X: Any) -> Array:
@@ -242,12 +245,12 @@ class FASTNN(BaseEstimator):
         blocks = self._encoder.transform_blocks(rest) if rest.shape[1] else []
         by_arm = self._predictor.predict(join_blocks(side_by_side(encoded, len(arms)), blocks, bounded=True))
         if not self._predictor.model.n_classes:
-            return in_own_arm(by_arm, arms)
+            return in_received_arm(by_arm, arms)
         # A row with several indicators adds their effects on the logits, so that it stays a probability.
-        return softmax(in_own_arm(np.log(np.maximum(by_arm, 1e-12)), arms), axis=1)
+        return softmax(in_received_arm(np.log(np.maximum(by_arm, 1e-12)), arms), axis=1)
 
 
-@public
+@stored
 class FASTNNRegressor(RegressorMixin, FASTNN):
     __doc__ = f"""A factor-augmented sparse-throughput network, g([factors, Tr_M(Theta'u)]).{_PARAMETERS}
     Examples
@@ -260,23 +263,66 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
     """
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to a numeric target."""
+        """Fit to a numeric target.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            A DataFrame may also hold categories, text, times, lists of labels and missing values.
+        y : array-like of shape (n,)
+        sample_weight : array-like of shape (n,), optional
+            Sampling weights. Their scale does not matter.
+
+        Returns
+        -------
+        self : FASTNNRegressor
+        """
         check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
         return self._fit(self._table(X, reset=True), self._target(y, np.float64), sample_weight, 0)
 
     def predict(self, X: ArrayLike) -> Array:
-        """Return the predicted mean of each row."""
+        """Return the predicted mean of each row.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (rows, p)
+            With the columns that were fitted.
+
+        Returns
+        -------
+        y : ndarray of shape (rows,)
+        """
         return self._predict(X)[:, 0]
 
 
-@public
+@stored
 class FASTNNClassifier(ClassifierMixin, FASTNN):
-    __doc__ = f"""A FAST-NN for two or more classes, with calibrated probabilities.{_PARAMETERS}"""
+    __doc__ = f"""A FAST-NN for two or more classes, with calibrated probabilities.{_PARAMETERS}
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(500, 50))
+    >>> FASTNNClassifier(random_state=0).fit(X, X[:, 3] > 0).predict(np.eye(50)[[3]])
+    array([ True])
+    """
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to class labels."""
+        """Fit to class labels.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (n, p)
+            A DataFrame may also hold categories, text, times, lists of labels and missing values.
+        y : array-like of shape (n,)
+        sample_weight : array-like of shape (n,), optional
+            Sampling weights. Their scale does not matter.
+
+        Returns
+        -------
+        self : FASTNNClassifier
+        """
         check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
-        table, labels = self._table(X, reset=True), self._target(y, None)
+        table = self._table(X, reset=True)
+        labels = self._target(y, None)
         check_classification_targets(labels)
         self.classes_ = np.unique(np.concatenate(workers().gather(np.unique(labels))))
         if len(self.classes_) < 2:
@@ -284,10 +330,30 @@ class FASTNNClassifier(ClassifierMixin, FASTNN):
         return self._fit(table, np.searchsorted(self.classes_, labels), sample_weight, len(self.classes_))
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Return the probability of each of `classes_`."""
+        """Return the probability of each of `classes_`.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (rows, p)
+            With the columns that were fitted.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (rows, classes)
+        """
         return self._predict(X)
 
     def predict(self, X: ArrayLike) -> Array:
-        """Return the most probable class of each row."""
+        """Return the most probable class of each row.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or DataFrame of shape (rows, p)
+            With the columns that were fitted.
+
+        Returns
+        -------
+        labels : ndarray of shape (rows,)
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from fiddle_econml._base.shards import code_count, total, workers
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.training import Batch
+from fiddle_econml._utils.shards import code_count, total, workers
 
 _HELD_OUT_ROWS = 4096  # that each member is scored on after a round
 
@@ -20,7 +20,8 @@ class Folds:
             order = np.random.default_rng([seed, workers().rank]).permutation(len(target.values))
         else:
             order = np.random.default_rng(seed).permutation(code_count(target.clusters))[target.clusters]
-        self.member, used = order % members, target.weight > 0
+        self.member = order % members
+        used = target.weight > 0
         self._held_out = [np.flatnonzero(used & (self.member == k)) for k in range(members)]
         others = [np.flatnonzero(used & (self.member != k)) for k in range(members)]
         sizes = total([len(rows) for rows in others])
@@ -30,9 +31,11 @@ class Folds:
 
     def held_out(self, data: Batch, rng: np.random.Generator) -> Batch:
         """Stack the members' held-out rows, padding the shorter lists with rows of weight zero."""
-        rows, device = [rng.permutation(part) for part in self._held_out], data.weight.device
+        rows = [rng.permutation(part) for part in self._held_out]
+        device = data.weight.device
         lengths = np.array([len(part) for part in rows])
         width = int(np.clip(lengths.max(), 1, _HELD_OUT_ROWS))
         batch = data.take(torch.tensor(np.stack([np.resize(part, width) for part in rows]), device=device))
-        batch.weight *= torch.tensor(np.arange(width) < lengths[:, None], device=device)
+        is_padding = np.arange(width) >= lengths[:, None]
+        batch.weight[torch.tensor(is_padding, device=device)] = 0
         return batch

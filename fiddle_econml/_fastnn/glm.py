@@ -8,17 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._base.shards import Array, row_blocks, totals, weighted_mean
-from fiddle_econml._fastnn.columns import Columns, arm_factors
 from fiddle_econml._fastnn.design import Design, Target, Term
+from fiddle_econml._fastnn.fixed_effects import FixedEffects, arm_factors
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, row_blocks, totals, weighted_mean
 
-MIN_DISPERSION = 1e-6  # below this, residuals are float32 rounding
+MIN_DISPERSION = 1e-6  # of a standardised response; below this, residuals are float32 rounding
 MIN_VARIANCE = 1e-4  # of a class indicator; it bounds Newton's step where classes nearly separate
-_MAX_LEVERAGE = 0.95
-_FARTHEST = 10.0  # a larger working residual is a surprise at an extreme logit, where the leverage is low
+
+_SLOPE_PRECISION = 0.1  # of a free slope's wide prior: a standardised slope beyond 3 is rare
+_INTERCEPT_PRECISION = 1e-3
+_FIRST_PRECISION = 100.0  # of a shrunk group, from which its estimation starts
+_PRECISION_RANGE = (1, 1e6)  # from a standardised slope of one, to next to none
+_MAX_LEVERAGE = 0.95  # so that a row which fits itself still has a finite left-out residual
+_LARGEST_RESIDUAL = 10.0  # a larger working residual is a surprise at an extreme logit, where leverage is low
+_LEAST_WEIGHT = 1e-12  # so that a row without weight has a working residual of zero
+_JITTER = 1e-10  # of a Gram matrix's diagonal, which keeps it invertible
 _CONVERGED = 0.03  # the last step of the linear predictor; its square is the error that stays
-_SLOPE_PRECISION, _INTERCEPT_PRECISION = 0.1, 1e-3  # a standardised slope beyond 3 is rare
+_LARGEST_STEP = 2.0  # of a logit, on average; Newton's method overshoots where classes nearly separate
+_MOST_NEWTON_STEPS = 25
+_FREE = -1  # the group of the terms that are not shrunk
 
 
 @stored
@@ -32,17 +41,21 @@ class GLM:
         by_arm = self.coefficients[:, None] * arm_factors(self.terms, design.n_arms)
         blocks = row_blocks(len(design), len(self.terms), min_rows=4096)
         return np.vstack(
-            [design.take(rows).evaluate(self.terms, in_own_arm=False).T @ by_arm for rows in blocks]
+            [design.take(rows).evaluate(self.terms, in_received_arm=False).T @ by_arm for rows in blocks]
         )
 
 
 @dataclass
 class Working:
-    """The weighted least-squares problem that approximates the likelihood at a linear predictor."""
+    """The weighted least-squares problem that approximates the likelihood at a linear predictor eta.
+
+    For a 0/1 response with mean p = expit(eta), the working weight is w p (1 - p), and the working response
+    is eta + (y - p) / (p (1 - p)) (McCullagh and Nelder 1989). For a numeric one they are just w and y.
+    """
 
     weight: Array
     response: Array
-    score: Array  # weight * (y - fitted)
+    score: Array  # w (y - fitted)
 
     @classmethod
     def at(cls, predictor: Array, target: Target) -> Working:
@@ -50,16 +63,19 @@ class Working:
             response = target.values - target.shift
             return cls(target.weight, response, target.weight * (response - predictor))
         fitted = expit(predictor + target.shift)
-        variance, residual = np.maximum(fitted * (1 - fitted), MIN_VARIANCE), target.values - fitted
+        variance = np.maximum(fitted * (1 - fitted), MIN_VARIANCE)
+        residual = target.values - fitted
         return cls(target.weight * variance, predictor + residual / variance, target.weight * residual)
 
-    def own_pull(self, leverage: float) -> Array:
-        """How far each row has drawn its own linear predictor, if all rows have this `leverage`."""
-        residual, leverage = self.score / np.maximum(self.weight, 1e-12), min(leverage, _MAX_LEVERAGE)
-        return leverage / (1 - leverage) * np.clip(residual, -_FARTHEST, _FARTHEST)
+    def self_influence(self, leverage: float) -> Array:
+        """How far each row has moved its linear predictor, h e / (1 - h), if all have the `leverage` h."""
+        residual = self.score / np.maximum(self.weight, _LEAST_WEIGHT)
+        leverage = min(leverage, _MAX_LEVERAGE)
+        return leverage / (1 - leverage) * np.clip(residual, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
 
 
 def dispersion(predictor: Array, target: Target) -> float:
+    """The mean squared residual; one for a 0/1 response."""
     if target.n_classes:
         return 1.0
     return max(weighted_mean((target.values - target.shift - predictor) ** 2, target.weight), MIN_DISPERSION)
@@ -71,25 +87,34 @@ def prior_precision(terms: Sequence[Term]) -> Array:
 
 
 def cross_products(matrix: Array, working: Working, precise: bool = True) -> Array:
-    """This worker's weighted Gram matrix of the rows of `matrix`, with the response last.
+    """Return this worker's [X y]'W[X y], for the (terms, rows) `matrix` X' and the working response y.
 
     On a long table the blocks need not be `precise`, since their rounding errors average away.
     """
-    gram, dtype = np.zeros((len(matrix) + 1,) * 2), float if precise else np.float32
-    root = np.sqrt(working.weight).astype(dtype)
+    dtype = float if precise else np.float32
+    gram = np.zeros((len(matrix) + 1, len(matrix) + 1))
+    root_weight = np.sqrt(working.weight).astype(dtype)
     for rows in row_blocks(matrix.shape[1], len(gram), min_rows=1024):
         block = np.empty((len(gram), rows.stop - rows.start), dtype)
-        np.multiply(matrix[:, rows], root[rows], out=block[:-1])
-        block[-1] = working.response[rows] * root[rows]
+        np.multiply(matrix[:, rows], root_weight[rows], out=block[:-1])
+        block[-1] = working.response[rows] * root_weight[rows]
         gram += block @ block.T
     return gram
 
 
-class Solver:
+@dataclass
+class PenalisedFit:
+    glm: GLM
+    predictor: Array  # (rows,), with the offset
+    covariance: Array  # (terms, terms): (X'WX + noise / priors)^-1, in units of the noise
+    prior_precision: Array  # (terms,)
+
+
+class PenalisedGLM:
     """Penalised maximum likelihood for one list of terms, by Newton's method over row blocks.
 
-    `free` terms have the wide prior. Each list in `shrunk` has a ridge penalty of its own, chosen
-    by marginal likelihood, so that it counts for as much as the data support.
+    `free` terms have the wide prior. Each list in `shrunk` has a ridge penalty of its own, chosen by marginal
+    likelihood, so that it counts for as much as the data support.
     """
 
     def __init__(
@@ -100,66 +125,89 @@ class Solver:
         shrunk: Sequence[Sequence[Term]] = (),
         offset: Array | None = None,
     ) -> None:
-        group = dict.fromkeys(free, -1)
-        for index, terms in enumerate(shrunk):
-            group.update({term: index for term in terms if term not in group})
-        self.terms, self._group = list(group), np.array(list(group.values()))
-        self.columns, self._target = Columns(design, self.terms), target
+        group_of = dict.fromkeys(free, _FREE)
+        for group, terms in enumerate(shrunk):
+            for term in terms:
+                group_of.setdefault(term, group)
+        self.terms = list(group_of)
+        self.columns = FixedEffects(design, self.terms)
+        self._group = np.array(list(group_of.values()))
+        self._target = target
         self._precise = not design.is_long
         self._offset = np.zeros(len(design)) if offset is None else offset
-        self._precision = np.where(self._group < 0, prior_precision(self.terms), 100.0)
-        self.covariance = np.empty(0)
 
-    def fit(self, start: Array | None = None, inflation: float = 1.0) -> tuple[GLM, Array]:
-        """Return the fit and its linear predictor. `inflation` discounts dependent rows."""
+    def fit(
+        self, start: Array | None = None, design_effect: float = 1.0, precision: Array | None = None
+    ) -> PenalisedFit:
+        """Fit from the linear predictor `start`, and from the prior `precision` of an earlier fit.
+
+        A `design_effect` above one discounts rows that are dependent.
+        """
         target = self._target
         predictor = self._offset if start is None else start
-        for _ in range(25 if target.n_classes else 1):
-            gram = np.zeros((len(self.terms) + 1,) * 2)
-            for rows, matrix in self._blocks():
-                working = Working.at(predictor[rows], target.take(rows))
-                working.response = working.response - self._offset[rows]
-                gram += cross_products(matrix, working, self._precise)
-            gram, n = totals(gram, target.weight.sum())
-            coefficients = self._solve(gram, n, inflation)
+        if precision is None:
+            precision = np.where(self._group == _FREE, prior_precision(self.terms), _FIRST_PRECISION)
+        for _ in range(_MOST_NEWTON_STEPS):
+            gram, n_rows = totals(self._cross_products(predictor), target.weight.sum())
+            coefficients, covariance, precision = self._ridge(gram, n_rows, design_effect, precision)
             fitted = np.concatenate([coefficients @ matrix for _, matrix in self._blocks()])
             step = self._offset + fitted - predictor
-            size = np.sqrt(weighted_mean(step**2, target.weight)) if target.n_classes else 0.0
-            # Damping keeps Newton's method from overshooting when classes nearly separate.
-            predictor = predictor + step / (max(size / 2, 1) if target.n_classes else 1)
-            if size < _CONVERGED:
+            if not target.n_classes:  # least squares needs one step
+                predictor = predictor + step
                 break
-        return GLM(self.terms, coefficients), predictor
+            length = np.sqrt(weighted_mean(step**2, target.weight))
+            predictor = predictor + step / max(length / _LARGEST_STEP, 1)
+            if length < _CONVERGED:
+                break
+        return PenalisedFit(GLM(self.terms, coefficients), predictor, covariance, precision)
 
-    @property
-    def prior_variances(self) -> Array:
-        return 1 / self._precision
+    def leave_one_out(self, fit: PenalisedFit) -> Array:
+        """Return each row's linear predictor had it been left out, which is exact for least squares.
 
-    def leave_one_out(self, predictor: Array) -> Array:
-        """Return each row's linear predictor had it been left out (exact for least squares)."""
-        out = predictor.copy()
+        With q = x'Sx for the covariance S, the row's leverage is w q, and it moved its predictor by
+        q w e / (1 - w q).
+        """
+        left_out = fit.predictor.copy()
         for rows, matrix in self._blocks():
-            working = Working.at(predictor[rows], self._target.take(rows))
-            spread = np.einsum("ij,ij->j", self.covariance @ matrix, matrix)
-            out[rows] -= spread * working.score / np.maximum(1 - spread * working.weight, 1 - _MAX_LEVERAGE)
-        return out
+            working = Working.at(fit.predictor[rows], self._target.take(rows))
+            q = np.einsum("ij,ij->j", fit.covariance @ matrix, matrix)
+            left_out[rows] -= q * working.score / np.maximum(1 - q * working.weight, 1 - _MAX_LEVERAGE)
+        return left_out
 
     def _blocks(self) -> Iterator[tuple[slice, Array]]:
         return ((rows, block.values.T) for rows, block in self.columns.blocks())
 
-    def _solve(self, gram: Array, n: float, inflation: float) -> Array:
-        moment, right, square = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
+    def _cross_products(self, predictor: Array) -> Array:
+        gram = np.zeros((len(self.terms) + 1, len(self.terms) + 1))
+        for rows, matrix in self._blocks():
+            working = Working.at(predictor[rows], self._target.take(rows))
+            working.response = working.response - self._offset[rows]
+            gram += cross_products(matrix, working, self._precise)
+        return gram
+
+    def _ridge(
+        self, gram: Array, n_rows: float, design_effect: float, precision: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the coefficients, their covariance and the prior precisions, from [X y]'W[X y].
+
+        The noise and each shrunk group's precision follow MacKay's (1992) fixed point: a group's precision is
+        its effective degrees of freedom over its sum of squared coefficients.
+        """
+        xx = gram[:-1, :-1]
+        xy = gram[:-1, -1]
+        yy = gram[-1, -1]
+        groups = [self._group == group for group in np.unique(self._group[self._group != _FREE])]
+        precision = precision.copy()
         noise = 1.0
-        groups = [self._group == g for g in np.unique(self._group[self._group >= 0])]
         for _ in range(8 if groups else 2):
-            ridge = noise * inflation * self._precision + 1e-10 * np.diag(moment)
-            self.covariance = np.linalg.inv(moment + np.diag(ridge))
-            coefficients = self.covariance @ right
-            determined = 1 - ridge * np.diag(self.covariance)
-            for members in groups:  # MacKay's fixed point
-                size = np.square(coefficients[members]).sum() + 1e-12
-                self._precision[members] = np.clip(determined[members].sum() / size, 1, 1e6)
+            penalty = noise * design_effect * precision + _JITTER * np.diag(xx)
+            covariance = np.linalg.inv(xx + np.diag(penalty))
+            coefficients = covariance @ xy
+            effective_dof = 1 - penalty * np.diag(covariance)
+            for members in groups:
+                sum_of_squares = np.square(coefficients[members]).sum() + _LEAST_WEIGHT
+                precision[members] = np.clip(effective_dof[members].sum() / sum_of_squares, *_PRECISION_RANGE)
             if not self._target.n_classes:
-                residual = square - 2 * coefficients @ right + coefficients @ moment @ coefficients
-                noise = max(residual / max(n - determined.sum(), 1), MIN_DISPERSION)
-        return coefficients
+                residual_squares = yy - 2 * coefficients @ xy + coefficients @ xx @ coefficients
+                noise = max(residual_squares / max(n_rows - effective_dof.sum(), 1), MIN_DISPERSION)
+        return coefficients, covariance, precision

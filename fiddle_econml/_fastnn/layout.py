@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fiddle_econml._base.matrix import Covariates, Matrix, as_dense, as_rows
-from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, WordBlock
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, as_rows
+from fiddle_econml._utils.shards import Array, total
 
 _DENSE = 0.1  # the fraction of filled entries from which the core is worth storing as an array
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._fastnn.calibration import Link
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import GLM
 from fiddle_econml._fastnn.network import Network
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, row_blocks
 
 
 @dataclass
@@ -75,11 +75,11 @@ class Model:
             output = np.stack([link(output[..., k]) for k, link in enumerate(self.links)], axis=-1)
         else:  # the paper regresses the class indicator by least squares and truncates the result
             output = np.clip(output, 1e-6, 1 - 1e-6)
-        return as_chances(output)
+        return as_probabilities(output)
 
 
-def as_chances(by_task: Array) -> Array:
-    """Turn each class's chance against the rest, or the second's of two, into chances that add up to one."""
+def as_probabilities(by_task: Array) -> Array:
+    """Turn each class's probability against the rest, or the second's of two, into a distribution."""
     if by_task.shape[-1] == 1:
         return np.concatenate([1 - by_task, by_task], axis=-1)
     return by_task / by_task.sum(axis=-1, keepdims=True)
@@ -106,6 +106,6 @@ def target_matrix(target: Target) -> Array:
     return np.stack([task.values for task in target.tasks()], axis=1)
 
 
-def in_own_arm(by_arm: Array, arms: Array) -> Array:
+def in_received_arm(by_arm: Array, arms: Array) -> Array:
     """Reduce (rows, arms, ...) to what applies to each row."""
     return np.einsum("ia...,ia->i...", by_arm, arms)

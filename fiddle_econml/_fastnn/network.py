@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fiddle_econml._base.devices import is_ray_task_without_gpu
-from fiddle_econml._base.matrix import Matrix, sparse_times
-from fiddle_econml._base.settings import full_precision
-from fiddle_econml._base.shards import Array, row_blocks
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.devices import is_ray_task_without_gpu
+from fiddle_econml._utils.matrix import Matrix, sparse_matvec
+from fiddle_econml._utils.settings import full_precision
+from fiddle_econml._utils.shards import Array, row_blocks
 
 
 @stored
@@ -52,7 +52,8 @@ class Architecture:
 
     def initial(self, members: int, rng: np.random.Generator, *, silent: bool) -> Array:
         """Draw parameters. A `silent` network starts with an output of zero."""
-        parts, bound = [], 1.0
+        parts = []
+        bound = 1.0
         for index, shape in enumerate(self.shapes):
             is_bias = (len(self.shapes) - index) % 2 == 1 and (index or not self.throughput)
             if not is_bias:
@@ -96,7 +97,9 @@ class SparseRows:
 
     def __matmul__(self, theta: Tensor) -> Tensor:
         """Each member's rows are moved to columns of their own, so that one sparse product serves all."""
-        (members, p, width), matrix, values = theta.shape, self.matrix, self.matrix.values
+        members, p, width = theta.shape
+        matrix = self.matrix
+        values = self.matrix.values
         own = np.repeat(
             np.arange(members, dtype=np.int32) * p, np.diff(values.indptr[:: len(matrix) // members])
         )
@@ -114,11 +117,11 @@ class _SparseProduct(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, X: Any, theta: Tensor) -> Tensor:
         context.X = X
-        return sparse_times(X, theta)
+        return sparse_matvec(X, theta)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, sparse_times(context.X.T.tocsr(), gradient)
+        return None, sparse_matvec(context.X.T.tocsr(), gradient)
 
 
 def on_device(table: Matrix, device: torch.device) -> Tensor | SparseRows:
@@ -141,7 +144,8 @@ class Network:
 
     def predict_members(self, inputs: Array, wide: Matrix | None, device: torch.device) -> Array:
         """Return (members, rows, arms, outputs), in the precision of `inputs`."""
-        members, architecture = len(self.parameters), self.architecture
+        members = len(self.parameters)
+        architecture = self.architecture
         layers = architecture.unpack(torch.tensor(self.parameters.astype(inputs.dtype), device=device))
 
         def shared(block: Array) -> Tensor:

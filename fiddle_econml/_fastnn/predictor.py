@@ -2,41 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fiddle_econml._base.matrix import MOSTLY_ZEROS, Covariates, blocks_of, compact, nonzero_counts
-from fiddle_econml._base.settings import one_pool
-from fiddle_econml._base.shards import Array, row_count, total, weighted_mean, workers
 from fiddle_econml._factors.projection import Projection, fit_projection, pretraining_rows
-from fiddle_econml._fastnn.background.views import Background
 from fiddle_econml._fastnn.deep import DeepNetwork, can_learn, fit_deep
 from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.layout import Layout
-from fiddle_econml._fastnn.model import Model, Settings, in_own_arm
+from fiddle_econml._fastnn.model import Model, Settings, in_received_arm
 from fiddle_econml._fastnn.network import plain_torch
-from fiddle_econml._fastnn.working_set import Refit, WorkingSet, held_out_loss
+from fiddle_econml._fastnn.random_effects.bases import RandomEffects
+from fiddle_econml._fastnn.small_network import LinearPart, NetworkFit, fit_network, mean_loss
+from fiddle_econml._fastnn.working_set import screen_for_shapes, select_terms, with_weak_columns
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import MOSTLY_ZEROS, Covariates, blocks_of, compact, nonzero_counts
+from fiddle_econml._utils.settings import one_pool
+from fiddle_econml._utils.shards import Array, row_count, total, weighted_mean, workers
 
-_SAMPLE_ROWS = 500
-_SHARES = np.linspace(0, 1, 11)
+_SAMPLE_ROWS = 500  # that show which columns are nearly all zero
+_DEEP_WEIGHTS = np.linspace(0, 1, 11)  # that are tried
+_LEAST_SQUARE = 1e-12  # so that a constant response still has weights
 
 
 @stored
 @dataclass
 class Predictor:
+    """A fitted FAST-NN with its projection.
+
+    It predicts center + scale * model, mixed with the deep network.
+    """
+
     projection: Projection
     model: Model
     center: float
     scale: float
-    background: Background | None = None
+    random_effects: RandomEffects | None = None
     deep: DeepNetwork | None = None
-    deep_share: float = 0.0  # of the prediction
+    deep_weight: float = 0.0  # of the prediction
     layout: Layout | None = None  # None if the design reads every covariate
-    block_columns: list[int] | None = None  # of the wide blocks, that stand out
+    block_columns: list[int] | None = None  # of the wide blocks, that are prominent or that the slab selected
 
     def core_of(self, X: Covariates) -> Covariates:
         """The covariates that the projection reads."""
@@ -44,28 +51,27 @@ class Predictor:
 
     @plain_torch()
     @one_pool()
-    def predict(self, X: Covariates, guides: Array | None = None, shift: Array | None = None) -> Array:
+    def predict(self, X: Covariates, extra_inputs: Array | None = None, shift: Array | None = None) -> Array:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
-        architecture, parts = self.model.network.architecture, []
+        architecture = self.model.network.architecture
+        parts = []
         for rows in blocks_of(X, min_rows=64):
             core = self.core_of(X[rows])
             factors, idiosyncratic = self.projection.split(core, None if shift is None else shift[rows])
             arms = np.zeros((len(factors), architecture.n_arms))
             design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)
             blocks = [] if self.layout is None else self.layout.blocks_of(X[rows], idiosyncratic)
-            offset = 0.0 if self.background is None else self.background.predict(core, design, blocks)
-            parts.append(
-                self.model.predict(design if guides is None else design.guided_by(guides[rows]), offset)
-            )
+            offset = 0.0 if self.random_effects is None else self.random_effects.predict(core, design, blocks)
+            if extra_inputs is not None:
+                design = design.with_extra_inputs(extra_inputs[rows])
+            parts.append(self.model.predict(design, offset))
         predictions = np.concatenate(parts)
         if self.deep is not None:
-            predictions += self.deep_share * (
-                np.concatenate([self.deep.predict(X[rows]) for rows in blocks_of(X, min_rows=1024)])
-                - predictions
-            )
-        return self.in_own_units(predictions)
+            deep = np.concatenate([self.deep.predict(X[rows]) for rows in blocks_of(X, min_rows=1024)])
+            predictions += self.deep_weight * (deep - predictions)
+        return self.in_original_units(predictions)
 
-    def in_own_units(self, predictions: Array) -> Array:
+    def in_original_units(self, predictions: Array) -> Array:
         return self.center + self.scale * predictions
 
     @property
@@ -82,18 +88,29 @@ class Predictor:
         return None if loss is None else loss * self.scale**2
 
 
-class Alone(NamedTuple):
+class Units(NamedTuple):
+    """A response is center + scale times its target."""
+
+    center: float = 0.0
+    scale: float = 1.0
+
+
+class SingleFit(NamedTuple):
     """A FAST-NN that was fitted by itself."""
 
     predictor: Predictor
     fitted: Array  # (rows, arms, outputs), for the training rows
-    refit: Refit | None
+    linear_part: LinearPart | None  # None from the dense solver
 
 
 def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
-    """Return the design, and a mask of the rows that were not spent on pretraining."""
-    n, as_in_paper = X.shape[0], settings.solver == "dense"
-    pretraining = pretraining_rows(n, settings.n_pretrain, settings.seed)
+    """Step 1: split X into factors and idiosyncratic parts.
+
+    Also mark the rows that pretraining left usable.
+    """
+    n_rows = X.shape[0]
+    as_in_paper = settings.solver == "dense"
+    pretraining = pretraining_rows(n_rows, settings.n_pretrain, settings.seed)
     projection, factors, idiosyncratic = fit_projection(
         X if as_in_paper else compact(X),
         settings.n_factors,
@@ -102,82 +119,87 @@ def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
         as_in_paper=as_in_paper,
         device=None if as_in_paper else settings.device,
     )
-    unspent = np.ones(n, dtype=bool)
+    usable = np.ones(n_rows, dtype=bool)
     if pretraining is not None:
-        unspent[pretraining] = False
-    arms = np.ones((n, 1), dtype=np.float32)
+        usable[pretraining] = False
+
     sample = X[:: max(row_count(X) // _SAMPLE_ROWS, 1)]
-    filled = np.append(
-        nonzero_counts(sample) > MOSTLY_ZEROS * row_count(sample),
-        np.zeros(len(projection.ranks.columns), bool),
-    )
-    filled[X.shape[1] :] = filled[projection.ranks.columns]
-    columns = np.flatnonzero(filled[projection.order])
-    return Design(projection, factors, idiosyncratic, arms, settings.truncation, columns), unspent
+    is_filled = nonzero_counts(sample) > MOSTLY_ZEROS * row_count(sample)
+    is_filled = np.append(is_filled, is_filled[projection.ranks.columns])  # a rank copy is as its column is
+    filled = np.flatnonzero(is_filled[projection.order])
+    one_arm = np.ones((n_rows, 1), dtype=np.float32)
+    return Design(projection, factors, idiosyncratic, one_arm, settings.truncation, filled), usable
 
 
-def make_target(
-    y: Array, weight: Array, clusters: Array | None, n_classes: int
-) -> tuple[Target, tuple[float, float]]:
-    """Return the target on its working scale, with the centre and scale that undo that.
+def make_target(y: Array, weight: Array, clusters: Array | None, n_classes: int) -> tuple[Target, Units]:
+    """Return the response `y` on its working scale, and the units that undo that.
 
-    The weights are divided by their design effect (Rao and Scott), so that a likelihood's curvature is the
-    variance of its score. Every prior, price and variance then sees the information that the rows hold.
+    The weights are divided by their design effect, sum(w^2 e^2) / sum(w e^2) for the deviations e from the
+    mean (Rao and Scott 1984). A likelihood's curvature is then the variance of its score, so every prior,
+    price and variance sees the information that the rows hold.
     """
-    center, scale, values = 0.0, 1.0, y.astype(float)
     if n_classes:
-        squares = np.square(np.eye(n_classes) - weighted_mean(np.eye(n_classes)[y.astype(int)], weight)).sum(
-            axis=1
-        )[y.astype(int)]
+        units = Units()
+        values = y.astype(float)
+        codes = y.astype(int)
+        indicators = np.eye(n_classes)
+        prevalences = weighted_mean(indicators[codes], weight)
+        squares = np.square(indicators - prevalences).sum(axis=1)[codes]
     else:
-        origin = workers().gather(y[0])[0]
+        origin = workers().gather(y[0])[0]  # so that a constant's mean is exact
         center = float(origin + weighted_mean(y - origin, weight))
-        scale = float(np.sqrt(weighted_mean((y - center) ** 2, weight)))
-        values = _rounded((y - center) / (scale or 1))
+        units = Units(center, float(np.sqrt(weighted_mean((y - center) ** 2, weight))))
+        values = _rounded((y - center) / (units.scale or 1))
         squares = np.square(values)
-    nominal, real = total([weight @ (squares + 1e-12), np.square(weight) @ (squares + 1e-12)])
-    # Rounding makes a rescaled weight or outcome give the very same fit, not just a close one.
-    return Target(values, _rounded(weight * (nominal / real)), clusters, n_classes), (center, scale)
+    squares = squares + _LEAST_SQUARE
+    curvature, variance = total([weight @ squares, np.square(weight) @ squares])
+    return Target(values, _rounded(weight * (curvature / variance)), clusters, n_classes), units
 
 
 def fit_predictor(
-    design: Design,
-    y: Array,
-    weight: Array,
-    clusters: Array | None,
-    n_classes: int,
-    settings: Settings,
-    X: Covariates = None,
-) -> Alone:
-    """Given a long table's covariates `X`, the deep network gets the share of the prediction it earns."""
-    target, units = make_target(y, weight, clusters, n_classes)
+    design: Design, target: Target, units: Units, settings: Settings, X: Covariates = None
+) -> SingleFit:
+    """Fit one FAST-NN alone, by steps 2 and 5.
+
+    Given a long table's covariates `X`, the deep network joins it.
+    """
     if settings.solver == "dense":
-        model, refit = fit_dense(design, target, settings), None
-        fitted = model.predict(design)
-    else:
-        working_set = WorkingSet(design, target, settings)
-        working_set.look_again()
-        working_set.weak = working_set.weak_columns()
-        (model, fitted), refit = working_set.fit(), working_set.refit
-    predictor = Predictor(design.projection, model, *units)
+        predictor = Predictor(design.projection, fit_dense(design, target, settings), *units)
+        return SingleFit(predictor, predictor.in_original_units(predictor.model.predict(design)), None)
+
+    working_set = select_terms(design, target, settings)
+    working_set = screen_for_shapes(working_set)
+    working_set = with_weak_columns(working_set)
+    fit = fit_network(working_set)
+    predictor = Predictor(design.projection, fit.model, *units)
+    fitted = fit.fitted
     if X is not None and can_learn(design, settings):
-        fitted = _deepen(predictor, fitted, working_set, X)
-    return Alone(predictor, predictor.in_own_units(fitted), refit)
+        deep = fit_deep(X, design, target, settings, loss_to_beat=_loss_of_tasks(fit, target))
+        weight, loss = _best_mixture(fit.held_out, in_received_arm(deep.best, design.arms), target)
+        if weight:
+            model = replace(fit.model, held_out_loss=loss)
+            predictor = replace(predictor, model=model, deep=deep.model, deep_weight=weight)
+            fitted = fitted + weight * (deep.best - fitted)
+    return SingleFit(predictor, predictor.in_original_units(fitted), fit.linear_part)
 
 
-def _deepen(predictor: Predictor, fitted: Array, working_set: WorkingSet, X: Covariates) -> Array:
-    """Mix in the deep network by held-out loss, and return the mixture's predictions."""
-    design, target, own = working_set.design, working_set.target, working_set.held_out
+def _loss_of_tasks(fit: NetworkFit, target: Target) -> float:
+    """The held-out loss as the deep network is trained on it, which is the sum over the tasks."""
+    if not target.n_classes:
+        return mean_loss(fit.held_out, target)
     tasks = target.tasks()
-    chances = [np.column_stack([1 - p, p]) for p in own.T[-len(tasks) :]] if target.n_classes else [own]
-    rival = sum(held_out_loss(*pair) for pair in zip(chances, tasks, strict=True))
-    deep = fit_deep(X, design, target, working_set.settings, rival)
-    other = in_own_arm(deep.best, design.arms)
-    losses = [held_out_loss(own + share * (other - own), target) for share in _SHARES]
-    if share := float(_SHARES[np.argmin(losses)]):
-        predictor.deep, predictor.deep_share, predictor.model.held_out_loss = deep.model, share, min(losses)
-    return fitted + share * (deep.best - fitted)
+    probabilities = fit.held_out.T[-len(tasks) :]
+    return sum(
+        mean_loss(np.column_stack([1 - p, p]), task) for p, task in zip(probabilities, tasks, strict=True)
+    )
+
+
+def _best_mixture(first: Array, second: Array, target: Target) -> tuple[float, float]:
+    """Return the weight of the `second` held-out predictions that has the least loss, and that loss."""
+    losses = [mean_loss(first + weight * (second - first), target) for weight in _DEEP_WEIGHTS]
+    return float(_DEEP_WEIGHTS[np.argmin(losses)]), min(losses)
 
 
 def _rounded(values: Array) -> Array:
+    """Rounding makes a rescaled weight or outcome give the very same fit, and not just a close one."""
     return values.astype(np.float32).astype(np.float64)

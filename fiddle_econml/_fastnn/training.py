@@ -15,9 +15,9 @@ from torch.nn import functional
 from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
-from fiddle_econml._base.progress import stage
-from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._utils.progress import stage
+from fiddle_econml._utils.shards import Array, total, workers
 
 _PROGRESS = 1e-3  # a smaller share of the held-out loss is not worth another round
 _BRISK = 0.01  # of the loss in a round; a network that learns so fast may yet speed up
@@ -181,14 +181,16 @@ def train(
     label: str | None,
 ) -> Trained:
     """Train each member on its `training_rows`, and keep its best round on its `held_out` rows."""
-    device, observer = data.inputs.device, _observer.get()
+    device = data.inputs.device
+    observer = _observer.get()
     state = (observer.resume() or _start(objective, initial, held_out, device)).to(device)
     state.parameters.requires_grad_()
     to_beat = schedule.loss_to_beat or np.inf
     if held_out is not None and schedule.gain_to_beat is not None:
         to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
     batch_size = -(-schedule.batch_size // workers().size)
-    steps, members = schedule.steps_per_round, len(initial)
+    steps = schedule.steps_per_round
+    members = len(initial)
     # Every worker draws as many rows, so each row counts by how many of the table's it stands for.
     counts = np.array([len(rows) for rows in training_rows])
     shares = torch.as_tensor(counts * workers().size / np.maximum(total(counts), 1), dtype=torch.float32).to(

@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.checks import nearest
-from fiddle_econml._base.matrix import as_dense
-from fiddle_econml._base.shards import Array, row_count, total, weighted_mean
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.table import Table, as_numbers, column_names, has_names
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import nearest
+from fiddle_econml._utils.matrix import as_dense
+from fiddle_econml._utils.shards import Array, row_count, total, weighted_mean
 
 _MAX_FOUND = 10
-_MATTERS = 8.0  # a squared z-score: an intercept and a few shrunken slopes seldom reach it by chance
+_MATTERS = 8.0  # a squared z-score: an intercept and a few shrunken slopes of no effect seldom reach it
 
 
 @stored
 @dataclass
 class TreatmentColumns:
     positions: list[int]
-    shares: Array  # stand in for a missing indicator at predict
+    means: Array  # they stand in for a missing indicator at predict
 
     @classmethod
     def find(cls, table: Table, request: Any) -> TreatmentColumns:
@@ -50,7 +51,7 @@ class TreatmentColumns:
         indicators = _indicators(table, self.positions)
         if np.isinf(indicators).any():
             raise ValueError("X has infinite values in a treatment column. Use 0 or 1.")
-        indicators = np.where(np.isnan(indicators), self.shares, indicators)
+        indicators = np.where(np.isnan(indicators), self.means, indicators)
         others = np.delete(np.arange(table.shape[1]), self.positions)
         keep = slice(len(others)) if (others == np.arange(len(others))).all() else others
         rest = table.iloc[:, keep] if isinstance(table, pd.DataFrame) else table[:, keep]
@@ -63,14 +64,17 @@ def arms_that_matter(arms: Array, fitted: Array, y: Array, weight: Array, n_clas
         deviances = -2 * np.log(np.maximum(fitted[np.arange(len(y)), :, y], 1e-12))
     else:
         deviances = np.square(fitted[:, :, 0] - y[:, None])
-        deviances /= weighted_mean((deviances * arms).sum(axis=1), weight) + 1e-300
+        noise = weighted_mean((deviances * arms).sum(axis=1), weight)
+        deviances = ratio_or_zero(deviances, noise)
     gains, sizes = total([weight @ ((deviances[:, :1] - deviances) * arms), weight @ arms])
-    z2 = gains[1:] * sizes[0] / (sizes[0] + sizes[1:] + 1e-12)  # the control's own error is part of each gain
-    return z2 > _MATTERS + 2 * np.log(len(z2))
+    # The control's own error is part of each gain.
+    squared_z = ratio_or_zero(gains[1:] * sizes[0], sizes[0] + sizes[1:])
+    return squared_z > _MATTERS + 2 * np.log(len(squared_z))
 
 
 def _position(table: Table, column: Any) -> int:
-    p, names = table.shape[1], column_names(table, "x")
+    p = table.shape[1]
+    names = column_names(table, "x")
     if isinstance(column, Integral) and -p <= int(column) < p:
         return int(column) % p
     if has_names(table) and column in names:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import Covariates, as_dense, beside
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.schema import Named, Schema
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import Covariates, as_dense, beside
+from fiddle_econml._utils.shards import Array
 
 
 @stored
@@ -37,12 +37,14 @@ class Feed:
     @classmethod
     def of_fitted(cls, model: Any, role: str, inputs: Inputs, with_arms: bool) -> Feed | None:
         """Find each column that a fitted model was trained on, if both it and the data have names."""
-        schema, wanted = inputs.schema, getattr(model, "feature_names_in_", None)
+        schema = inputs.schema
+        wanted = getattr(model, "feature_names_in_", None)
         if wanted is None or inputs.named is None:
             if with_arms:
                 _check_coding(schema, role)
             return cls(width=schema.n_plain) if schema.blocks else None
-        names, own = [str(name) for name in wanted], set(schema.input_names)
+        names = [str(name) for name in wanted]
+        own = set(schema.input_names)
         forms = {**_indicators(schema), schema.treatment: schema.arms} if with_arms else {}
         treatment = {name: forms[name] for name in names if name in forms}
         dummies = {
@@ -52,7 +54,8 @@ class Feed:
         unknown = [name for name in names if name not in {*own, *treatment, *encoded}]
         if with_arms and not treatment and unknown == names[1 - len(schema.arms) :]:
             _check_coding(schema, role)
-            treatment, unknown = dict(zip(unknown, list(_indicators(schema).values())[1:], strict=True)), []
+            treatment = dict(zip(unknown, list(_indicators(schema).values())[1:], strict=True))
+            unknown = []
         if unknown or (with_arms and not treatment):
             problem = (
                 f"the columns {listing(unknown)}, which X and W lack" if unknown else "no treatment column"

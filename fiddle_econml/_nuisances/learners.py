@@ -14,14 +14,14 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from fiddle_econml._base.checks import listing
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.schema import Named
 from fiddle_econml._nuisances.feeds import Feed
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.warning import warn
 
 LEFT_OUT = "The {} was left out by learners=False, so it cannot predict new rows."
 
@@ -37,7 +37,9 @@ class OutcomeLearners:
     @classmethod
     def fit(cls, model: Any, inputs: Inputs, per_arm: bool) -> OutcomeLearners:
         inputs = inputs.with_outcome
-        rows, schema, with_arms = inputs.rows, inputs.schema, not (per_arm or inputs.schema.is_dose)
+        rows = inputs.rows
+        schema = inputs.schema
+        with_arms = not (per_arm or inputs.schema.is_dose)
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_regression", inputs, with_arms)
             return cls([model], len(schema.arms), feed, _event_class(model, schema.event))
@@ -92,7 +94,8 @@ class PropensityLearner:
 
     @classmethod
     def fit(cls, model: Any, inputs: Inputs) -> PropensityLearner:
-        rows, is_dose = inputs.rows, inputs.schema.is_dose
+        rows = inputs.rows
+        is_dose = inputs.schema.is_dose
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
             return cls(model, feed, None if is_dose else _arm_order(model, inputs.schema.arms), is_dose)
@@ -112,11 +115,11 @@ class PropensityLearner:
                 [np.reshape(model.predict(table), (X.shape[0], -1)) for model in each]
             ).astype(float)
         if hasattr(self.estimator, "predict_proba"):
-            chances = np.asarray(self.estimator.predict_proba(table), dtype=float)
+            probabilities = np.asarray(self.estimator.predict_proba(table), dtype=float)
         else:
             treated = np.clip(_mean(self.estimator, table, 1), 0, 1)
-            chances = np.column_stack([1 - treated, treated])
-        return chances if self.order is None else chances[:, self.order]
+            probabilities = np.column_stack([1 - treated, treated])
+        return probabilities if self.order is None else probabilities[:, self.order]
 
 
 def gives_classes(model: Any) -> bool:
@@ -163,7 +166,8 @@ def _arm_order(model: Any, arms: list[Any]) -> list[int] | None:
 
 def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tuple[Any, Feed | None]:
     """Fit to the encoded array, as EconML does. A model that cannot use that gets the caller's columns."""
-    weight, schema = inputs.rows.weight, inputs.schema
+    weight = inputs.rows.weight
+    schema = inputs.schema
     options = weight_options(model, weight)
     overwrites = any(
         value is False for key, value in model.get_params().items() if key.endswith(("copy", "copy_X"))

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
-from fiddle_econml._aipw.per_row import PerRow
-from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, response_weights
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.schema import Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
-from fiddle_econml._joint.networks import NetworkFitter, fit_together
-from fiddle_econml._joint.predictors import OutcomeNetworks, PropensityNetwork
-from fiddle_econml._joint.thin import Thin
-from fiddle_econml._joint.widening import Widening
-from fiddle_econml._nuisances.identification import check_doses_vary
+from fiddle_econml._joint_fit import separate
+from fiddle_econml._joint_fit.algorithm import can_fit_jointly, fit_jointly
+from fiddle_econml._joint_fit.designs import Designs
+from fiddle_econml._joint_fit.diffuse import BiasAssessment
+from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
+from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
@@ -30,52 +28,44 @@ from fiddle_econml._nuisances.learners import (
     gives_classes,
 )
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.settings import one_pool
+from fiddle_econml._utils.shards import Array
 
 ROLES = ("outcome", "propensity")
-
-
-@dataclass
-class Predictions:
-    outcomes: Array  # (rows, arms)
-    propensity: Array  # (rows, arms), before clipping
-    unspent: Array  # false for rows that went to pretraining
-    observed: Array  # the chance of having an outcome, in the row's own arm
-    widenings: dict[Key, Widening] = field(default_factory=dict)  # for rows that the models were fitted to
-
-    def scored(self, rows: Rows, clip: float) -> PerRow:
-        response, raw = (
-            None if rows.observed is None else response_weights(rows, self.observed),
-            self.propensity,
-        )
-        return PerRow(rows, self.outcomes, clip_propensity(raw, clip), unclipped=raw, response=response)
 
 
 @stored
 @dataclass
 class Nuisances:
+    """The fitted models of one fold."""
+
     outcome: OutcomeNetworks | OutcomeLearners
     propensity: PropensityNetwork | PropensityLearner | None  # None if it is known
-    thin: Thin | None = None  # None if it was not looked for
+    bias: BiasAssessment | None = None  # None if diffuse confounding was not looked for
     observation: Predictor | None = None  # None if every row had an outcome
     slope: Any = 0.0  # `outcome` predicts y less the doses times this number or vector
 
-    def predict(self, X: Covariates, named: Named | None, known: Any, t: Array | None = None) -> Predictions:
+    def predict(
+        self, X: Covariates, named: Named | None, known: Any, t: Array | None = None
+    ) -> FoldPredictions:
         """Without a propensity model, the `known` one is passed on. Being observed needs the arms `t`."""
-        mu, pi, propensity = self.outcome, self.propensity, known
-        outcomes = mu.predict(X) if isinstance(mu, OutcomeNetworks) else mu.predict(X, named)
-        if pi is not None:
-            propensity = (
-                pi.predict(X, outcomes) if isinstance(pi, PropensityNetwork) else pi.predict(X, named)
-            )
-        observed = np.ones(X.shape[0])
+        n_rows = X.shape[0]
+        if isinstance(self.outcome, OutcomeNetworks):
+            outcomes = self.outcome.predict(X)
+        else:
+            outcomes = self.outcome.predict(X, named)
+        if self.propensity is None:
+            propensity = known
+        elif isinstance(self.propensity, PropensityNetwork):
+            propensity = self.propensity.predict(X, outcomes)
+        else:
+            propensity = self.propensity.predict(X, named)
+        observed = np.ones(n_rows)
         if self.observation is not None and t is not None:
-            observed = self.observation.predict(X)[np.arange(len(t)), t, 1]
-        return Predictions(
-            self.with_dose(outcomes, propensity), propensity, np.ones(X.shape[0], dtype=bool), observed
-        )
-
-    def with_dose(self, outcomes: Array, propensity: Array) -> Array:
-        return outcomes + (propensity @ np.ravel(self.slope))[:, None] if np.any(self.slope) else outcomes
+            observed = self.observation.predict(X)[np.arange(n_rows), t, 1]
+        outcomes = with_dose_effects(outcomes, propensity, self.slope)
+        return FoldPredictions(outcomes, propensity, np.ones(n_rows, dtype=bool), observed)
 
     def networks(self, role: str) -> list[Predictor]:
         """The FAST-NNs that play a role; none if another learner does."""
@@ -95,13 +85,14 @@ class Recipe:
     seed: int
 
     @classmethod
-    def resolve(cls, parameters: dict[str, Any], inputs: Inputs, seed: int) -> Recipe:
-        discrete, device = bool(parameters["discrete_outcome"]), parameters["device"]
+    def resolve(cls, parameters: Parameters, inputs: Inputs, seed: int) -> Recipe:
+        discrete = bool(parameters.discrete_outcome)
+        device = parameters.device
         is_dose = inputs.schema.is_dose
         default = FASTNNClassifier() if discrete and not is_dose else FASTNNRegressor()
-        regression = _prepare("model_regression", parameters["model_regression"], default, seed, device)
+        regression = _prepare("model_regression", parameters.model_regression, default, seed, device)
         default = FASTNNRegressor() if is_dose else FASTNNClassifier()
-        propensity = _prepare("model_propensity", parameters["model_propensity"], default, seed, device)
+        propensity = _prepare("model_propensity", parameters.model_propensity, default, seed, device)
         observation = _prepare(
             "", propensity if is_working_set(propensity) else "auto", default, seed, device
         )
@@ -123,15 +114,15 @@ class Recipe:
             raise ValueError(
                 "model_propensity must be a classifier with predict_proba, such as FASTNNClassifier."
             )
-        if parameters["per_arm"] and isinstance(regression, FrozenEstimator):
+        if parameters.per_arm and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
         return cls(
             regression,
             propensity,
-            bool(parameters["per_arm"]),
+            bool(parameters.per_arm),
             gives_classes(regression),
             observation,
-            parameters["min_propensity"],
+            parameters.min_propensity,
             seed,
         )
 
@@ -147,72 +138,83 @@ class Recipe:
         if not all(isinstance(model, FASTNN) for model in models):
             return False
         regression, propensity = (clone(model).set_params(device="cpu")._settings("") for model in models)
-        return fit_together(regression, propensity, self.per_arm)
+        return can_fit_jointly(regression, propensity, self.per_arm)
 
-    def clip(self, rows: Rows, inputs: Inputs) -> float:
-        request, n_arms = self.min_propensity, len(inputs.schema.arms)
-        if not isinstance(request, str):
-            clip = float(request)
-        elif inputs.propensity is not None or inputs.schema.is_dose:
-            clip = 0.0
-        elif request == "paper":
-            clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
-        else:
-            clip = default_clip(rows.t, rows.weight, n_arms)
-        if clip >= 1 / n_arms:
-            raise ValueError(
-                f"min_propensity is {clip:.3g}, but must be below 1/{n_arms} with {n_arms} arms."
-            )
-        return clip
+    @property
+    def outcome_classes(self) -> int:
+        return 2 if self.discrete_outcome else 0
 
-    def fit(self, inputs: Inputs, scored: bool = False) -> tuple[Nuisances, Predictions]:
-        """Return the fitted models, and their predictions for these rows, which may also be `scored`."""
-        rows = inputs.rows
-        networks = NetworkFitter(inputs, 2 * self.discrete_outcome)
-        both = isinstance(self.regression, FASTNN) and isinstance(self.propensity, FASTNN)
-        (mu, outcomes), (pi, propensity) = (
-            networks.both(self.regression, self.propensity, self.per_arm)
-            if both
-            else self._fit_apart(inputs, networks)
+    def fit(self, inputs: Inputs, in_sample: bool = False) -> tuple[Nuisances, FoldPredictions]:
+        """Return the fitted models, and their predictions for these rows.
+
+        If the estimate is taken `in_sample`, from those predictions, they come with their variance
+        adjustments.
+        """
+        if not self.is_joint:
+            return self._fit_separately(inputs, in_sample)
+        fit = fit_jointly(
+            inputs,
+            self.outcome_classes,
+            self.regression._settings("outcome"),
+            self.propensity._settings("propensity"),
+            self.min_propensity,
+            in_sample,
+            self.seed,
         )
-        observation, observed = networks.observation(self.observation)
-        models = Nuisances(mu, pi, None, observation, networks.slopes)
-        predictions = Predictions(
-            models.with_dose(outcomes, propensity), propensity, networks.unspent, observed
+        models = fit.models
+        nuisances = Nuisances(
+            models.outcome, models.propensity, fit.bias, models.observation, models.dose_slopes
         )
-        if (
-            scored
-            and np.isfinite(propensity).all()
-            and propensity.shape == rows.exposure(outcomes.shape[1]).shape
-        ):
-            rows = rows.only(networks.unspent)
-            check_doses_vary(rows, propensity, inputs.schema)
-            kept = predictions.scored(rows, self.clip(rows, inputs))
-            predictions.widenings, predictions.outcomes = networks.finish(kept, self.seed), kept.outcomes
-        models.thin = networks.thin
-        return models, predictions
+        return nuisances, fit.predictions
 
-    def _fit_apart(
-        self, inputs: Inputs, networks: NetworkFitter
-    ) -> tuple[tuple[Any, Array], tuple[Any, Array]]:
-        X = inputs.covariates
-        mu: OutcomeNetworks | OutcomeLearners
-        pi: PropensityNetwork | PropensityLearner | None
+    def _fit_separately(self, inputs: Inputs, in_sample: bool) -> tuple[Nuisances, FoldPredictions]:
+        designs = Designs(inputs)
+        usable = np.ones(len(inputs.rows.y), dtype=bool)
+
+        outcome_model: OutcomeNetworks | OutcomeLearners
+        network = None
         if isinstance(self.regression, FASTNN):
-            mu, outcomes = networks.outcome(self.regression, self.per_arm)
+            settings = self.regression._settings("outcome")
+            network = separate.fit_outcome(designs, self.outcome_classes, settings, self.per_arm)
+            outcome_model = network.model
+            outcomes = network.fitted
+            usable = network.usable
         else:
-            mu = OutcomeLearners.fit(self.regression, inputs, self.per_arm)
-            outcomes = mu.predict(X, inputs.named)
+            outcome_model = OutcomeLearners.fit(self.regression, inputs, self.per_arm)
+            outcomes = outcome_model.predict(inputs.covariates, inputs.named)
+
+        propensity_model: PropensityNetwork | PropensityLearner | None
         if inputs.propensity is not None:
-            pi, propensity = None, inputs.propensity
+            propensity_model = None
+            propensity = inputs.propensity
         elif isinstance(self.propensity, FASTNN):
-            pi, propensity = networks.propensity(self.propensity)
+            propensity_settings = self.propensity._settings("propensity")
+            propensity_model, propensity, usable = separate.fit_propensity(
+                designs, propensity_settings, usable
+            )
         else:
-            pi = PropensityLearner.fit(self.propensity, inputs)
-            propensity = pi.predict(X, inputs.named)
-        if isinstance(mu, OutcomeNetworks) and pi is not None:
-            networks.look_for_thin(self.regression, mu)
-        return (mu, outcomes), (pi, propensity)
+            propensity_model = PropensityLearner.fit(self.propensity, inputs)
+            propensity = propensity_model.predict(inputs.covariates, inputs.named)
+
+        bias = None
+        if network is not None and propensity_model is not None:
+            # Another learner may have caught what the test sees, so only two FAST-NNs widen the interval for
+            # it.
+            allow = isinstance(propensity_model, PropensityNetwork)
+            bias = separate.assess_bias(designs, network.model, self.outcome_classes, settings, usable, allow)
+        observation, observed = separate.fit_observation(
+            designs, self.observation._settings("observation"), usable
+        )
+
+        predictions = FoldPredictions(outcomes, propensity, usable, observed)
+        if in_sample:
+            scored = predictions.in_sample(inputs, self.min_propensity)
+            with one_pool():
+                if network is not None and (smoothers := network.smoothers()):
+                    predictions = replace(
+                        predictions, adjustments=adjust_variances(scored, smoothers, self.seed)
+                    )
+        return Nuisances(outcome_model, propensity_model, bias, observation), predictions
 
 
 def is_working_set(model: Any) -> bool:

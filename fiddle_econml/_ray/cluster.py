@@ -10,9 +10,9 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from fiddle_econml._base.devices import in_ray_worker
-from fiddle_econml._base.warning import warn
 from fiddle_econml._ray.session import is_embedded, session
+from fiddle_econml._utils.devices import in_ray_worker
+from fiddle_econml._utils.warning import warn
 
 _GB = 1e9
 
@@ -37,7 +37,8 @@ def require_resources(
 def what_is_missing(count: int, need: dict[str, float], purpose: str) -> str | None:
     nodes = {node["NodeID"]: dict(node["Resources"]) for node in ray.nodes() if node["Alive"]}
     whole = {name: sum(node.get(name, 0) for node in nodes.values()) for name in ("CPU", "GPU", "memory")}
-    context, held = ray.get_runtime_context(), {}
+    context = ray.get_runtime_context()
+    held = {}
     if in_ray_worker():  # a trial cannot lend what it holds
         held = context.get_assigned_resources()
         here = nodes[context.get_node_id()]
@@ -51,11 +52,12 @@ def what_is_missing(count: int, need: dict[str, float], purpose: str) -> str | N
         return None
     text = (
         f"{count} {purpose} with {need['CPU']:g} CPU and {need['GPU']:g} GPU each; the cluster has "
-        f"{whole['CPU']:g} CPU and {whole['GPU']:g} GPU on {len(nodes)} node{'s' * (len(nodes) > 1)}"
+        f"{whole['CPU']:g} CPU and {whole['GPU']:g} GPU on {len(nodes)} node{'s' if len(nodes) > 1 else ''}"
     )
     text += f", of which this task holds {held['CPU']:g} CPU" if held.get("CPU") else ""
     if need.get("memory"):
-        each, in_all = need["memory"] / _GB, whole["memory"] / _GB
+        each = need["memory"] / _GB
+        in_all = whole["memory"] / _GB
         text += f". Each also needs {each:.3g} GB, and the cluster has {in_all:.3g} GB"
     return text
 
@@ -74,10 +76,8 @@ def require_everywhere(path: str, option: str) -> None:
     """Look for a local file from every node that is up and can work."""
     if is_embedded() or "://" in path:
         return
-    nodes, look = (
-        [n for n in ray.nodes() if n["Alive"] and n["Resources"].get("CPU")],
-        ray.remote(num_cpus=0)(_exists),
-    )
+    nodes = [n for n in ray.nodes() if n["Alive"] and n["Resources"].get("CPU")]
+    look = ray.remote(num_cpus=0)(_exists)
     asked = [
         look.options(scheduling_strategy=NodeAffinitySchedulingStrategy(n["NodeID"], soft=True)).remote(path)
         for n in nodes
@@ -97,7 +97,8 @@ def map_tasks(
     """Run `function(shared, *task)` for each task, with `shared` put in the object store once."""
     with session():
         require_resources(1, gpus=gpus, purpose="task")
-        remote, stored = ray.remote(num_cpus=1, num_gpus=gpus)(function), ray.put(shared)
+        remote = ray.remote(num_cpus=1, num_gpus=gpus)(function)
+        stored = ray.put(shared)
         # Results may be views of the object store, which goes away with an embedded Ray.
         return copy.deepcopy(ray.get([remote.remote(stored, *task) for task in tasks]))
 

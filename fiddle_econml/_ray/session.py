@@ -64,7 +64,8 @@ def is_embedded() -> bool:
 
 def _start_embedded(stack: ExitStack, num_cpus: int | None) -> None:
     """Ray's processes get a home folder that mirrors the user's, plus an empty cluster file."""
-    home, real = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fiddle-ray-"))), Path.home()
+    home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fiddle-ray-")))
+    real = Path.home()
     if os.access(real, os.R_OK | os.W_OK):
         ensure_token_if_auth_enabled()  # Ray caches its token, so it must outlive the private home
         for entry in real.iterdir():
@@ -96,9 +97,13 @@ def _start_embedded(stack: ExitStack, num_cpus: int | None) -> None:
 @contextmanager
 def _process_state_restored() -> Iterator[None]:
     """Ray and its libraries set variables, hooks and log levels, and draw from global generators."""
-    environment, hook, logger = dict(os.environ), sys.excepthook, logging.getLogger("ray")
-    level, handlers = logger.level, {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM)}
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    environment = dict(os.environ)
+    hook = sys.excepthook
+    logger = logging.getLogger("ray")
+    level = logger.level
+    handlers = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM)}
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     try:
         yield
     finally:

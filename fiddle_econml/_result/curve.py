@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.inference import band_width
-from fiddle_econml._base.checks import check_number
+from fiddle_econml._assumptions.overlap import warn_outside
 from fiddle_econml._data.columns import as_column, read_dose
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import estimates
-from fiddle_econml._trust.overlap import warn_outside
+from fiddle_econml._utils.checks import check_number
 
 _POINTS = 41
 
@@ -35,10 +35,12 @@ def dose_response(result: Result, doses: Any, reference: Any, alpha: float) -> p
     check_number("T0", reference, -np.inf)
     warn_outside(curve, np.append(asked, reference))
     basis = curve.basis(np.concatenate([asked, curve.percentiles[::2], [reference]]))
-    gradients, dof = basis[:-1] - basis[-1], result.everyone.dof
+    gradients = basis[:-1] - basis[-1]
+    dof = result.everyone.dof
     slopes, covariance = result.everyone.against_control()
-    own = gradients[: len(asked)]
-    values, stderr = own @ slopes, np.sqrt(np.maximum(np.einsum("ij,ij->i", own @ covariance, own), 0))
+    asked_gradients = gradients[: len(asked)]
+    values = asked_gradients @ slopes
+    stderr = np.sqrt(np.maximum(np.einsum("ij,ij->i", asked_gradients @ covariance, asked_gradients), 0))
     table = estimates(values, stderr, dof, alpha, pd.Index(asked, name="dose"))
     margin = band_width(gradients, covariance, dof, alpha) * stderr
     table.attrs["reference"] = float(reference)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.scores import Key
-from fiddle_econml._base.checks import listing, tidy
-from fiddle_econml._base.shards import Array
 from fiddle_econml._nuisances.recipe import ROLES
 from fiddle_econml._result.page import Page, ShownAsPage
 from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import listing, tidy
+from fiddle_econml._utils.shards import Array
 
 BALANCED = 0.1  # the usual mark for a standardised difference
 _MAX_ROWS = 12
@@ -51,7 +51,7 @@ class Diagnostics(ShownAsPage):
         that may be left. Both are the ATE's, in standard errors of sampling alone. None if the fit did
         not look for it, as with an outcome model of your own.
     bias_share : float or None
-        The share of the interval's width that allows for that bias.
+        The fraction of the interval's width that allows for that bias.
     n_covariates : int
     readings : dict
         A line on how each raw column, such as a note or a time, was read.
@@ -78,13 +78,24 @@ class Diagnostics(ShownAsPage):
     @classmethod
     def of(cls, result: Result, key: Key = "ate") -> Diagnostics:
         """With the weights of a population, where its balance was measured; otherwise with everyone's."""
-        schema, overlap, populations = result.schema, result.overlap, result.populations or {}
-        effective, balance, warnings = overlap.effective_sizes, result.balance, list(result.warnings)
-        if key != "ate" and (own := populations.get(key)):
-            effective = own.effective_sizes
-            balance = np.stack([own.balance.before, own.balance.after]) if own.balance else balance
-            warnings = [text for text in warnings if text not in populations["ate"].warnings] + own.warnings
-        quantity, arms = "dose" if schema.is_dose else "propensity", pd.Index(schema.labels, name="arm")
+        schema = result.schema
+        overlap = result.overlap
+        populations = result.populations or {}
+        effective = overlap.effective_sizes
+        balance = result.balance
+        warnings = list(result.warnings)
+        if key != "ate" and (population := populations.get(key)):
+            effective = population.effective_sizes
+            balance = (
+                np.stack([population.balance.before, population.balance.after])
+                if population.balance
+                else balance
+            )
+            warnings = [
+                text for text in warnings if text not in populations["ate"].warnings
+            ] + population.warnings
+        quantity = "dose" if schema.is_dose else "propensity"
+        arms = pd.Index(schema.labels, name="arm")
         columns = {
             "rows": np.resize(overlap.sizes, len(arms)),
             "effective_sample_size": np.resize(effective, len(arms)),
@@ -111,9 +122,9 @@ class Diagnostics(ShownAsPage):
             propensity_histograms=overlap.histograms.copy(),
             imputed={e.inputs[j]: count for e in schema.encoders for j, count in e.missing.items()},
             warnings=warnings,
-            correction=result.thin.correction if result.thin else None,
-            bias_left=result.thin.left if result.thin else None,
-            bias_share=1 - (1 + result.thin.allowed**2) ** -0.5 if result.thin else None,
+            correction=result.bias.correction if result.bias else None,
+            bias_left=result.bias.left if result.bias else None,
+            bias_share=1 - (1 + result.bias.allowed**2) ** -0.5 if result.bias else None,
             n_covariates=sum(len(encoder.inputs) for encoder in schema.encoders),
             readings=schema.readings,
         )
@@ -158,13 +169,14 @@ class Diagnostics(ShownAsPage):
             facts.append(("Remaining bias", left + allowed))
         if len(self.balance):
             sizes = self.balance.abs()
-            (before, after), worst = sizes.max(), sizes["after"].idxmax()[1]
+            before, after = sizes.max()
+            worst = sizes["after"].idxmax()[1]
             unit, step = (
                 ("in correlation with the dose", "adjusting")
                 if self._is_dose
                 else ("standard deviations", "weighting")
             )
-            mark = f", above the usual mark of {BALANCED}" * bool(round(after, 2) > BALANCED)
+            mark = f", above the usual mark of {BALANCED}" if round(after, 2) > BALANCED else ""
             facts.append(
                 ("Largest imbalance", f"{before:.2f} {unit}; after {step} {after:.2f}, in {worst!r}{mark}")
             )
@@ -176,7 +188,7 @@ class Diagnostics(ShownAsPage):
         ]
         kind = "" if self._is_dose else "arm "
         worst.index = pd.Index(
-            [name + f" ({kind}{tidy(arm)})" * (len(self.overlap) > 1) for arm, name in worst.index]
+            [f"{name} ({kind}{tidy(arm)})" if len(self.overlap) > 1 else name for arm, name in worst.index]
         )
         tables = {
             "Overlap": self.overlap,

@@ -13,16 +13,16 @@ import pandas as pd
 
 from fiddle_econml._aipw.inference import pvalue
 from fiddle_econml._aipw.scores import Scores
-from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._base.checks import check_integer
-from fiddle_econml._base.shards import Array
-from fiddle_econml._base.warning import warn
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._result.page import Page, ShownAsPage
 from fiddle_econml._result.result import SMALL_SUBGROUP, Result
 from fiddle_econml._result.tables import effect_row
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import check_integer
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.warning import warn
 
 _FARTHEST = 3.0  # standard deviations; so that a few wild predictions do not decide the test
 _ROUNDING = 1e-6  # of the scores' spread; predictions that differ by less are the same
@@ -63,32 +63,34 @@ def heterogeneity(
     check_integer("n_quantiles", n_quantiles, 2)
     if result.schema.modifiers is None:
         raise ValueError("X was None at fit, so the effect has no modifiers to test. Fit with them as X.")
-    kept = result.per_row
-    if kept.held_out is None or kept.block is None:
+    predictions = result.predictions
+    if predictions.held_out is None or predictions.block is None:
         raise ValueError(
             "This fit has no held-out predictions of the effect. They need 100 rows, 10 groups if there are "
             "groups, and a fit by this release."
         )
-    (t0, t1), tested = comparison.pair, (kept.block > 0) & (kept.rows.weight > 0)
-    by_arm = np.column_stack([np.zeros(len(tested)), kept.held_out])
+    t0, t1 = comparison.pair
+    tested = (predictions.block > 0) & (predictions.rows.weight > 0)
+    by_arm = np.column_stack([np.zeros(len(tested)), predictions.held_out])
     predicted = comparison.step * (by_arm[:, t1] - by_arm[:, t0])
-    scores = kept.scores("overlap", tested)
+    scores = predictions.scores("overlap", tested)
     effect = comparison.step * (scores.values[:, t1] - scores.values[:, t0])
-    unit = _ROUNDING * np.sqrt(np.square(effect).sum() / np.square(scores.share).sum()) + 1e-300
-    blocks = pd.Series(np.round(predicted / unit))[tested].groupby(kept.block[tested])
-    z, quantile = np.zeros(len(tested)), np.full(len(tested), -1)
+    unit = _ROUNDING * np.sqrt(np.square(effect).sum() / np.square(scores.denominator).sum())
+    blocks = pd.Series(np.round(ratio_or_zero(predicted, unit)))[tested].groupby(predictions.block[tested])
+    z = np.zeros(len(tested))
+    quantile = np.full(len(tested), -1)
     z[tested] = blocks.transform(lambda p: (p - p.mean()) / max(p.std(ddof=0), 1)).clip(-_FARTHEST, _FARTHEST)
     quantile[tested] = blocks.transform(_quantiles, n_quantiles)
 
     table = {}
     for k, mask in enumerate(
-        _large_enough([quantile == k for k in np.unique(quantile[tested])], kept.rows, comparison), 1
+        _large_enough([quantile == k for k in np.unique(quantile[tested])], predictions.rows, comparison), 1
     ):
         found = result.effect(mask, comparison, "difference", alpha)
-        mean = np.average(predicted, weights=kept.rows.weight * mask)
+        mean = np.average(predicted, weights=predictions.rows.weight * mask)
         table[k] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
-    return HeterogeneityTest(*_slope_test(z, effect, scores), frame)
+    return HeterogeneityTest(*_slope_test(z, scores, comparison), frame)
 
 
 def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:
@@ -96,7 +98,8 @@ def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:
 
     A range of a single modifier is one too if the effect is linear in just that, but was not chosen so.
     """
-    effects, encoder = result.per_row.effects, result.schema.modifiers
+    effects = result.predictions.effects
+    encoder = result.schema.modifiers
     if effects is None or encoder is None or (len(encoder.inputs) == 1 and len(result.modifier_names) == 1):
         return
     for predicted in effects.T:
@@ -134,14 +137,26 @@ def _large_enough(groups: list[Array], rows: Rows, comparison: Comparison) -> li
     return merged
 
 
-def _slope_test(z: Array, effect: Array, scores: Scores) -> tuple[float, float]:
-    """The overlap scores need no extrapolation, which would be the same in every block and look real."""
-    weight, share = scores.rows.weight, scores.share
-    centred = z - np.average(z, weights=weight * share)
-    products = weight * centred * (effect - share * (weight @ effect) / (weight @ share))
-    covariance, dof = sandwich(products[:, None], scores.rows, 2)
-    if not covariance[0, 0]:
+def _slope_test(z: Array, scores: Scores, comparison: Comparison) -> tuple[float, float]:
+    """Return the z-score and the one-sided p-value of the effect's slope on the (rows,) predictions `z`.
+
+    The statistic is sum w (z - mean z) (N - D theta) for each arm's scores, contrasted between two arms.
+    These are the overlap scores, which need no extrapolation. That would be the same in every block, and
+    would look real.
+    """
+    weight = scores.rows.weight
+    denominator = scores.denominator
+    centred = z - np.average(z, weights=weight * denominator)
+    arm_means = weight @ scores.values / (weight @ denominator)
+    deviations = scores.values - denominator[:, None] * arm_means  # (rows, arms)
+    products = (weight * centred)[:, None] * deviations
+    t0, t1 = comparison.pair
+    arms = np.eye(len(arm_means))
+    contrast = comparison.step * (arms[t1] - arms[t0])
+    covariance, dof = scores.covariance(products[:, :, None], n_parameters=2)
+    variance = contrast @ covariance[:, 0, :, 0] @ contrast
+    if variance <= 0:
         return 0.0, 1.0
-    statistic = float(products.sum() / np.sqrt(covariance[0, 0]))
+    statistic = float(products.sum(axis=0) @ contrast / np.sqrt(variance))
     tail = float(pvalue(statistic, 1.0, dof)) / 2
     return statistic, tail if statistic > 0 else 1 - tail

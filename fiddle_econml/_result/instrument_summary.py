@@ -18,24 +18,27 @@ class InstrumentFindings(Findings):
     result: Instrumented
 
     def _look_beside(self, scale: str) -> None:
-        self._key, self.joint = "ate", self.result.joint(self._target)
-        self.diagnostics, self.population = (
-            Diagnostics.of(self.result.diagnosed),
-            self.result.population("ate"),
-        )
+        self._key = "ate"
+        self.joint = self.result.joint(self._target)
+        self.diagnostics = Diagnostics.of(self.result.diagnosed)
+        self.population = self.result.population("ate")
 
     def label(self, effect: Effect) -> str:
         return super().label(effect).replace("LATE", "Among compliers", 1)
 
     @property
     def stages(self) -> pd.DataFrame:
-        schema, joint = self.schema, self.joint
+        schema = self.schema
+        joint = self.joint
         index = pd.Index([f"Reduced form: on {schema.outcome}", f"First stage: on {schema.treatment}"])
         return estimates(joint.values, np.sqrt(np.diag(joint.covariance)), joint.dof, self._alpha, index)
 
     def page(self, digits: int) -> Page:
-        instrument, treatment, effect = self.result.instrument, self.schema.treatment, self.asked[0]
-        name, level = instrument.treatment, f"{100 * (1 - self._alpha):g}%"
+        instrument = self.result.instrument
+        treatment = self.schema.treatment
+        effect = self.asked[0]
+        name = instrument.treatment
+        level = f"{100 * (1 - self._alpha):g}%"
         if instrument.is_dose:
             whom = (
                 "everyone if the effect is the same for all; "
@@ -43,8 +46,8 @@ class InstrumentFindings(Findings):
             )
             change = f"one unit of {name}"
         else:
-            share = abs(self.joint.values[1])
-            whom = f"compliers, whose treatment follows {name}: about {share:.0%} of the rows"
+            fraction = abs(self.joint.values[1])
+            whom = f"compliers, whose treatment follows {name}: about {fraction:.0%} of the rows"
             change = "{}={} against {}".format(name, *instrument.labels[::-1])
         pieces = " and ".join(
             f"{low:.{digits}g} to {high:.{digits}g}" for low, high in effect.anderson_rubin or ()
@@ -65,7 +68,7 @@ class InstrumentFindings(Findings):
             (
                 "Anderson-Rubin set",
                 f"{pieces}, at {level}. It holds however weak the instrument is"
-                + ", and gives the interval below" * (not is_strong(self.joint)),
+                + ("" if is_strong(self.joint) else ", and gives the interval below"),
             ),
         ]
         tables = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fiddle_econml._aipw.inference import Effect, contrast
-from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.ratio import anderson_rubin, anderson_rubin_pvalue, is_strong, joint_effects, ratio
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.schema import Comparison, Schema
@@ -22,28 +22,31 @@ class Instrumented(Result):
     """`schema`, `everyone` and `warnings` are about the treatment. All else is the reduced form's."""
 
     instrument: Schema  # the reduced form's, with the instrument as its treatment
-    uptake: PerRow  # the first stage
+    uptake: NuisancePredictions  # the first stage
 
     @property
     def diagnosed(self) -> Result:
-        own: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Result)}
-        return replace(Result(**own), schema=self.instrument)
+        shared_fields: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Result)}
+        return replace(Result(**shared_fields), schema=self.instrument)
 
     def joint(self, target: Any = "ate") -> Means:
         """The instrument's effects on the outcome and on the treatment, for everyone or in a subgroup."""
         if isinstance(target, str):
             if target.lower() not in ("ate", "late"):
                 self.refuse_instrument(f"target={target!r}")
-            return joint_effects(self.per_row, self.uptake)
+            return joint_effects(self.predictions, self.uptake)
         if self.diagnosed.find(target, (0, 1))[2] != "subgroup":
             raise ValueError("Define subgroups by covariates, not by the instrument.")
-        return joint_effects(self.per_row, self.uptake, self.per_row.aligned(target, "target").to_numpy(bool))
+        return joint_effects(
+            self.predictions, self.uptake, self.predictions.aligned(target, "target").to_numpy(bool)
+        )
 
     def effect(self, target: Any, comparison: Comparison, scale: str, alpha: float) -> Effect:
         """Unless the instrument is very strong, the interval and the p-value are Anderson and Rubin's."""
         if scale != "difference":
             self.refuse_instrument(f"scale={scale!r}")
-        joint, name = self.joint(target), "instrumented" if self.instrument.is_dose else "late"
+        joint = self.joint(target)
+        name = "instrumented" if self.instrument.is_dose else "late"
         effect = contrast(ratio(joint), comparison, self.schema, name, scale, alpha)
         factor = comparison.step * (comparison.pair[1] - comparison.pair[0])
         ends = np.sort(factor * np.ravel(anderson_rubin(joint, alpha))) if factor else np.zeros(2)

@@ -21,7 +21,9 @@ class Page:
         warnings: list[str],
         digits: int = 4,
     ) -> None:
-        self._title, self._facts, self._warnings = title, facts, warnings
+        self._title = title
+        self._facts = facts
+        self._warnings = warnings
         self._frames = {
             name: table.map(_number, digits=digits) for name, table in tables.items() if len(table)
         }

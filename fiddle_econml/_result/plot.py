@@ -15,14 +15,17 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fiddle_econml._base.checks import tidy
-from fiddle_econml._base.shards import Array
 from fiddle_econml._result.curve import dose_response
 from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
 from fiddle_econml._result.summary import Findings
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.checks import tidy
+from fiddle_econml._utils.shards import Array
 
-_NAMED, _BLUE, _ORANGE, _GREY = 15, "#0072B2", "#D55E00", "#888888"
+_NAMED = 15
+_BLUE = "#0072B2"
+_ORANGE = "#D55E00"
+_GREY = "#888888"
 
 
 @stored
@@ -37,7 +40,9 @@ class _Figure(Figure):
 
 def draw(findings: Findings) -> Figure:
     style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-    diagnostics, schema, compared = findings.diagnostics, findings.schema, findings.result.diagnosed.schema
+    diagnostics = findings.diagnostics
+    schema = findings.schema
+    compared = findings.result.diagnosed.schema
     with rc_context(style | {"axes.titlelocation": "left", "legend.frameon": False}):
         figure = _Figure(figsize=(11, 7.5), layout="constrained")
         FigureCanvasAgg(figure)
@@ -64,7 +69,8 @@ def draw(findings: Findings) -> Figure:
 
 
 def _curve(axes: Axes, below: Axes, findings: Findings) -> None:
-    schema, alpha = findings.schema, findings.asked[0].alpha
+    schema = findings.schema
+    alpha = findings.asked[0].alpha
     assert schema.curve is not None
     table = dose_response(findings.result, None, None, alpha)
     for kind, label, shade in (("band", "simultaneous band", 0.12), ("ci", "pointwise intervals", 0.25)):
@@ -98,18 +104,23 @@ def _doses(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
 
 
 def _histogram(axes: Axes, counts: Array, ends: tuple[float, float], colour: str, label: str) -> None:
-    shares, edges = counts / counts.sum(), np.linspace(*ends, len(counts) + 1)
-    axes.stairs(shares, edges, color=colour, linewidth=1.5, label=label)
-    axes.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
+    fractions = counts / counts.sum()
+    edges = np.linspace(*ends, len(counts) + 1)
+    axes.stairs(fractions, edges, color=colour, linewidth=1.5, label=label)
+    axes.stairs(fractions, edges, color=colour, fill=True, alpha=0.15)
 
 
 def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
-    arms, histograms = diagnostics.overlap.index.tolist(), diagnostics.propensity_histograms
+    arms = diagnostics.overlap.index.tolist()
+    histograms = diagnostics.propensity_histograms
     if len(arms) == 2:
-        counts, quantity = histograms[1], f"Propensity of {treatment} = {_short(arms[1])}"
+        counts = histograms[1]
+        quantity = f"Propensity of {treatment} = {_short(arms[1])}"
     else:
-        counts, quantity = histograms.sum(axis=1), f"Propensity of each arm of {treatment}, over all rows"
-    n_bins, occupied = counts.shape[1], np.flatnonzero(counts.sum(axis=0))
+        counts = histograms.sum(axis=1)
+        quantity = f"Propensity of each arm of {treatment}, over all rows"
+    n_bins = counts.shape[1]
+    occupied = np.flatnonzero(counts.sum(axis=0))
     merge = next(size for size in (1, 2, 4, 5) if occupied[-1] - occupied[0] < 40 * size)
     for k, (arm, row) in enumerate(zip(arms, counts, strict=True)):
         colour = (_BLUE, _ORANGE)[k] if len(arms) == 2 else f"C{k}"
@@ -144,7 +155,7 @@ def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
         axes.scatter(shown["after"], rows, color=_BLUE, label=f"after {step}")
         axes.set_yticks(rows, [_short(name) for name in shown.index], fontsize=9, parse_math=False)
         axes.axvline(BALANCED, color=_GREY, linestyle=":")
-        part = f"worst {len(shown)} of " * (len(shown) < len(worst))
+        part = f"worst {len(shown)} of " if len(shown) < len(worst) else ""
         axes.set(xlabel=quantity, xlim=(0, None), title=f"Balance ({part}{len(worst)} covariates)")
         axes.legend(loc="lower right")
         return
@@ -172,7 +183,8 @@ def _spectrum(axes: Axes, diagnostics: Diagnostics) -> None:
 
 def _effects(axes: Axes, findings: Findings) -> None:
     """Beside what the summary shows, two arms get their ATE, ATT and ATC."""
-    effects, first = findings.asked + findings.overlap, findings.asked[0]
+    effects = findings.asked + findings.overlap
+    first = findings.asked[0]
     for target in (
         ("ate", "att", "atc") if len(findings.schema.arms) == 2 and not first.anderson_rubin else ()
     ):
@@ -184,7 +196,8 @@ def _effects(axes: Axes, findings: Findings) -> None:
     if len(effects + findings.unadjusted) <= _NAMED // 2:
         effects += findings.unadjusted
     for row, effect in enumerate(effects):
-        colour, (low, high) = _GREY if effect.target == "unadjusted" else _BLUE, effect.conf_int
+        colour = _GREY if effect.target == "unadjusted" else _BLUE
+        low, high = effect.conf_int
         # An instrument's interval may be unbounded.
         reach = np.minimum([[effect.value - low], [high - effect.value]], 10 * effect.stderr)
         axes.errorbar(
@@ -204,7 +217,8 @@ def _effects(axes: Axes, findings: Findings) -> None:
             ha="center",
             fontsize=9,
         )
-    bounds, null = np.array([effect.conf_int for effect in effects]), float(first.scale != "difference")
+    bounds = np.array([effect.conf_int for effect in effects])
+    null = float(first.scale != "difference")
     # Mark "no effect" only if it is near the intervals: from afar it would shrink them to dots.
     if np.isinf(bounds).any() or (
         bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)

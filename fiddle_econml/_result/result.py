@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.inference import SCALES, Effect, contrast
-from fiddle_econml._aipw.per_row import PerRow
+from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Means, trimming_bound
-from fiddle_econml._base.checks import check_choice
-from fiddle_econml._base.shards import Array
-from fiddle_econml._base.warning import warn
+from fiddle_econml._assumptions.overlap import Overlap, warn_outside
+from fiddle_econml._assumptions.populations import Population
+from fiddle_econml._cate.fitting import Effects
+from fiddle_econml._cate.supplied import Featurizer
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Comparison, Schema
-from fiddle_econml._effects.fitting import Effects
-from fiddle_econml._effects.supplied import Featurizer
-from fiddle_econml._joint.thin import Thin
+from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._stored import stored
-from fiddle_econml._trust.overlap import Overlap, warn_outside
-from fiddle_econml._trust.populations import Population
+from fiddle_econml._utils.checks import check_choice
+from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.warning import warn
 
 TARGETS = ("ate", "att", "atc", "overlap", "trimmed")
 SMALL_SUBGROUP = 15
@@ -41,21 +41,21 @@ class Result:
     losses: dict[str, tuple[str, float, float]]  # role -> metric, held-out loss, a constant's loss
     design: list[tuple[str, str]]  # facts for the summary
     warnings: list[str]
-    kept: PerRow | None  # None if the rows stayed on a cluster
-    thin: Thin | None = None  # None if thin confounding was not looked for
+    row_predictions: NuisancePredictions | None  # None if the rows stayed on a cluster
+    bias: BiasAssessment | None = None  # None if diffuse confounding was not looked for
     train_run: dict[str, Any] | None = None  # where `train` ran it
     populations: dict[Key, Population] | None = None  # None in format version 1, as is the next
     plain: Means | None = None  # with no adjustment
     featurizer: Featurizer | None = None
 
     @property
-    def per_row(self) -> PerRow:
-        if self.kept is None:
+    def predictions(self) -> NuisancePredictions:
+        if self.row_predictions is None:
             raise ValueError(
                 "This needs values for each row, which a fit from Parquet leaves on the workers. "
                 "Pass arrays to train(), or fit locally."
             )
-        return self.kept
+        return self.row_predictions
 
     @property
     def diagnosed(self) -> Result:
@@ -67,7 +67,11 @@ class Result:
 
     @property
     def unadjusted(self) -> Means | None:
-        return self.plain if self.plain or self.kept is None else self.kept.unadjusted().scores().means()
+        return (
+            self.plain
+            if self.plain or self.row_predictions is None
+            else self.row_predictions.unadjusted().scores().means()
+        )
 
     @property
     def modifier_names(self) -> list[str]:
@@ -97,10 +101,10 @@ class Result:
                 raise ValueError(
                     f"This older fit kept only clipped propensities. For target={key!r}, fit again."
                 )
-        elif self.kept is None:
+        elif self.row_predictions is None:
             means = self.everyone if isinstance(key, str) else self.by_arm[key]
             return Population(means, self.overlap.sizes, self.overlap.effective_sizes)
-        return Population.measure(self.per_row, key, self.per_row.scores(key))
+        return Population.measure(self.predictions, key, self.predictions.scores(key))
 
     def find(self, target: Any, pair: tuple[int, int]) -> tuple[Population, Means, str]:
         """Return a target population, its arm means, and its name."""
@@ -144,16 +148,20 @@ class Result:
                 f"target must be one of {', '.join(map(repr, TARGETS))} or a boolean row mask; got "
                 f"{target!r}."
             )
-        column, rows = self.per_row.aligned(target, "target"), self.per_row.rows
+        column = self.predictions.aligned(target, "target")
+        rows = self.predictions.rows
         if pd.api.types.infer_dtype(column) != "boolean":
             raise ValueError(f"target must be a boolean row mask; got values of type {column.dtype}.")
-        mask, is_dose = column.to_numpy(dtype=bool), self.schema.is_dose
+        mask = column.to_numpy(dtype=bool)
+        is_dose = self.schema.is_dose
         # Scores are unbiased given covariates, not given the treatment: an arm needs its own.
-        for name, arm in () if is_dose else (("att", pair[1]), ("atc", pair[0])):
-            if np.array_equal(mask, rows.t == arm):
+        for name, arm in (("att", pair[1]), ("atc", pair[0])):
+            if not is_dose and np.array_equal(mask, rows.t == arm):
                 return self.find(name, pair)
         arm, size, doses_vary, clusters_vary = rows.support(mask, pair)
-        problem = f"The subgroup has {size} rows" + f" of arm {self.schema.labels[arm]!r}" * (not is_dose)
+        problem = f"The subgroup has {size} rows"
+        if not is_dose:
+            problem += f" of arm {self.schema.labels[arm]!r}"
         if size < MIN_ARM_ROWS:
             raise ValueError(
                 f"{problem}, and needs at least {MIN_ARM_ROWS}. Define subgroups by covariates, not by "
@@ -165,7 +173,7 @@ class Result:
             raise ValueError("The subgroup lies within one group, so it has no cluster-robust interval.")
         if size < SMALL_SUBGROUP:
             warn(f"{problem}, so its interval may be too narrow.")
-        population = Population.measure(self.per_row, "ate", self.per_row.scores(mask=mask))
+        population = Population.measure(self.predictions, "ate", self.predictions.scores(mask=mask))
         assert population.means is not None
         return population, population.means, "subgroup"
 

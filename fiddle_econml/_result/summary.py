@@ -13,17 +13,19 @@ import pandas as pd
 from fiddle_econml._aipw.inference import Effect, contrast, pvalue, target_name
 from fiddle_econml._aipw.scores import trimming_bound
 from fiddle_econml._aipw.sensitivity import e_values
-from fiddle_econml._base.checks import listing, tidy
-from fiddle_econml._base.warning import FiddleWarning
+from fiddle_econml._cate.linear import LinearEffects
 from fiddle_econml._data.schema import Comparison, Schema
-from fiddle_econml._effects.linear import LinearEffects
 from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
 from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
 from fiddle_econml._result.page import Page
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import arm_table, effect_row, estimates
+from fiddle_econml._utils.checks import listing, tidy
+from fiddle_econml._utils.warning import FiddleWarning
 
-_MAX_COEFFICIENTS, _QUANTILES, _NAMED = 24, 4, 3
+_MAX_COEFFICIENTS = 24
+_QUANTILES = 4
+_NAMED = 3
 
 
 class Findings:
@@ -32,18 +34,26 @@ class Findings:
     def __init__(
         self, result: Result, comparisons: list[Comparison], target: Any, scale: str, alpha: float
     ) -> None:
-        self.result, self.schema, self.comparisons, self._target = result, result.schema, comparisons, target
+        self.result = result
+        self.schema = result.schema
+        self.comparisons = comparisons
+        self._target = target
         self.asked = [result.effect(target, c, scale, alpha) for c in comparisons]
-        self.name, self._alpha = self.asked[0].target, alpha
+        self.name = self.asked[0].target
+        self._alpha = alpha
         self.overlap: list[Effect] = []
         self.unadjusted: list[Effect] = []
         self._look_beside(scale)
 
     def _look_beside(self, scale: str) -> None:
-        result, comparisons, target, alpha = self.result, self.comparisons, self._target, self._alpha
+        result = self.result
+        comparisons = self.comparisons
+        target = self._target
+        alpha = self._alpha
         pair = comparisons[0].pair
         self._key = "ate" if self.name == "subgroup" else result.key(self.name, pair)
-        self.diagnostics, self.population = Diagnostics.of(result, self._key), result.find(target, pair)[0]
+        self.diagnostics = Diagnostics.of(result, self._key)
+        self.population = result.find(target, pair)[0]
         poor = not all(result.find(target, c.pair)[0].has_support for c in comparisons)
         poor |= self.name == "ate" and result.populations is None and bool(result.overlap.n_clipped)
         with suppress(ValueError):  # a ratio that only the effect asked for has, or an older fit
@@ -87,7 +97,8 @@ class Findings:
         return None
 
     def page(self, digits: int) -> Page:
-        schema, effects = self.schema, self.asked + self.overlap + self.unadjusted
+        schema = self.schema
+        effects = self.asked + self.overlap + self.unadjusted
         heading = f"Average effect ({effects[0].measure}), with {100 * (1 - self._alpha):g}% interval"
         tables = {heading: pd.DataFrame(map(effect_row, effects), index=list(map(self.label, effects)))}
         facts = [
@@ -119,7 +130,7 @@ class Findings:
         return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
 
     def _of(self, comparison: Comparison) -> str:
-        return f" ({comparison.labels[1]} vs {comparison.labels[0]})" * (len(self.comparisons) > 1)
+        return f" ({comparison.labels[1]} vs {comparison.labels[0]})" if len(self.comparisons) > 1 else ""
 
     def _whom(self) -> list[tuple[str, str]]:
         if self.schema.curve:
@@ -147,11 +158,9 @@ class Findings:
         return [*facts, ("Control arm", repr(self.asked[0].T0))]
 
     def _describe(self, target: str) -> str:
-        effect, bound, n = (
-            self.asked[0],
-            trimming_bound(len(self.schema.arms)),
-            self.result.overlap.sizes.sum(),
-        )
+        effect = self.asked[0]
+        bound = trimming_bound(len(self.schema.arms))
+        n = self.result.overlap.sizes.sum()
         if target == "att" and len(self.asked) > 1:
             return "for each effect, the rows of the arm that is compared with the control"
         whom = {
@@ -159,19 +168,23 @@ class Findings:
             "att": f"those in arm {effect.T1!r}",
             "atc": f"those in arm {effect.T0!r}",
             "overlap": "rows weighted towards those that could have been in any arm",
-            "trimmed": f"the {effect.n} of {n} rows that had a chance of at least {bound:.2g} of every arm",
+            "trimmed": f"the {effect.n} of {n} rows whose propensities are all at least {bound:.2g}",
             "subgroup": f"a subgroup of {effect.n} of {n} rows; the facts below are of all rows",
         }[target]
         balance = (self.population if target == self.name else self.result.population(target)).balance
         if balance is None or balance.shift is None:
             return whom
-        names, shift = self.schema.features, balance.shift
+        names = self.schema.features
+        shift = balance.shift
         largest = [j for j in np.argsort(-np.abs(shift), kind="stable")[:_NAMED] if abs(shift[j]) > BALANCED]
         shifts = ", ".join(f"{names[j]!r} ({shift[j]:+.2f})" for j in largest)
-        return whom + f". In standard deviations, they differ from everyone most in {shifts}" * bool(largest)
+        if not largest:
+            return whom
+        return f"{whom}. In standard deviations, they differ from everyone most in {shifts}"
 
     def _rows(self) -> list[tuple[str, str]]:
-        schema, population = self.result.diagnosed.schema, self.result.population(self._key)
+        schema = self.result.diagnosed.schema
+        population = self.result.population(self._key)
         facts = [("Rows", _by_arm(schema, population.sizes))]
         observed = population.sizes if population.observed is None else population.observed
         if (lost := population.sizes - observed).any():
@@ -194,7 +207,8 @@ class Findings:
         return facts
 
     def _arm_means(self) -> pd.DataFrame:
-        labels, tables = pd.Index(list(map(str, self.schema.labels))), []
+        labels = pd.Index(list(map(str, self.schema.labels)))
+        tables = []
         if self.name != "att" or len(self.comparisons) == 1:
             return arm_table(self.result.find(self._target, self.comparisons[0].pair)[1], labels, self._alpha)
         for comparison in self.comparisons:
@@ -214,15 +228,16 @@ class Findings:
         )
 
     def _baselines(self) -> list[tuple[str, str]]:
-        encoder, model = self.schema.modifiers, self.result.effects
+        encoder = self.schema.modifiers
+        model = self.result.effects
         if encoder is None or not isinstance(model, LinearEffects):
             return []
         facts = []
         for j, levels in encoder.levels.items():
-            own = [f"{encoder.inputs[j]}={level}" for level in levels]
+            indicators = [f"{encoder.inputs[j]}={level}" for level in levels]
             base = [
                 level
-                for level, name in zip(levels, own, strict=True)
+                for level, name in zip(levels, indicators, strict=True)
                 if name in model.redundant_in(self.result.modifier_names)
             ]
             if base := encoder.others[j] + base:
@@ -232,10 +247,12 @@ class Findings:
         return facts
 
     def _coefficients(self) -> dict[str, pd.DataFrame]:
-        model, names, tables = self.result.effects, self.result.modifier_names, {}
+        model = self.result.effects
+        names = self.result.modifier_names
+        tables = {}
         if not isinstance(model, LinearEffects) or len(names) >= _MAX_COEFFICIENTS:
             return {}
-        values, covariance = model.in_own_units()
+        values, covariance = model.in_original_units()
         for k, comparison in enumerate(self.schema.comparisons()):
             stderr = np.sqrt(np.maximum(np.diag(covariance[k, :, k]), 0))
             table = estimates(values[k], stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
@@ -247,4 +264,4 @@ class Findings:
 
 def _by_arm(schema: Schema, values: Iterable[object]) -> str:
     parts = zip(values, schema.labels, strict=False)
-    return ", ".join(f"{value}" + f" in arm {arm!r}" * (not schema.is_dose) for value, arm in parts)
+    return ", ".join(f"{value}" if schema.is_dose else f"{value} in arm {arm!r}" for value, arm in parts)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fiddle_econml._aipw.inference import Effect, interval
 from fiddle_econml._aipw.scores import Means
-from fiddle_econml._base.shards import Array
+from fiddle_econml._utils.shards import Array
 
 
 def effect_row(effect: Effect) -> dict[str, float]:

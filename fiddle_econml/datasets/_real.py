@@ -11,8 +11,11 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from fiddle_econml._base.checks import check_choice
-from fiddle_econml._base.matrix import (
+from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
+from fiddle_econml._data.table import as_table
+from fiddle_econml._utils.checks import check_choice
+from fiddle_econml._utils.matrix import (
     Covariates,
     Matrix,
     as_dense,
@@ -21,15 +24,14 @@ from fiddle_econml._base.matrix import (
     column_sums,
     nonzero_counts,
 )
-from fiddle_econml._base.shards import Array
-from fiddle_econml._data.encoder import Encoder
-from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
-from fiddle_econml._data.table import as_table
+from fiddle_econml._utils.shards import Array
 from fiddle_econml.datasets._study import Study, Truth, draw_study
 from fiddle_econml.datasets._teacher import as_classes, read_labels, taught
 
-_COMPONENTS, _MIN_ROWS, _MIN_COLUMNS = 30, 50, 5
-_VARIED = 0.1  # a column confounds by itself only if this share of rows differ from its median
+_COMPONENTS = 30
+_MIN_ROWS = 50
+_MIN_COLUMNS = 5
+_VARIED = 0.1  # a column confounds by itself only if this fraction of rows differ from its median
 _TOO_SMALL = f"X needs at least {_MIN_ROWS} rows and {_MIN_COLUMNS} columns that vary"
 
 
@@ -38,7 +40,10 @@ class _Kinds:
 
     def __init__(self, X: Covariates, sources: Array, labels: Array | None, rng: np.random.Generator) -> None:
         """`sources` says which of the caller's columns each column of `X` comes from."""
-        self.X, self.sources, self.labels, self.rng = X, sources, labels, rng
+        self.X = X
+        self.sources = sources
+        self.labels = labels
+        self.rng = rng
         self.center, self.inverse_scale = column_moments(X)
         if (varying := np.count_nonzero(self.inverse_scale)) < _MIN_COLUMNS:
             raise ValueError(f"{_TOO_SMALL}; it has {X.shape[0]} and {varying}.")
@@ -60,7 +65,7 @@ class _Kinds:
         return softmax(-distance / width, axis=1) @ self.rng.permutation(np.linspace(-1, 1, 10))
 
     def diffuse(self) -> Array:
-        return _bounded(self.Z.times(self.rng.normal(size=self.Z.shape[1])))
+        return _bounded(self.Z.matvec(self.rng.normal(size=self.Z.shape[1])))
 
     def sparse(self) -> Array:
         v = self._columns(5)[:, np.arange(5) % min(5, len(self.varied))].T
@@ -88,7 +93,7 @@ class _Kinds:
         chosen = self.rng.random(self.Z.shape[1]) < 0.5
         chosen[self.rng.choice(self.varied)] = True
         spread = Matrix.of(self.X, lambda x, j: np.abs(x - self.center[j]) * self.inverse_scale[j])
-        return _bounded(np.log1p(spread.times(chosen.astype(np.float32)).astype(float)))
+        return _bounded(np.log1p(spread.matvec(chosen.astype(np.float32)).astype(float)))
 
     def learned(self) -> Array:
         """Without labels, the teacher learns one column from those that do not come from it."""
@@ -107,17 +112,17 @@ class _Kinds:
         width = min(2 * _COMPONENTS, *self.Z.shape)
         basis = np.random.default_rng(0).normal(size=(self.Z.shape[1], width))
         for _ in range(6):
-            basis = linalg.qr(self.Z.against(self.Z.times(basis).T).T, mode="economic")[0]
-        left, singular, _ = np.linalg.svd(self.Z.times(basis), full_matrices=False)
+            basis = linalg.qr(self.Z.rmatvec(self.Z.matvec(basis).T).T, mode="economic")[0]
+        left, singular, _ = np.linalg.svd(self.Z.matvec(basis), full_matrices=False)
         return (left * singular)[:, :_COMPONENTS]
 
     @cached_property
     def varied(self) -> Array:
         median = np.median(as_dense(self.X[:: max(self.X.shape[0] // 200, 1)]), axis=0)
-        share = column_sums(self.X, lambda x, j: (x != median[j]).astype(float))[0] / self.X.shape[0]
-        if np.count_nonzero(share > _VARIED) >= _MIN_COLUMNS:
-            return np.flatnonzero(share > _VARIED)
-        return np.argsort(-share, kind="stable")[: 10 * _MIN_COLUMNS][: np.count_nonzero(share)]
+        fraction = column_sums(self.X, lambda x, j: (x != median[j]).astype(float))[0] / self.X.shape[0]
+        if np.count_nonzero(fraction > _VARIED) >= _MIN_COLUMNS:
+            return np.flatnonzero(fraction > _VARIED)
+        return np.argsort(-fraction, kind="stable")[: 10 * _MIN_COLUMNS][: np.count_nonzero(fraction)]
 
     def _columns(self, count: int) -> Array:
         chosen = self.rng.choice(self.varied, min(count, len(self.varied)), replace=False)
@@ -125,16 +130,18 @@ class _Kinds:
 
     def _working_scale(self) -> Matrix:
         """Indicators as they are, other counts by their logarithms, and all else standardised."""
-        X, (low, high) = self.X, column_range(self.X)
+        X = self.X
+        low, high = column_range(self.X)
         whole = not column_sums(X, lambda x, j: (x != np.round(x)).astype(float)).any()
         if whole and low.min() >= 0 and nonzero_counts(X).mean() < X.shape[0] / 3:
             indicators = np.mean(high <= 1) > 0.9
             Z = Matrix.of(X, lambda x, j: x if indicators else np.log1p(x, dtype=float), dtype=np.float64)
         else:
-            center, scale = self.center, self.inverse_scale
+            center = self.center
+            scale = self.inverse_scale
             Z = Matrix.of(X, lambda x, j: np.clip((x - center[j]) * scale[j], -5, 5), dtype=np.float64)
         ones = np.ones((len(Z), 1))
-        Z.subtract(ones, Z.against(ones.T) / len(Z))
+        Z.subtract(ones, Z.rmatvec(ones.T) / len(Z))
         return Z
 
 
@@ -193,7 +200,8 @@ def simulate_on(
         raise ValueError(f"{_TOO_SMALL}; it has {values.shape[0]} rows.")
     rng = np.random.default_rng(random_state)
     kinds = _Kinds(values, sources, None if labels is None else read_labels(labels, X, values.shape[0]), rng)
-    c, other = _standard(getattr(kinds, confounding)()), _standard(kinds.sparse())
+    c = _standard(getattr(kinds, confounding)())
+    other = _standard(kinds.sparse())
     if confounding == "learned" and not c.any():
         raise ValueError("The teacher learnt nothing from X. Pass other labels, or try another random_state.")
     effect = 1 + 0.3 * c

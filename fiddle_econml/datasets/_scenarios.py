@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fiddle_econml._base.shards import Array
+from fiddle_econml._utils.shards import Array
 from fiddle_econml.datasets._study import Study, Truth, draw_study
 
 _Generator = np.random.Generator
@@ -20,7 +20,8 @@ def _factor_model(
     """Return x = Bf + u, with f and the first 100 coordinates of u as (coordinates, rows)."""
     draw = draw or (lambda shape: rng.uniform(-1, 1, shape))
     loadings = strength * rng.uniform(-np.sqrt(3), np.sqrt(3), (rank, p))
-    f, X = draw((n, rank)), draw((n, p))
+    f = draw((n, rank))
+    X = draw((n, p))
     u = X[:, :100].T.copy()
     for start in range(0, n, 256):
         X[start : start + 256] += f[start : start + 256] @ loadings

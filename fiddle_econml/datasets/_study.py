@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fiddle_econml._base.shards import Array
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 
+@stored
 @dataclass(frozen=True)
 class Study:
     """One simulated data set.
@@ -21,7 +23,7 @@ class Study:
     X : ndarray of shape (n, p)
         Covariates. From `simulate_on`, the table that was given.
     propensity, mu0, mu1 : ndarray of shape (n,)
-        The true chance of treatment, and the true mean outcomes without and with it.
+        The true probability of treatment, and the true mean outcomes without and with it.
     ate : float
         The true average treatment effect.
     """
@@ -36,12 +38,16 @@ class Study:
 
     def oracle_scores(self) -> Array:
         """Return the AIPW scores under the true nuisances; their mean is the oracle estimate."""
-        from fiddle_econml._aipw.per_row import PerRow
+        from fiddle_econml._aipw.predictions import NuisancePredictions
         from fiddle_econml._data.rows import Rows
 
         propensity = np.column_stack([1 - self.propensity, self.propensity])
         rows = Rows(self.Y, self.T, np.ones(len(self.Y)), None)
-        return PerRow(rows, np.column_stack([self.mu0, self.mu1]), propensity).scores().effects[:, 0]
+        return (
+            NuisancePredictions(rows, np.column_stack([self.mu0, self.mu1]), propensity)
+            .scores()
+            .effects[:, 0]
+        )
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,3 @@ def draw_study(truth: Truth, rng: np.random.Generator) -> Study:
     T = (rng.random(len(propensity)) < propensity).astype(int)
     Y = truth.mu0 + T * truth.effect + truth.noise * rng.standard_normal(len(T))
     return Study(Y, T, truth.X, propensity, truth.mu0, truth.mu0 + truth.effect, truth.ate)
-
-
-Study.__module__ = "fiddle_econml.datasets"  # the name in pickles

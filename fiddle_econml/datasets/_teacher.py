@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.matrix import Covariates, as_dense, blocks_of
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.columns import as_column, check_aligned
+from fiddle_econml._utils.matrix import Covariates, as_dense, blocks_of
+from fiddle_econml._utils.shards import Array
 
-_MAX_CLASSES, _QUANTILES = 30, 5  # labels with more values are cut at quantiles, or their rare ones merged
-_TAUGHT_SHARE, _MAX_TAUGHT, _MAX_CELLS = 1 / 3, 10_000, 2**25
-_MAX_COLUMNS, _MAX_TREE_COLUMNS = 5000, 500
+# labels with more values are cut at quantiles, or their rare ones merged
+_MAX_CLASSES = 30
+_QUANTILES = 5
+_TAUGHT_SHARE = 1 / 3
+_MAX_TAUGHT = 10_000
+_MAX_CELLS = 2**25
+_MAX_COLUMNS = 5000
+_MAX_TREE_COLUMNS = 500
 
 
 def read_labels(labels: Any, X: Any, n_rows: int) -> Array:
@@ -46,7 +51,7 @@ def as_classes(column: pd.Series) -> Array:
 
 
 def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
-    """Return a teacher's class chances times evenly spaced effects in a random order.
+    """Return a teacher's class probabilities times evenly spaced effects in a random order.
 
     The teacher is a network or boosted trees, by the toss of a coin. It learns from some of the rows.
     """
@@ -55,7 +60,9 @@ def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
     from sklearn.feature_selection import f_classif
     from sklearn.neural_network import MLPClassifier
 
-    (n, p), seed, by_trees = view.shape, int(rng.integers(2**31)), rng.random() < 0.5
+    n, p = view.shape
+    seed = int(rng.integers(2**31))
+    by_trees = rng.random() < 0.5
     width = min(p, _MAX_TREE_COLUMNS if by_trees else _MAX_COLUMNS)
     order = rng.permutation(n)
     one_of_each = order[np.unique(codes[order], return_index=True)[1]]
@@ -73,5 +80,5 @@ def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
             :, np.argsort(-np.nan_to_num(f_classif(view[rows], codes[rows])[0]), kind="stable")[:width]
         ]
         teacher.fit(as_dense(view[rows]), codes[rows])
-    chances = np.vstack([teacher.predict_proba(as_dense(view[part])) for part in blocks_of(view, 4096)])
-    return chances @ rng.permutation(np.linspace(-1, 1, chances.shape[1]))
+    probabilities = np.vstack([teacher.predict_proba(as_dense(view[part])) for part in blocks_of(view, 4096)])
+    return probabilities @ rng.permutation(np.linspace(-1, 1, probabilities.shape[1]))

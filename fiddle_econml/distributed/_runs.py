@@ -22,10 +22,10 @@ from pyarrow import fs
 from scipy.sparse import issparse
 
 from fiddle_econml import __version__
-from fiddle_econml._base.shards import row_blocks
 from fiddle_econml._data.kinds.labels import hashable
-from fiddle_econml._files.parquet import locate
+from fiddle_econml._io.parquet import locate
 from fiddle_econml._ray.cluster import require_everywhere
+from fiddle_econml._utils.shards import row_blocks
 
 _RECORD = "fiddle_run.json"
 

@@ -14,16 +14,17 @@ import ray
 from pyarrow import fs
 from scipy.sparse import issparse
 
-from fiddle_econml._aipw.per_row import PerRow, index_digest
-from fiddle_econml._base.checks import listing, nearest
-from fiddle_econml._base.shards import Array
+from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.table import as_table
-from fiddle_econml._files.parquet import ParquetTable, read_piece, stored_index
+from fiddle_econml._io.parquet import ParquetTable, read_piece, stored_index
 from fiddle_econml._ray.cluster import require_everywhere
+from fiddle_econml._utils.checks import listing, nearest
+from fiddle_econml._utils.shards import Array
 
 _OWNER = "__worker__"
-_MIN_SHARD_ROWS, _MAX_READ_TASKS = 10, 1000
+_MIN_SHARD_ROWS = 10
+_MAX_READ_TASKS = 1000
 
 
 def is_per_row(name: str, value: Any, n_rows: int) -> bool:
@@ -68,7 +69,7 @@ class ArraySource:
 
         return [[ray.put({name: share(name, rank) for name in self._tables})] for rank in range(count)]
 
-    def reassemble(self, parts: list[PerRow]) -> PerRow:
+    def reassemble(self, parts: list[NuisancePredictions]) -> NuisancePredictions:
         position = np.argsort(np.argsort(owners(0, self.n_rows, len(parts)), kind="stable"))
 
         def joined(records: list[Any]) -> Any:
@@ -79,10 +80,8 @@ class ArraySource:
             }
             return replace(records[0], **arrays)
 
-        rows, digest = (
-            joined([part.rows for part in parts]),
-            None if self._index is None else index_digest(self._index),
-        )
+        rows = joined([part.rows for part in parts])
+        digest = None if self._index is None else index_digest(self._index)
         return replace(
             joined([replace(part, index_digest=None) for part in parts]), rows=rows, index_digest=digest
         )
@@ -104,7 +103,9 @@ class ParquetSource:
     @classmethod
     def open(cls, data: str | os.PathLike[str], arguments: dict[str, Any], covariates: str) -> ParquetSource:
         table = ParquetTable.open(data)
-        present, index, notes = table.schema.names, stored_index(table.schema), table.notes()
+        present = table.schema.names
+        index = stored_index(table.schema)
+        notes = table.notes()
 
         def names_columns(name: str, value: Any) -> bool:
             listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
@@ -141,13 +142,16 @@ class ParquetSource:
         """Return each worker's blocks. They are read now: the workers may leave no CPU for Ray Data."""
         import ray.data
 
-        n, system, pieces = self.n_rows, self.table.system, self.table.pieces
+        n = self.n_rows
+        system = self.table.system
+        pieces = self.table.pieces
         _check_size(n, count)
         if isinstance(system, fs.LocalFileSystem):
             require_everywhere(pieces[0].path, "data")
         schema = pa.schema([self.table.schema.field(name) for name in _flatten(self.columns)])
         parts = [(piece, k) for piece in pieces for k, rows in enumerate(piece.group_rows) if rows]
-        starts, stored = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)]), ray.put(parts)
+        starts = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)])
+        stored = ray.put(parts)
 
         def read(batch: pa.Table) -> Iterator[pa.Table]:
             listed = ray.get(stored)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fiddle_econml._base.shards import Array, workers
+from fiddle_econml._utils.shards import Array, workers
 
 _SAMPLE_ROWS = 32
 _DIGITS = 1e3  # a column's level over its spread; float32 then keeps four digits of the spread
@@ -19,7 +19,8 @@ _LARGEST = 1e30
 
 def arguments_from(blocks: Callable[[], Iterator[pa.Table]], columns: dict[str, Any]) -> dict[str, Any]:
     """`blocks()` yields the blocks one at a time, and `columns` says which each argument takes."""
-    n_rows, head = 0, None
+    n_rows = 0
+    head = None
     for block in blocks():
         n_rows += len(block)
         if len(block) and (head is None or len(head) < min(len(block), _SAMPLE_ROWS)):
@@ -33,7 +34,9 @@ def arguments_from(blocks: Callable[[], Iterator[pa.Table]], columns: dict[str, 
         for n in ([v] if isinstance(v, str) else v)
         if k != role or n not in compact
     ]
-    values, kept, start = _on_disk((len(compact), n_rows)), [], 0
+    values = _on_disk((len(compact), n_rows))
+    kept = []
+    start = 0
     for block in filter(len, blocks()):
         for row, column in zip(values, block.select(list(compact)).columns, strict=True):
             row[start : start + len(block)] = column.cast(pa.float64(), safe=False).to_numpy()

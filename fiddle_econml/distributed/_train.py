@@ -9,14 +9,18 @@ from typing import Any
 
 from sklearn.base import clone
 
-from fiddle_econml._base.checks import as_seed, check_integer, check_number
-from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
-from fiddle_econml._base.warning import warn
+from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._ray.cluster import may_span_machines, require_resources
 from fiddle_econml._ray.session import session
+from fiddle_econml._stored import HOME_OF
+from fiddle_econml._utils.checks import as_seed, check_integer, check_number
+from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
+from fiddle_econml._utils.warning import warn
 from fiddle_econml.distributed._runs import open_run
 
-_BYTES_PER_CELL, _BYTES_PER_ROW = 12, 1000  # to reserve: three float32 copies, and a row's terms and scores
+# to reserve: three float32 copies, and a row's terms and scores
+_BYTES_PER_CELL = 12
+_BYTES_PER_ROW = 1000
 
 
 def train(
@@ -43,8 +47,8 @@ def train(
         What `estimator.fit` takes. With `data`, column names in place of arrays; the covariates
         (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named.
     data : path or URI, optional
-        A Parquet file or folder, read through Ray Data. Each worker holds only its share, and
-        reserves memory for it.
+        A Parquet file or folder, read through Ray Data. Each worker holds only its rows, and
+        reserves memory for them.
     num_workers : int, default=2
     use_gpu : bool, default=False
         Give each worker one GPU.
@@ -69,6 +73,7 @@ def train(
     from ray.train.torch import TorchConfig, TorchTrainer
 
     from fiddle_econml._data.kinds.guess import unexpanded_columns
+    from fiddle_econml._estimator.fitting import read_data
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
     from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
 
@@ -97,7 +102,7 @@ def train(
 
     if is_fiddle and data is None:  # so that bad input fails now, not after the workers have started
         given = (arguments.get(key) for key in ("Y", "T", "X", "W", "sample_weight", "groups", "propensity"))
-        model._read(*given)
+        read_data(Parameters.of(model), *given)
 
     with session(address):
         memory = int((_BYTES_PER_CELL * source.n_cells + _BYTES_PER_ROW * source.n_rows) / num_workers)
@@ -110,7 +115,7 @@ def train(
             trainer = TorchTrainer(
                 train_shard,
                 train_loop_config={
-                    "estimator": on_reserved_gpu(clone(_without_econml(model) if is_fiddle else model)),
+                    "estimator": _for_workers(model),
                     "shards": source.shards(num_workers),
                     "columns": source.columns,
                     "constants": source.constants,
@@ -145,25 +150,28 @@ def train(
     fitted = model
     vars(fitted).update(vars(payload["estimator"]) | model.get_params(deep=False))
     if isinstance(source, ArraySource) and is_fiddle:
-        fitted._result.kept = source.reassemble(payload["per_row"])
+        fitted._result.row_predictions = source.reassemble(payload["per_row"])
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
     if is_fiddle:
-        fitted._result.warnings[:0], fitted._result.train_run = source.notes, fitted.train_run_
+        fitted._result.warnings[:0] = source.notes
+        fitted._result.train_run = fitted.train_run_
     for message in (*source.notes, *payload["warnings"]):
         warn(message)
     return fitted
 
 
-def _without_econml(model: Any) -> Any:
-    """Every worker would spend seconds importing EconML, which the fit does not use."""
-    from fiddle_econml._estimator.core import Core
-    from fiddle_econml._estimator.fiddle import FIDDLE
+def _for_workers(model: Any) -> Any:
+    """A plain FIDDLE travels as its parameters.
 
-    return Core(**model.get_params(deep=False)) if type(model) is FIDDLE else model
+    Every worker would otherwise spend seconds importing EconML.
+    """
+    model = on_reserved_gpu(clone(model))
+    return Parameters.of(model) if type(model).__module__ == HOME_OF["FIDDLE"] else model
 
 
 def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
     """Check what can be checked before Ray starts, and give all workers one seed."""
+    from fiddle_econml._estimator.fitting import check_parameters
     from fiddle_econml._fastnn.estimators import FASTNN
 
     is_fiddle = not isinstance(estimator, FASTNN)
@@ -182,14 +190,18 @@ def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
                 "train needs FAST-NN nuisances, cv=1 and use_ray=False. To spread folds or other "
                 "learners over Ray, call FIDDLE(use_ray=True).fit."
             )
-        own_basis = not isinstance(estimator.treatment_featurizer, str | None)
-        if estimator.featurizer is not None or not isinstance(estimator.model_final, str) or own_basis:
+        has_transformer = not isinstance(estimator.treatment_featurizer, str | None)
+        if estimator.featurizer is not None or not isinstance(estimator.model_final, str) or has_transformer:
             raise ValueError(
                 "train cannot use a featurizer or a model_final of your own, which would see only one "
                 "worker's rows. Transform X beforehand, "
                 "or use model_final='flexible' or treatment_featurizer='spline'."
             )
     model = clone(estimator)
-    clone(model).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers
+    on_cpu = clone(model).set_params(device="cpu")  # the device need exist only on the workers
+    if is_fiddle:
+        check_parameters(Parameters.of(on_cpu))
+    else:
+        on_cpu._check_parameters()
     seed = 0 if resumable and model.random_state is None else as_seed(model.random_state)
     return model.set_params(random_state=seed), is_fiddle

@@ -11,13 +11,14 @@ import ray
 import ray.tune
 from sklearn.base import clone
 
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._joint.networks import SHARED_SETTINGS, NetworkFitter
+from fiddle_econml._joint_fit.designs import SHARED_SETTINGS, Designs
+from fiddle_econml._joint_fit.separate import fit_outcome, fit_propensity
 from fiddle_econml._nuisances.crossfit import Split, loss_weights, row_losses
 from fiddle_econml._nuisances.recipe import Recipe
+from fiddle_econml._utils.shards import Array
 
 _ROUNDS_PER_REPORT = 2
 
@@ -35,13 +36,14 @@ class Candidate:
 
     def with_settings(self, config: dict[str, Any]) -> Recipe:
         """Two models that are fitted together share their factors, and so the settings of those."""
-        recipe, own = self.recipe, clone(self.model).set_params(**config)
+        recipe = self.recipe
+        tried = clone(self.model).set_params(**config)
         if self.role == "propensity":
-            return replace(recipe, propensity=own)
+            return replace(recipe, propensity=tried)
         shared = {key: config[key] for key in SHARED_SETTINGS if key in config and recipe.is_joint}
         return replace(
             recipe,
-            regression=own,
+            regression=tried,
             propensity=clone(recipe.propensity).set_params(**shared) if shared else recipe.propensity,
         )
 
@@ -59,16 +61,19 @@ class _Reporter(Observer):
 
 
 def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any], split: Split) -> Array:
-    recipe, (fit, check) = candidate.with_settings(config), map(inputs.take, split)
+    recipe = candidate.with_settings(config)
+    fit, check = map(inputs.take, split)
     if recipe.is_joint:
         both = recipe.fit(fit)[0].predict(check.covariates, None, None)
         predicted = both.outcomes if candidate.role == "outcome" else both.propensity
+    elif candidate.role == "outcome":
+        settings = recipe.regression._settings("outcome")
+        outcome = fit_outcome(Designs(fit), recipe.outcome_classes, settings, recipe.per_arm)
+        predicted = outcome.model.predict(check.covariates)
     else:
-        fitter = NetworkFitter(fit, 2 * recipe.discrete_outcome)
-        if candidate.role == "outcome":
-            predicted = fitter.outcome(recipe.regression, recipe.per_arm)[0].predict(check.covariates)
-        else:
-            predicted = fitter.propensity(recipe.propensity)[0].predict(check.covariates, np.empty(0))
+        every_row = np.ones(len(fit.rows.y), dtype=bool)
+        propensity, _, _ = fit_propensity(Designs(fit), recipe.propensity._settings("propensity"), every_row)
+        predicted = propensity.predict(check.covariates, np.empty(0))
     return row_losses(candidate.role, predicted, check.rows, recipe.discrete_outcome)
 
 

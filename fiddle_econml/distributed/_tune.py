@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import ray
+import torch
 from sklearn.base import clone
 
-from fiddle_econml._base.checks import as_seed, check_integer, check_number, nearest
-from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
-from fiddle_econml._base.shards import cluster_sums
-from fiddle_econml._base.warning import warn
+from fiddle_econml._data.inputs import Inputs, check_arm_sizes
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fiddle import FIDDLE
+from fiddle_econml._estimator.fitting import check_parameters, read_data
+from fiddle_econml._fastnn.estimators import FASTNN
+from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
+from fiddle_econml._nuisances.crossfit import Split, stratified_splits
+from fiddle_econml._nuisances.recipe import Recipe
 from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
 from fiddle_econml._ray.session import session
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import as_seed, check_integer, check_number, nearest
+from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
+from fiddle_econml._utils.shards import cluster_sums
+from fiddle_econml._utils.types import Column, Table
+from fiddle_econml._utils.warning import warn
 from fiddle_econml.distributed._runs import Run, open_run
+from fiddle_econml.distributed._search import default_space, search, starting_point
+from fiddle_econml.distributed._trial import Candidate
 
-if TYPE_CHECKING:
-    from fiddle_econml._data.inputs import Inputs
-    from fiddle_econml._estimator.fiddle import FIDDLE
-    from fiddle_econml._nuisances.crossfit import Split
-    from fiddle_econml.distributed._trial import Candidate
-
-_FURTHER_FOLDS, _CLEAR_GAIN = 2, 2.0  # a winner picked on one fold is luck about as often as not
+_FURTHER_FOLDS = 2  # since a winner that is picked on one fold is luck about as often as not
+_CLEAR_GAIN = 2.0  # standard errors
 _PARAMETER = {"outcome": "model_regression", "propensity": "model_propensity"}
 
 
@@ -43,14 +52,14 @@ class TuneResult(NamedTuple):
 
 
 def tune(
-    Y: Any,
-    T: Any,
-    X: Any = None,
-    W: Any = None,
+    Y: Column,
+    T: Column,
+    X: Table | None = None,
+    W: Table | None = None,
     *,
-    sample_weight: Any = None,
-    groups: Any = None,
-    propensity: Any = None,
+    sample_weight: Column | None = None,
+    groups: Column | None = None,
+    propensity: float | Column | None = None,
     estimator: FIDDLE | None = None,
     search_space: dict[str, Any] | None = None,
     num_samples: int = 16,
@@ -89,25 +98,20 @@ def tune(
         A Ray cluster to join; see `session`.
     verbose : bool, default=True
         Show a progress bar.
+
+    Returns
+    -------
+    result : TuneResult
+        The tuned `estimator`, and the table of `trials`.
     """
-    import torch
-
-    from fiddle_econml._data.inputs import check_arm_sizes
-    from fiddle_econml._estimator.fiddle import FIDDLE
-    from fiddle_econml._fastnn.estimators import FASTNN
-    from fiddle_econml._joint.networks import SHARED_SETTINGS
-    from fiddle_econml._nuisances.crossfit import stratified_splits
-    from fiddle_econml._nuisances.recipe import Recipe
-    from fiddle_econml.distributed._search import default_space, search, starting_point
-    from fiddle_econml.distributed._trial import Candidate
-
     check_integer("num_samples", num_samples, 1)
     check_number("gpus_per_trial", gpus_per_trial, 0, closed=True)
     tuned = FIDDLE() if estimator is None else clone(estimator)
-    clone(tuned).set_params(device="cpu")._check_parameters()  # the device need exist only on the workers
-    inputs = tuned._read(Y, T, X, W, sample_weight, groups, propensity)
+    parameters = Parameters.of(tuned)
+    check_parameters(replace(parameters, device="cpu"))  # the device need exist only on the workers
+    inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity)
     seed = 0 if tuned.random_state is None else as_seed(tuned.random_state)
-    recipe = Recipe.resolve(tuned.get_params(deep=False), inputs, seed)
+    recipe = Recipe.resolve(parameters, inputs, seed)
     bases = {
         role: model
         for role, model in (("outcome", recipe.regression), ("propensity", recipe.propensity))
@@ -134,10 +138,8 @@ def tune(
     tables = []
     with session(address):
         require_resources(1, gpus=gpus_per_trial, purpose="trial")
-        data, settings = (
-            [inputs.covariates, inputs.rows, inputs.schema.features],
-            [recipe, spaces, num_samples, seed],
-        )
+        data = [inputs.covariates, inputs.rows, inputs.schema.features]
+        settings = [recipe, spaces, num_samples, seed]
         with open_run(
             "tune", name, storage_path, data, settings, spread=may_span_machines(1, gpus=gpus_per_trial)
         ) as run:
@@ -154,7 +156,8 @@ def tune(
                     seed,
                     verbose,
                 )
-                start, is_start = starting_point(candidate.model, space), table.pop("start")
+                start = starting_point(candidate.model, space)
+                is_start = table.pop("start")
                 gain = (
                     0.0
                     if best == start
@@ -162,7 +165,8 @@ def tune(
                 )
                 table["gain"] = np.where(table["best"], gain, np.nan)
                 if gain > _CLEAR_GAIN:
-                    before, recipe = recipe, candidate.with_settings(best)
+                    before = recipe
+                    recipe = candidate.with_settings(best)
                     _adopt(tuned, "outcome", before.regression, recipe.regression)
                     _adopt(tuned, "propensity", before.propensity, recipe.propensity)
                 else:
@@ -204,7 +208,7 @@ def _gain(
     weight = loss_weights(candidate.role, rows)
     errors = (weight * (gains - np.average(gains, weights=weight)))[:, None]
     errors = errors if rows.clusters is None else cluster_sums(errors, rows.clusters)
-    return float(weight @ gains / (np.linalg.norm(errors) + 1e-300))
+    return float(ratio_or_zero(weight @ gains, np.linalg.norm(errors)))
 
 
 def _adopt(tuned: FIDDLE, role: str, before: Any, after: Any) -> None:
@@ -212,7 +216,8 @@ def _adopt(tuned: FIDDLE, role: str, before: Any, after: Any) -> None:
     from fiddle_econml._fastnn.estimators import FASTNN
 
     if isinstance(before, FASTNN):
-        given, old = getattr(tuned, _PARAMETER[role]), before.get_params()
+        given = getattr(tuned, _PARAMETER[role])
+        old = before.get_params()
         changes = {key: value for key, value in after.get_params().items() if value != old[key]}
         tuned.set_params(
             **{_PARAMETER[role]: (type(before)() if isinstance(given, str) else given).set_params(**changes)}

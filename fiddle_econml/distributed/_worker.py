@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,15 @@ import ray.train
 import torch
 import torch.distributed as dist
 
-from fiddle_econml._base.shards import Array, Workers, spread_over
-from fiddle_econml._base.warning import FiddleWarning
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fitting import fit_study
 from fiddle_econml._fastnn.training import Observer, State, observed_by
+from fiddle_econml._utils.shards import Array, Workers, spread_over
+from fiddle_econml._utils.warning import FiddleWarning, warn
 from fiddle_econml.distributed._share import arguments_from
 
-ERROR_FILE, _PAYLOAD = "input_error.json", "payload.pkl"
+ERROR_FILE = "input_error.json"
+_PAYLOAD = "payload.pkl"
 _SLOT = 2**14  # bytes; so few take no longer to send than none
 
 
@@ -44,7 +48,8 @@ class TorchWorkers(Workers):
     """Gradients use the trainer's backend. Sums of NumPy arrays are on the host, so they use gloo."""
 
     def __init__(self) -> None:
-        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self.rank = dist.get_rank()
+        self.size = dist.get_world_size()
         self._host = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
         self.traffic = {"collectives": 0, "bytes_sent": 0, "gradient_steps": 0}
         """The first two leave gradients out."""
@@ -61,7 +66,8 @@ class TorchWorkers(Workers):
         """Most items are small, and go with their lengths in one exchange. Longer ones need a second."""
         content = pickle.dumps(item)
         firsts = self._exchange(len(content).to_bytes(8) + content, 8 + _SLOT)
-        lengths, contents = [int.from_bytes(first[:8]) for first in firsts], [first[8:] for first in firsts]
+        lengths = [int.from_bytes(first[:8]) for first in firsts]
+        contents = [first[8:] for first in firsts]
         if max(lengths) > _SLOT:
             contents = self._exchange(content, max(lengths))
         return [pickle.loads(part[:length]) for part, length in zip(contents, lengths, strict=True)]
@@ -88,8 +94,11 @@ class Checkpointer(Observer):
     """Keeps the state of each network so far. The steps between networks are simply redone."""
 
     def __init__(self, group: Workers, interval: float, saved: list[State]) -> None:
-        self._group, self._interval, self._last = group, interval, time.monotonic()
-        self._states, self._current = list(saved), -1
+        self._group = group
+        self._interval = interval
+        self._last = time.monotonic()
+        self._states = list(saved)
+        self._current = -1
 
     def resume(self) -> State | None:
         self._current += 1
@@ -105,11 +114,12 @@ class Checkpointer(Observer):
 
 
 def train_shard(config: dict[str, Any]) -> None:
-    run, checkpoint = config["run"], ray.train.get_checkpoint()
+    run = config["run"]
+    checkpoint = ray.train.get_checkpoint()
     saved = {"states": []} if checkpoint is None else read_payload(checkpoint)
     if "estimator" in saved or run.read(ERROR_FILE):
         return
-    group, estimator = TorchWorkers(), config["estimator"]
+    group = TorchWorkers()
     checkpointer = Checkpointer(group, config["checkpoint_interval"], saved["states"])
     try:
         with (
@@ -121,16 +131,17 @@ def train_shard(config: dict[str, Any]) -> None:
             warnings.simplefilter("always")
             started = time.perf_counter()
             arguments = _arguments(config["shards"][group.rank], config["columns"]) | config["constants"]
-            estimator.fit(**arguments)
+            estimator = _fit(config["estimator"], arguments)
     except (ValueError, TypeError, FloatingPointError) as error:
         # Bad input would fail every retry. The note ends the next one, and reaches the caller.
         run.write(ERROR_FILE, json.dumps(str(error)))
         raise
 
-    per_row, traffic = None, dict(group.traffic)
+    per_row = None
+    traffic = dict(group.traffic)
     if hasattr(estimator, "_result"):
-        per_row = group.gather(estimator._result.kept) if config["columns"] is None else None
-        estimator._result.kept = None
+        per_row = group.gather(estimator._result.row_predictions) if config["columns"] is None else None
+        estimator._result.row_predictions = None
     placement = {
         "node": ray.get_runtime_context().get_node_id(),
         "pid": os.getpid(),
@@ -148,6 +159,16 @@ def train_shard(config: dict[str, Any]) -> None:
         "resumed_steps": sum(int(state.history[-1]["step"]) for state in saved["states"]),
     }
     _report({"finished": True}, payload, group)
+
+
+def _fit(estimator: Any, arguments: dict[str, Any]) -> Any:
+    """Return an object with the fitted attributes. A plain FIDDLE comes as its parameters."""
+    if not isinstance(estimator, Parameters):
+        return estimator.fit(**arguments)
+    result = fit_study(estimator, **arguments)
+    for message in result.warnings:
+        warn(message)
+    return SimpleNamespace(_result=result)
 
 
 def read_payload(checkpoint: Any) -> dict[str, Any]:
@@ -173,17 +194,19 @@ def _arguments(references: list[Any], columns: dict[str, Any] | None) -> dict[st
 @contextmanager
 def _peak_growth() -> Iterator[list[float]]:
     """Follow the growth of this process's own memory in bytes, apart from shared and file-backed pages."""
-    process, done, peak = psutil.Process(), threading.Event(), [0.0]
+    process = psutil.Process()
+    done = threading.Event()
+    peak = [0.0]
 
-    def own() -> float:
+    def private_bytes() -> float:
         memory = process.memory_info()
         return float(memory.rss - getattr(memory, "shared", 0))
 
     def follow(before: float) -> None:
         while not done.wait(0.02):
-            peak[0] = max(peak[0], own() - before)
+            peak[0] = max(peak[0], private_bytes() - before)
 
-    threading.Thread(target=follow, args=(own(),), daemon=True).start()
+    threading.Thread(target=follow, args=(private_bytes(),), daemon=True).start()
     try:
         yield peak
     finally:

@@ -14,7 +14,9 @@ from fiddle_econml import FIDDLE, datasets
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.studies.cells import matrix
 
-_MATRICES, _KINDS, _DRAWS = ("speech", "words"), ("components", "groups", "diffuse", "sparse"), 12
+_MATRICES = ("speech", "words")
+_KINDS = ("components", "groups", "diffuse", "sparse")
+_DRAWS = 12
 _SEED = 7000  # the first of those used here; none was used for tuning
 
 Outcome = tuple[Any, float]
@@ -37,8 +39,8 @@ def binary_outcome(study: datasets.Study, rng: np.random.Generator) -> Outcome:
 
 
 def three_arms(study: datasets.Study, rng: np.random.Generator) -> Outcome:
-    chances = 0.05 + 0.85 * softmax(np.outer(_index(study), [-0.6, 0, 0.6]), axis=1)
-    T = (rng.random((len(chances), 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    probabilities = 0.05 + 0.85 * softmax(np.outer(_index(study), [-0.6, 0, 0.6]), axis=1)
+    T = (rng.random((len(probabilities), 1)) > probabilities.cumsum(axis=1)).sum(axis=1)
     Y = study.mu0 + T / 2 * (study.mu1 - study.mu0) + rng.normal(size=len(T))
     return FIDDLE().fit(Y, T, W=study.X).average_effect(T1=2), study.ate
 
@@ -50,10 +52,10 @@ def weights(study: datasets.Study, rng: np.random.Generator) -> Outcome:
 
 
 def clusters(study: datasets.Study, rng: np.random.Generator) -> Outcome:
-    """Clusters of 15 differ in their outcomes, their effects and their chances of treatment."""
+    """Clusters of 15 differ in their outcomes, their effects and their probabilities of treatment."""
     groups = np.arange(len(study.Y)) // 15
-    level, effect, chance = rng.normal(0, 0.5, (3, groups.max() + 1))[:, groups]
-    T = rng.random(len(groups)) < 0.1 + 0.8 * expit(1.2 * _index(study) + chance)
+    level, effect, probability = rng.normal(0, 0.5, (3, groups.max() + 1))[:, groups]
+    T = rng.random(len(groups)) < 0.1 + 0.8 * expit(1.2 * _index(study) + probability)
     Y = np.where(T, study.mu1 + effect, study.mu0) + level + rng.normal(size=len(T))
     return FIDDLE().fit(Y, T, W=study.X, groups=groups).average_effect(), study.ate
 
@@ -79,8 +81,10 @@ def designs(folder: Path) -> pd.DataFrame:
 
 
 def _stores(levels: int, size: int, others: int, k: int) -> dict[str, Any]:
-    rng, groups = np.random.default_rng([_SEED, k]), np.repeat(np.arange(levels), size)
-    level, W = rng.normal(size=levels)[groups], rng.normal(size=(len(groups), others))
+    rng = np.random.default_rng([_SEED, k])
+    groups = np.repeat(np.arange(levels), size)
+    level = rng.normal(size=levels)[groups]
+    W = rng.normal(size=(len(groups), others))
     T = rng.random(len(groups)) < expit(level)
     Y = T + level + W[:, 0] + rng.normal(size=len(groups))
     table = pd.DataFrame(W).add_prefix("x").assign(store=pd.Categorical(groups))

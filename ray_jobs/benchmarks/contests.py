@@ -13,8 +13,10 @@ from ray_jobs.benchmarks.on_real import DEFAULT, NO_NETWORK, estimator
 from ray_jobs.benchmarks.pages import rms
 from ray_jobs.benchmarks.tasks import run
 
-_STRONG_SELECTION, _REPLICATIONS = (1, 3, 5, 7), 10
-_SEED, _IHDP_DRAWS = 12_000, 10
+_STRONG_SELECTION = (1, 3, 5, 7)
+_REPLICATIONS = 10
+_SEED = 12_000
+_IHDP_DRAWS = 10
 _LEADERS = 5  # entrants that are listed by name
 
 
@@ -40,7 +42,8 @@ def contest(folder: Path) -> pd.DataFrame:
     rows = []
     for method, entry in entries.items():
         error, low, high = ((entry - file["satt"][used]) / file["sd_y"][used])[:, np.isfinite(entry[0])]
-        covers, length = np.mean((low <= 0) & (high >= 0)), np.nanmean(high - low)
+        covers = np.mean((low <= 0) & (high >= 0))
+        length = np.nanmean(high - low)
         rows.append((method, len(error), rms(error), f"{covers:.0%}", length))
     table = pd.DataFrame(rows, columns=["Method", "Data sets", "RMSE", "Covers", "Length"]).sort_values(
         "RMSE"
@@ -54,11 +57,14 @@ def contest(folder: Path) -> pd.DataFrame:
 def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any]]:
     file = np.load(folder / "acic2017.npz")
     fit = FIDDLE().fit(file["y"][setting, replication], file["t"][setting, replication], W=file["X"])
-    e, effect, rows = file["e"][setting], file["mu1"][setting] - file["mu0"][setting], []
+    e = file["e"][setting]
+    effect = file["mu1"][setting] - file["mu0"][setting]
+    rows = []
     tilts = {"ate": None, "att": e, "overlap": e * (1 - e), "trimmed": (e >= 0.1) & (e <= 0.9)}
     size, noise, _ = file["params"][setting]
     for target, tilt in tilts.items():
-        found, truth = fit.average_effect(target), np.average(effect, weights=tilt)
+        found = fit.average_effect(target)
+        truth = np.average(effect, weights=tilt)
         rows.append(
             {
                 "Effect; noise": f"{'Large' if size else 'Small'}; {'high' if noise else 'low'}",
@@ -84,14 +90,17 @@ def overlap(folder: Path) -> pd.DataFrame:
 
 def _acic(folder: Path, k: int) -> tuple[Any, ...]:
     rows = pd.read_csv(folder / "acic2016" / f"zymu_{k + 1}.csv")
-    X, effect = pd.read_csv(folder / "acic2016" / "x.csv"), rows["mu1"] - rows["mu0"]
+    X = pd.read_csv(folder / "acic2016" / "x.csv")
+    effect = rows["mu1"] - rows["mu0"]
     return np.where(rows["z"], rows["y1"], rows["y0"]), rows["z"].to_numpy(), X, effect.to_numpy()
 
 
 def _ihdp(folder: Path, k: int) -> tuple[Any, ...]:
     """Hill's surface B, drawn anew, since the file holds no effect for each row."""
-    file, rng = np.load(folder / "ihdp_100.npz"), np.random.default_rng([_SEED, k])
-    X, T = file["X"].astype(float), file["t"][0].astype(int)
+    file = np.load(folder / "ihdp_100.npz")
+    rng = np.random.default_rng([_SEED, k])
+    X = file["X"].astype(float)
+    T = file["t"][0].astype(int)
     slopes = rng.choice([0, 0.1, 0.2, 0.3, 0.4], X.shape[1], p=[0.6, 0.1, 0.1, 0.1, 0.1])
     mu0 = np.exp((X + 0.5) @ slopes)
     effect = X @ slopes - mu0
@@ -102,7 +111,8 @@ def _ihdp(folder: Path, k: int) -> tuple[Any, ...]:
 def _errors(name: str, folder: Path, k: int) -> dict[str, Any]:
     Y, T, X, effect = {"ACIC 2016": _acic, "IHDP": _ihdp}[name](folder, k)
     seen = np.random.default_rng([_SEED, k]).random(len(Y)) < 0.8
-    default, flexible = FIDDLE().fit(Y, T, X), FIDDLE(model_final="flexible").fit(Y, T, X)
+    default = FIDDLE().fit(Y, T, X)
+    flexible = FIDDLE(model_final="flexible").fit(Y, T, X)
     part = FIDDLE(model_final="flexible").fit(Y[seen], T[seen], X[seen])
     errors = {
         '`"auto"`': default.effect(X) - effect,

@@ -34,7 +34,8 @@ def _confounded(rng: np.random.Generator, n: int) -> tuple[Any, Any, Any, Any]:
 
 def targets(rng: np.random.Generator) -> Intervals:
     Y, T, W, _ = _confounded(rng, 2000)
-    fit, shift = FIDDLE().fit(Y, T, X=W[:, :1], W=W[:, 1:]), 2 * _normal_mean(lambda w: w * expit(0.8 * w))
+    fit = FIDDLE().fit(Y, T, X=W[:, :1], W=W[:, 1:])
+    shift = 2 * _normal_mean(lambda w: w * expit(0.8 * w))
     low, high = fit.effect_interval([[1.0]])
     return {
         "ATE": (fit.ate_interval(), 1),
@@ -63,16 +64,20 @@ def known_propensity(rng: np.random.Generator) -> Intervals:
 def weights(rng: np.random.Generator) -> Intervals:
     """Units with a high W0 are sampled five times as often."""
     Y, T, W, _ = _confounded(rng, 3000)
-    chance = np.where(W[:, 0] > 0, 1, 0.2)
-    kept = rng.random(3000) < chance
+    probability = np.where(W[:, 0] > 0, 1, 0.2)
+    kept = rng.random(3000) < probability
     return {
-        "ATE": (FIDDLE().fit(Y[kept], T[kept], W=W[kept], sample_weight=1 / chance[kept]).ate_interval(), 1)
+        "ATE": (
+            FIDDLE().fit(Y[kept], T[kept], W=W[kept], sample_weight=1 / probability[kept]).ate_interval(),
+            1,
+        )
     }
 
 
 def clusters(rng: np.random.Generator) -> Intervals:
     """40 clusters of 25 are treated whole, and five covariates are the same within each."""
-    groups, shared = np.repeat(np.arange(40), 25), rng.normal(size=(40, 5))
+    groups = np.repeat(np.arange(40), 25)
+    shared = rng.normal(size=(40, 5))
     W = np.hstack([shared[groups], rng.normal(size=(1000, _P - 5))])
     T = (rng.random(40) < expit(0.6 * shared[:, 0]))[groups]
     Y = T + W[:, 0] + W[:, 5] + rng.normal(0, 0.7, 40)[groups] + rng.normal(size=1000)
@@ -87,8 +92,8 @@ def clusters(rng: np.random.Generator) -> Intervals:
 
 def three_arms(rng: np.random.Generator) -> Intervals:
     W = rng.normal(size=(2000, _P))
-    chances = softmax(0.5 * np.column_stack([W[:, 0], -W[:, 0], W[:, 1]]), axis=1)
-    T = (rng.random((2000, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    probabilities = softmax(0.5 * np.column_stack([W[:, 0], -W[:, 0], W[:, 1]]), axis=1)
+    T = (rng.random((2000, 1)) > probabilities.cumsum(axis=1)).sum(axis=1)
     fit = FIDDLE().fit(W[:, 0] + W[:, 1] ** 2 + T * (1 + W[:, 2]) + rng.normal(size=2000), T, W=W)
     return {f"arm {arm}": (fit.ate_interval(T1=arm), arm) for arm in (1, 2)}
 
@@ -98,7 +103,8 @@ def rare_outcome(rng: np.random.Generator) -> Intervals:
     _, T, W, _ = _confounded(rng, 5000)
     Y = rng.random(5000) < expit(-4 + 0.7 * W[:, 0] + 0.5 * T)
     fit = FIDDLE(discrete_outcome=True).fit(Y, T, W=W)
-    r0, r1 = _normal_mean(lambda w: expit(-4 + 0.7 * w)), _normal_mean(lambda w: expit(-3.5 + 0.7 * w))
+    r0 = _normal_mean(lambda w: expit(-4 + 0.7 * w))
+    r1 = _normal_mean(lambda w: expit(-3.5 + 0.7 * w))
     truths = {"difference": r1 - r0, "ratio": r1 / r0, "odds_ratio": r1 * (1 - r0) / (r0 * (1 - r1))}
     intervals = {scale: (fit.average_effect(scale=scale).conf_int, truth) for scale, truth in truths.items()}
     return intervals | {"treated mean": (tuple(fit.arm_means().iloc[1][["ci_lower", "ci_upper"]]), r1)}
@@ -122,11 +128,13 @@ def coverage() -> pd.DataFrame:
 
 def seeds() -> pd.DataFrame:
     """The spread of the estimate over 20 values of random_state, on one data set."""
-    study, rows = datasets.make_scenario(random_state=5000), []
+    study = datasets.make_scenario(random_state=5000)
+    rows = []
     for name, sample in (("paper", Draw(study.Y, study.T, study.X, study.ate)), ("NHEFS", nhefs())):
         effects = [
             FIDDLE(random_state=k).fit(sample.Y, sample.T, W=sample.X).average_effect() for k in range(20)
         ]
-        values, stderr = [effect.value for effect in effects], np.mean([effect.stderr for effect in effects])
+        values = [effect.value for effect in effects]
+        stderr = np.mean([effect.stderr for effect in effects])
         rows.append((name, np.std(values, ddof=1), np.ptp(values), stderr))
     return pd.DataFrame(rows, columns=["data", "standard deviation", "range", "standard error"])

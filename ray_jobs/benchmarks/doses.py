@@ -15,7 +15,8 @@ from ray_jobs.benchmarks import long_tables
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.studies.cells import MATRICES, matrix
 
-_SEED, _DRAWS = 31_000, {"speech": 16, "returns": 16, "diamonds": 4}
+_SEED = 31_000
+_DRAWS = {"speech": 16, "returns": 16, "diamonds": 4}
 
 Findings = dict[str, bool]
 
@@ -25,10 +26,12 @@ def _covers(effect: Any, truth: float) -> bool:
 
 
 def curve(W: Any, c: Any, rng: np.random.Generator) -> Findings:
-    T, doses = 0.7 * c + rng.normal(size=len(c)), np.linspace(-1.5, 1.5, 7)
+    T = 0.7 * c + rng.normal(size=len(c))
+    doses = np.linspace(-1.5, 1.5, 7)
     Y = c + np.tanh(T / 2) + rng.normal(size=len(c))
     fit = FIDDLE(discrete_treatment=False, treatment_featurizer="spline").fit(Y, T, W=W)
-    found, truth = fit.dose_response(doses), np.tanh(doses / 2) - np.tanh(doses[0] / 2)
+    found = fit.dose_response(doses)
+    truth = np.tanh(doses / 2) - np.tanh(doses[0] / 2)
     return {
         "A curve, between two doses": _covers(fit.average_effect(T0=0, T1=1), np.tanh(0.5)),
         "Its band, at all of six doses": bool(
@@ -45,7 +48,8 @@ def two_doses(W: Any, c: Any, rng: np.random.Generator) -> Findings:
 
 def instrument(W: Any, c: Any, rng: np.random.Generator) -> Findings:
     """An unmeasured u moves both uptake and the outcome. The effect is 1 for everyone."""
-    Z, u = rng.random(len(c)) < 0.1 + 0.8 * expit(1.2 * c), rng.normal(size=len(c))
+    Z = rng.random(len(c)) < 0.1 + 0.8 * expit(1.2 * c)
+    u = rng.normal(size=len(c))
     T = 1.8 * Z + 0.3 * c + u > 0.9
     Y = T + c + 0.6 * u + 0.8 * rng.normal(size=len(c))
     return {"An instrument": _covers(FIDDLE().fit(Y, T, W=W, Z=Z).average_effect(), 1)}
@@ -54,10 +58,12 @@ def instrument(W: Any, c: Any, rng: np.random.Generator) -> Findings:
 def _once(design: Callable[..., Findings], name: str, folder: Path, k: int) -> list[tuple[str, str, bool]]:
     if name in MATRICES:
         study = datasets.simulate_on(matrix(name, folder), datasets.CONFOUNDINGS[k % 4], _SEED + k)
-        W, c = study.X, (study.mu1 - study.mu0 - 1) / 0.3
+        W = study.X
+        c = (study.mu1 - study.mu0 - 1) / 0.3
     else:
         table = long_tables.long_table(name, folder)
-        W, c = table.X, long_tables.taught_confounder(table, long_tables.TEACHERS[k % 2], _SEED + k)
+        W = table.X
+        c = long_tables.taught_confounder(table, long_tables.TEACHERS[k % 2], _SEED + k)
     return [
         (label, name, covers) for label, covers in design(W, c, np.random.default_rng([_SEED, k])).items()
     ]

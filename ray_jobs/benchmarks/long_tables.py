@@ -1,6 +1,6 @@
 """Long real tables, and confounders that a teacher has learnt from their real labels.
 
-The teacher is trained on rows that the study leaves out. The confounder c is its class chances times
+The teacher is trained on rows that the study leaves out. The confounder c is its class probabilities times
 evenly spaced effects in a random order, standardised and clamped to +-3. So c is a function of the
 covariates, and the effect is identified.
 """
@@ -51,7 +51,8 @@ def _reviews(folder: Path) -> LongTable:
 
     rows = pd.read_csv(folder / "combined_movie_reviews.csv", nrows=25_000).sample(frac=1, random_state=0)
     counts = CountVectorizer(max_features=5000).fit_transform(rows["text"]).astype(float)
-    view, y = TfidfTransformer().fit_transform(counts), rows["label"].to_numpy()
+    view = TfidfTransformer().fit_transform(counts)
+    y = rows["label"].to_numpy()
     return LongTable(counts[:20_000], y[:20_000], view[:20_000], view[20_000:], y[20_000:])
 
 
@@ -101,16 +102,18 @@ def _teacher(kind: str, seed: int) -> Any:
 
 def taught_confounder(table: LongTable, teacher: str, seed: int) -> Any:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        chances = (
+        probabilities = (
             _teacher(teacher, seed).fit(table.teacher_view, table.teacher_labels).predict_proba(table.view)
         )
-    c = chances @ np.random.default_rng(seed).permutation(np.linspace(-1, 1, chances.shape[1]))
+    c = probabilities @ np.random.default_rng(seed).permutation(np.linspace(-1, 1, probabilities.shape[1]))
     return np.clip((c - c.mean()) / c.std(), -3, 3)
 
 
 def confounded_by(X: Any, c: Any, seed: int) -> datasets.Study:
     """The propensity is 0.1 + 0.8 logistic(1.2 c), and y = c + T (1 + 0.3 c) + N(0, 1)."""
-    rng, propensity, effect = np.random.default_rng([seed, 1]), 0.1 + 0.8 * expit(1.2 * c), 1 + 0.3 * c
+    rng = np.random.default_rng([seed, 1])
+    propensity = 0.1 + 0.8 * expit(1.2 * c)
+    effect = 1 + 0.3 * c
     T = (rng.random(len(c)) < propensity).astype(int)
     Y = c + T * effect + rng.normal(size=len(c))
     return datasets.Study(Y, T, X, propensity, c, c + effect, float(effect.mean()))

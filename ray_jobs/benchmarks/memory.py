@@ -65,7 +65,9 @@ def memory() -> pd.DataFrame:
 
 
 def _fit_sparse(path: Path) -> tuple[float, ...]:
-    W, Y, T = sparse.load_npz(path / "W.npz"), np.load(path / "Y.npy"), np.load(path / "T.npy")
+    W = sparse.load_npz(path / "W.npz")
+    Y = np.load(path / "Y.npy")
+    T = np.load(path / "T.npy")
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         started = time.perf_counter()
         estimate, stderr = METHODS["fiddle"](Draw(Y, T, W, 1), 0)
@@ -74,7 +76,9 @@ def _fit_sparse(path: Path) -> tuple[float, ...]:
 
 def _documents() -> tuple[float, ...]:
     """Counts of 50,000 words, by Zipf's law, in 100,000 documents that each mix three of 200 topics."""
-    rng, n, p = np.random.default_rng(_SEED), 100_000, 50_000
+    rng = np.random.default_rng(_SEED)
+    n = 100_000
+    p = 50_000
     rows = np.repeat(np.arange(n), 112)
     topic = rng.integers(200, size=(n, 3))[rows, rng.integers(3, size=len(rows))]
     word = ((p ** rng.random(len(rows))).astype(int) + 997 * topic * (rng.random(len(rows)) < 0.7)) % p

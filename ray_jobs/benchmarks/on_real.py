@@ -19,9 +19,16 @@ from ray_jobs.benchmarks.varied import varied_design
 from ray_jobs.studies.cells import MATRICES, Cell, Draw, matrix
 from ray_jobs.studies.methods import doubleml_lightgbm
 
-DEFAULT, NO_NETWORK, LIGHTGBM = "FIDDLE", "FIDDLE, networks off", "DoubleML, LightGBM"
-_WIDE_DRAWS, _VARIED_DRAWS, _VARIED_WITHOUT, _LONG_DRAWS = 2, 96, 24, 3
-_FIRST_VARIED, _FIRST_LONG = 1000, 10  # times the run's seed; lower seeds were used in development
+DEFAULT = "FIDDLE"
+NO_NETWORK = "FIDDLE, networks off"
+LIGHTGBM = "DoubleML, LightGBM"
+_WIDE_DRAWS = 2
+_VARIED_DRAWS = 96
+_VARIED_WITHOUT = 24
+_LONG_DRAWS = 3
+# times the run's seed; lower seeds were used in development
+_FIRST_VARIED = 1000
+_FIRST_LONG = 10
 _FAR = 3  # of a fit's own standard errors: a miss that it should have warned of
 
 
@@ -34,16 +41,21 @@ def estimator(method: str) -> FIDDLE:
 
 
 def scored(method: str, study: datasets.Study, seed: int) -> dict[str, Any]:
-    scores, record = study.oracle_scores(), dict[str, Any](method=method)
-    unit, started = scores.std(ddof=1) / np.sqrt(len(scores)), time.perf_counter()
+    scores = study.oracle_scores()
+    record = dict[str, Any](method=method)
+    unit = scores.std(ddof=1) / np.sqrt(len(scores))
+    started = time.perf_counter()
     if method == LIGHTGBM:
         X = study.X.astype(np.float32).toarray() if sparse.issparse(study.X) else study.X  # type: ignore[attr-defined]
         value, stderr = doubleml_lightgbm(Draw(study.Y, study.T, X, study.ate), seed)
         half = 1.959964 * (stderr or 0)
     else:
         fit = estimator(method).fit(study.Y, study.T, W=study.X)
-        effect, checks = fit.average_effect(), fit.diagnostics()
-        value, stderr, half = effect.value, effect.stderr, np.ptp(effect.conf_int) / 2
+        effect = fit.average_effect()
+        checks = fit.diagnostics()
+        value = effect.value
+        stderr = effect.stderr
+        half = np.ptp(effect.conf_int) / 2
         record |= {"left": checks.bias_left or 0, "warns": any("bias" in text for text in checks.warnings)}
     return record | {
         "seconds": time.perf_counter() - started,
@@ -153,7 +165,8 @@ def long(folder: Path, seed: int) -> pd.DataFrame:
     def distances(part: pd.DataFrame) -> str:
         return ", ".join(f"{distance:.1f}" for distance in part["distance"])
 
-    draws, rows = long_draws(folder, seed), []
+    draws = long_draws(folder, seed)
+    rows = []
     for (name, teacher), cell in draws.groupby(["table", "teacher"], sort=False):
         own, without, peer = (cell[cell["method"] == method] for method in (DEFAULT, NO_NETWORK, LIGHTGBM))
         rows.append(

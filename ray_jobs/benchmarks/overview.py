@@ -73,7 +73,8 @@ def error_and_cover(folder: Path, seed: int) -> Figure:
 
 
 def rmse_by_p(seed: int) -> Figure:
-    draws, figure = simulations.by_columns(seed), Figure(figsize=(8, 4.5), layout="constrained")
+    draws = simulations.by_columns(seed)
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     for label, column, style in (("FIDDLE", "error", "o-"), ("Oracle AIPW", "oracle", "--")):
         axes.plot(list(draws), [rms(part[column]) for part in draws.values()], style, label=label)

@@ -13,7 +13,8 @@ from fiddle_econml import FASTNNClassifier
 from ray_jobs.benchmarks.long_tables import TABLES, long_table
 from ray_jobs.benchmarks.tasks import run
 
-_FITTED, _HELD_OUT = 12_000, 5000
+_FITTED = 12_000
+_HELD_OUT = 5000
 
 
 def _model(method: str) -> Any:
@@ -32,10 +33,8 @@ def _loss(method: str, name: str, folder: Path) -> dict[str, Any]:
     table = long_table(name, folder)
     X = table.view if method == "MLP" or isinstance(table.X, pd.DataFrame) else table.X
     X = X.tocsr() if sparse.issparse(X) else X
-    model, held_out = (
-        _model(method).fit(X[:_FITTED], table.labels[:_FITTED]),
-        slice(_FITTED, _FITTED + _HELD_OUT),
-    )
+    model = _model(method).fit(X[:_FITTED], table.labels[:_FITTED])
+    held_out = slice(_FITTED, _FITTED + _HELD_OUT)
     return {
         "Log loss": name,
         "method": method,

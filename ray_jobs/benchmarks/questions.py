@@ -33,16 +33,21 @@ class Setting:
         simulated = rng.normal(size=(1500, 20)) + rng.normal(size=(1500, 3)) @ rng.normal(0, 0.5, (3, 20))
         self.W = simulated if name in ("plain", "clustered") else matrix(name, folder)
         study = datasets.simulate_on(self.W, _KINDS[k % len(_KINDS)], seed + k)
-        self.n, self.effect, self.propensity = len(self.W), study.mu1 - study.mu0, study.propensity
-        self.c, self.y0 = (self.effect - 1) / 0.3, study.mu0 + rng.normal(size=self.n)
-        self.weight, self.options = np.ones(self.n), dict[str, Any]()
+        self.n = len(self.W)
+        self.effect = study.mu1 - study.mu0
+        self.propensity = study.propensity
+        self.c = (self.effect - 1) / 0.3
+        self.y0 = study.mu0 + rng.normal(size=self.n)
+        self.weight = np.ones(self.n)
+        self.options = dict[str, Any]()
         if name == "clustered":
-            groups, self.weight = np.arange(self.n) // 15, rng.lognormal(0, 0.5, self.n) * (1 + (self.c > 0))
+            groups = np.arange(self.n) // 15
+            self.weight = rng.lognormal(0, 0.5, self.n) * (1 + (self.c > 0))
             self.y0 += rng.normal(0, 0.7, groups.max() + 1)[groups]
             self.options = {"groups": groups, "sample_weight": self.weight}
 
-    def draw(self, chance: Any) -> Any:
-        return self.rng.random(self.n) < chance
+    def draw(self, probability: Any) -> Any:
+        return self.rng.random(self.n) < probability
 
     def covers(self, fit: FIDDLE, target: str = "ate", tilt: Any = 1.0) -> bool:
         low, high = fit.average_effect(target).conf_int
@@ -90,7 +95,8 @@ def _modified(s: Setting, slope: float, model_final: str = "auto") -> FIDDLE:
     """X is the three columns that follow the confounder most. The effect is linear in the first."""
     centred = s.W - s.W.mean(axis=0)
     order = np.argsort(-np.abs(s.c @ centred) / (centred.std(axis=0) + 1e-9))
-    X, T = centred[:, order[:3]] / centred[:, order[:3]].std(axis=0), s.draw(s.propensity)
+    X = centred[:, order[:3]] / centred[:, order[:3]].std(axis=0)
+    T = s.draw(s.propensity)
     Y = s.y0 + T * (1 + slope * X[:, 0])
     return FIDDLE(model_final=model_final).fit(Y, T, X, s.W[:, np.sort(order[3:])], **s.options)
 

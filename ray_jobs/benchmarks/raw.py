@@ -83,10 +83,8 @@ def _mean_size(distances: pd.Series) -> str:
 
 
 def _with_harmless_columns(n: int, folder: Path, seed: int) -> dict[str, Any]:
-    study, rng = (
-        datasets.make_scenario("no_factor", n=n, p=12, random_state=seed),
-        np.random.default_rng([seed, 4]),
-    )
+    study = datasets.make_scenario("no_factor", n=n, p=12, random_state=seed)
+    rng = np.random.default_rng([seed, 4])
     numbers = pd.DataFrame(study.X).add_prefix("x")
     wider = numbers.assign(
         key=[f"K{k:07}" for k in rng.permutation(n)],
@@ -128,7 +126,8 @@ def _fit_file(path: Path) -> tuple[float, float]:
 
 def _time_reviews(n: int, folder: Path, seed: int) -> tuple[float, float]:
     """There are too few reviews, so each text joins the first half of one to the second half of another."""
-    table, rng = raw_tables.reviews(20_000, "network", folder, seed), np.random.default_rng([seed, 5])
+    table = raw_tables.reviews(20_000, "network", folder, seed)
+    rng = np.random.default_rng([seed, 5])
     texts = table.raw["review"].tolist()
     first, second = rng.integers(len(texts), size=(2, n))
     joined = [

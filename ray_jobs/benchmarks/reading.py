@@ -35,7 +35,8 @@ def _reading(path: Path, commas: bool, repeats: int) -> tuple[float, float]:
     from importlib.metadata import entry_points
 
     [command] = entry_points(group="console_scripts", name="fiddle-econml")
-    main, arguments = command.load(), ["estimate", str(path), *_COLUMNS, "--control", "none such"]
+    main = command.load()
+    arguments = ["estimate", str(path), *_COLUMNS, "--control", "none such"]
     options = {
         "parse_options": pyarrow.csv.ParseOptions(delimiter=";" if commas else ","),
         "convert_options": pyarrow.csv.ConvertOptions(decimal_point="," if commas else "."),
@@ -47,7 +48,8 @@ def _reading(path: Path, commas: bool, repeats: int) -> tuple[float, float]:
 
 
 def reading() -> pd.DataFrame:
-    rows, rng = [], np.random.default_rng(0)
+    rows = []
+    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for p, repeats in ((2000, 5), (20_000, 1)):

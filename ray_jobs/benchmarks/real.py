@@ -66,6 +66,7 @@ def _iivm(sipp: pd.DataFrame) -> tuple[float, float]:
 
 def cigarettes() -> Figure:
     """NHEFS: the change in weight against the change in a day's cigarettes."""
-    smokers, dose = nhefs(), causaldata.nhefs_complete.load_pandas().data["smkintensity82_71"]
+    smokers = nhefs()
+    dose = causaldata.nhefs_complete.load_pandas().data["smkintensity82_71"]
     curve = FIDDLE(discrete_treatment=False, treatment_featurizer="spline")
     return curve.fit(smokers.Y, dose, W=smokers.X).plot()

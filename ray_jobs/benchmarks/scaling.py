@@ -18,15 +18,14 @@ from ray_jobs.studies.presets import grid
 from ray_jobs.studies.store import Store
 from ray_jobs.studies.sweep import sweep
 
-_SIZES, _COLUMNS = (20_000, 200_000), 300
+_SIZES = (20_000, 200_000)
+_COLUMNS = 300
 
 
 def _sweep_seconds(cpus: int) -> float:
     """Twenty default fits, after a few small ones have started the workers."""
-    warm_up, cells = (
-        grid(["paper"], [300], [50], ["fiddle"], 6),
-        grid(["paper"], [5000], [1000], ["fiddle"], 20),
-    )
+    warm_up = grid(["paper"], [300], [50], ["fiddle"], 6)
+    cells = grid(["paper"], [5000], [1000], ["fiddle"], 20)
     with tempfile.TemporaryDirectory() as folder, session("local", num_cpus=cpus):
         store = Store.open(Path(folder), warm_up + cells, 0, None)
         sweep(store, warm_up, None)
@@ -36,7 +35,8 @@ def _sweep_seconds(cpus: int) -> float:
 
 
 def sweep_speed() -> pd.DataFrame:
-    one, two = alone(_sweep_seconds, 1), alone(_sweep_seconds, 2)
+    one = alone(_sweep_seconds, 1)
+    two = alone(_sweep_seconds, 2)
     return pd.DataFrame([(one, two, one / two)], columns=["Seconds on one CPU", "On two", "Speed-up"])
 
 

@@ -38,7 +38,8 @@ _PUBLISHED_BY_ROWS = {1000: (0.509, 0.388, 0.356), 2000: (0.153, 0.156, 0.065), 
 def draws_of(blocks: dict[Any, Block], folder: Path | None, seed: int) -> dict[Any, pd.DataFrame]:
     cells = [(key, Cell(*block[:3], k, "fiddle")) for key, block in blocks.items() for k in range(block[3])]
     table = pd.DataFrame(run([(run_cell, cell, seed, folder or Path()) for _, cell in cells]))
-    error, oracle = table["estimate"] - table["truth"], table["oracle"].astype(float)
+    error = table["estimate"] - table["truth"]
+    oracle = table["oracle"].astype(float)
     table = table.assign(
         error=error,
         distance=table["estimate"] - oracle,

@@ -39,7 +39,8 @@ def _seconds(method: str, make: Callable[[int], Draw], repeats: int) -> float:
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         METHODS[method](_paper(120, 40, 0), 0)
         for replication in range(repeats):
-            sample, started = make(replication), time.perf_counter()
+            sample = make(replication)
+            started = time.perf_counter()
             with threadpool_limits(1):
                 METHODS[method](sample, replication)
             times.append(time.perf_counter() - started)
@@ -83,7 +84,8 @@ def _on_short(name: str, folder: Path) -> dict[str, Any]:
     def sample(k: int) -> Draw:
         return draw(f"{name}-{datasets.CONFOUNDINGS[k]}", 0, 0, k, _SEED + k, folder)
 
-    own, peer = _seconds("fiddle", sample, 3), _seconds("doubleml_lightgbm", sample, 1)
+    own = _seconds("fiddle", sample, 3)
+    peer = _seconds("doubleml_lightgbm", sample, 1)
     return {"Seconds": name, "FIDDLE": own, "DoubleML, LightGBM": peer}
 
 

@@ -16,13 +16,16 @@ from fiddle_econml import FIDDLE
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
 
-_DRAWS, _FIRST = 2000, 100_000  # times the run's seed; lower seeds were used in development
+# times the run's seed; lower seeds were used in development
+_DRAWS = 2000
+_FIRST = 100_000
 _ENOUGH = 40  # draws, for a pair of values to be judged
 _STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
 
 
 def fiddle(study: Textbook) -> FIDDLE:
-    kind, outcome = study.knobs["treatment"], study.knobs["outcome"]
+    kind = study.knobs["treatment"]
+    outcome = study.knobs["outcome"]
     return FIDDLE(
         discrete_treatment=kind in (*ARMS, "instrument"),
         discrete_outcome=outcome in ("binary", "rare"),
@@ -33,9 +36,12 @@ def fiddle(study: Textbook) -> FIDDLE:
 
 def regression(study: Textbook) -> tuple[float, float]:
     """Least squares with fixed effects, a logistic fit, a spline or two stages; with robust errors."""
-    seen, kind = ~np.isnan(study.Y), study.knobs["treatment"]
+    seen = ~np.isnan(study.Y)
+    kind = study.knobs["treatment"]
     given = {name: values[seen] for name, values in study.options.items()}
-    Y, W, weight = study.Y[seen], study.W[seen], given.get("sample_weight", np.ones(seen.sum()))
+    Y = study.Y[seen]
+    W = study.W[seen]
+    weight = given.get("sample_weight", np.ones(seen.sum()))
     D = np.eye(ARMS[kind])[study.T[seen], 1:] if kind in ARMS else study.T.reshape(len(Y), -1).astype(float)
     contrast = np.eye(D.shape[1])[0]
     if kind == "curve":
@@ -44,7 +50,8 @@ def regression(study: Textbook) -> tuple[float, float]:
         doses = np.append(D, [0, 1])
         inside = doses.clip(knots[0], knots[-1])
         basis = spline(inside) + spline(inside, 1) * (doses - inside)[:, None]
-        D, contrast = basis[:-2], basis[-1] - basis[-2]
+        D = basis[:-2]
+        contrast = basis[-1] - basis[-2]
     controls = pd.get_dummies(W.drop(columns="unit", errors="ignore"), drop_first=True).to_numpy(dtype=float)
     table = np.column_stack([Y, given.get("Z", Y), D, controls])
     if "unit" in W:
@@ -66,7 +73,8 @@ def regression(study: Textbook) -> tuple[float, float]:
         )
         slopes = sm.WLS(Y, fitted, weight).fit().params
         # So that the second stage's residuals are the structural ones.
-        Y, X = Y - (X - fitted) @ slopes, fitted
+        Y = Y - (X - fitted) @ slopes
+        X = fitted
     gradient = np.append(contrast, np.zeros(X.shape[1] - len(contrast)))
     if not study.logistic:
         fit = sm.WLS(Y, X, weight).fit(**robust)
@@ -84,10 +92,12 @@ def regression(study: Textbook) -> tuple[float, float]:
 
 def once(seed: int) -> dict[str, Any]:
     study = textbook(seed)
-    fit, (value, stderr) = fiddle(study), regression(study)
+    fit = fiddle(study)
+    value, stderr = regression(study)
     effect = fit.average_effect(T0=[0, 0], T1=[1, 0]) if np.ndim(study.T) == 2 else fit.average_effect()
     groups = study.options.get("groups", np.arange(len(study.Y)))
-    quantile, bound = stats.t.ppf(0.975, len(np.unique(groups)) - 1), 0.0
+    quantile = stats.t.ppf(0.975, len(np.unique(groups)) - 1)
+    bound = 0.0
     if study.oracle is not None:
         weight = study.options.get("sample_weight", np.ones(len(groups)))
         sums = np.bincount(groups, weight * (study.oracle - np.average(study.oracle, weights=weight)))
@@ -116,12 +126,15 @@ def by_value(draws: pd.DataFrame) -> pd.DataFrame:
 
 def pairs_outside(draws: pd.DataFrame) -> tuple[int, pd.DataFrame]:
     """Count the pairs of values with enough draws, and list those over two standard errors off a standard."""
-    judged, missed = 0, {}
+    judged = 0
+    missed = {}
     for pair in combinations(KNOBS, 2):
         for values, part in draws.groupby(list(pair)):
             if len(part) < _ENOUGH:
                 continue
-            judged, found, root = judged + 1, _measures(part), np.sqrt(len(part))
+            judged = judged + 1
+            found = _measures(part)
+            root = np.sqrt(len(part))
             spread = 1.25 * stats.median_abs_deviation(part["width"], scale="normal")
             errors = {"bias": part["bias"].std(), "covers": 0.27, "width": spread, "warns": 0.3}
             if any(

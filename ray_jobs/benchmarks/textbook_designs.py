@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 
 KNOBS: dict[str, dict[Any, float]] = {  # each value, with its relative frequency
     "treatment": {"two arms": 6, "three arms": 3, "dose": 4, "curve": 1, "two doses": 1, "instrument": 2},
-    "assignment": {"confounded": 2, "randomised": 1, "known chance": 1},
+    "assignment": {"confounded": 2, "randomised": 1, "known propensity": 1},
     "treated": {0.05: 2, 0.2: 1, 0.5: 1},
     "clusters": {"none": 1, "errors": 1, "panel": 1, "treated whole": 1.5},
     "groups": {20: 1, 60: 1, 300: 1},
@@ -22,7 +22,9 @@ KNOBS: dict[str, dict[Any, float]] = {  # each value, with its relative frequenc
     "columns": {2: 1, 6: 1, 20: 1, 50: 1},
 }
 ARMS = {"two arms": 2, "three arms": 3}
-_POPULATION, _PERIODS = 2, 5  # times the rows that a weighted study samples
+# times the rows that a weighted study samples
+_POPULATION = 2
+_PERIODS = 5
 
 
 @dataclass
@@ -39,7 +41,8 @@ class Textbook:
 
 def _is_sound(k: dict[str, Any]) -> bool:
     """An analyst would trust the regression: there are enough rows, events and clusters in each arm."""
-    has_arms, clustered = k["treatment"] in ARMS, k["clusters"] != "none"
+    has_arms = k["treatment"] in ARMS
+    clustered = k["clusters"] != "none"
     share = k["treated"] / (1 + (k["treatment"] == "three arms")) if has_arms else 0.5
     smallest = share * k["rows"] * {"rare": 0.05, "binary": 0.4}.get(k["outcome"], 1)
     return (
@@ -47,7 +50,7 @@ def _is_sound(k: dict[str, Any]) -> bool:
         and k["rows"] * (0.1 if k["outcome"] == "rare" else 1) >= 5 * k["columns"]
         and (not clustered or k["rows"] >= (5 if k["clusters"] == "panel" else 3) * k["groups"])
         and (k["clusters"] != "treated whole" or share * k["groups"] >= 10)
-        and (has_arms or (k["outcome"] != "missing" and k["assignment"] != "known chance"))
+        and (has_arms or (k["outcome"] != "missing" and k["assignment"] != "known propensity"))
         and (k["treatment"] != "instrument" or k["rows"] >= 300)
     )
 
@@ -73,15 +76,15 @@ def response(dose: Any) -> Any:
 def textbook(seed: int) -> Textbook:
     rng = np.random.default_rng([seed, 19])
     k = draw_knobs(rng)
-    n, p, kind = k["rows"] * (1 if k["weights"] == "none" else _POPULATION), k["columns"], k["treatment"]
+    n = k["rows"] * (1 if k["weights"] == "none" else _POPULATION)
+    p = k["columns"]
+    kind = k["treatment"]
     count = k["groups"] or n
     sizes = rng.lognormal(0, 0.4, count)
     g = rng.choice(count, n, p=sizes / sizes.sum()) if k["groups"] else np.arange(n)
-    whole, panel, period = (
-        k["clusters"] == "treated whole",
-        k["clusters"] == "panel",
-        rng.integers(_PERIODS, size=n),
-    )
+    whole = k["clusters"] == "treated whole"
+    panel = k["clusters"] == "panel"
+    period = rng.integers(_PERIODS, size=n)
 
     def noise(by_cluster: bool) -> Any:
         return rng.normal(size=count)[g] if by_cluster else rng.normal(size=n)
@@ -98,20 +101,29 @@ def textbook(seed: int) -> Textbook:
     cluster_error = 0.5 * noise(True) * (k["groups"] is not None and not panel)
 
     options: dict[str, Any] = {}
-    chances, by_arm = np.empty((n, 0)), np.empty(0)
+    probabilities = np.empty((n, 0))
+    by_arm = np.empty(0)
     if kind in ARMS:
-        pulls, by_arm = np.array([0, 0.6, -0.4])[: ARMS[kind]], np.array([0, 0.5, 0.25])[: ARMS[kind]]
+        pulls = np.array([0, 0.6, -0.4])[: ARMS[kind]]
+        by_arm = np.array([0, 0.5, 0.25])[: ARMS[kind]]
 
-        def chance(shift: float) -> Any:
+        def probability(shift: float) -> Any:
             return softmax(np.outer(index, pulls) + shift * (pulls != 0), axis=1)
 
-        chances = chance(brentq(lambda shift: 1 - chance(shift)[:, 0].mean() - k["treated"], -9, 9))
-        T = ((rng.random(count)[g] if whole else rng.random(n))[:, None] > chances.cumsum(axis=1)).sum(axis=1)
-        effect, truth = by_arm[T], 0.5
+        probabilities = probability(
+            brentq(lambda shift: 1 - probability(shift)[:, 0].mean() - k["treated"], -9, 9)
+        )
+        T = ((rng.random(count)[g] if whole else rng.random(n))[:, None] > probabilities.cumsum(axis=1)).sum(
+            axis=1
+        )
+        effect = by_arm[T]
+        truth = 0.5
     elif kind == "instrument":
-        options["Z"], taste = 0.6 * index + noise(whole) > 0, rng.normal(size=n)
+        options["Z"] = 0.6 * index + noise(whole) > 0
+        taste = rng.normal(size=n)
         T = (1.8 * options["Z"] + 0.3 * prognosis + taste > 0.9).astype(int)
-        effect, truth = 0.5 * T + 0.4 * taste, 0.5
+        effect = 0.5 * T + 0.4 * taste
+        truth = 0.5
     else:
         T = 0.6 * index + noise(whole)
         effect, truth = (response(T), response(1) - response(0)) if kind == "curve" else (0.5 * T, 0.5)
@@ -119,7 +131,8 @@ def textbook(seed: int) -> Textbook:
             T = np.column_stack([T, 0.6 * T + 0.4 * index + noise(whole)])
             effect = effect - 0.3 * T[:, 1]
 
-    base, logistic = {"binary": 0.4, "rare": 0.05}.get(k["outcome"]), False
+    base = {"binary": 0.4, "rare": 0.05}.get(k["outcome"])
+    logistic = False
     means = prognosis[:, None] + by_arm
     if base is None:
         Y = prognosis + effect + cluster_error + error
@@ -132,16 +145,19 @@ def textbook(seed: int) -> Textbook:
     else:
         unit = base / 6
         Y = (rng.random(n) < base + unit * (prognosis + effect + cluster_error)).astype(float)
-        means, truth = base + unit * means, unit * truth
+        means = base + unit * means
+        truth = unit * truth
 
-    oracle, seen = None, np.ones(n, dtype=bool)
+    oracle = None
+    seen = np.ones(n, dtype=bool)
     if kind in ARMS:
         stays = expit(1.5 + 0.7 * X[:, -1] - 0.5 * (T > 0)) if k["outcome"] == "missing" else np.ones(n)
-        seen, own = rng.random(n) < stays, (np.arange(n), T)
+        seen = rng.random(n) < stays
+        own = (np.arange(n), T)
         oracle = (
             means[:, 1]
             - means[:, 0]
-            + ((T == 1) * 1 - (T == 0)) * seen / stays / chances[own] * (Y - means[own])
+            + ((T == 1) * 1 - (T == 0)) * seen / stays / probabilities[own] * (Y - means[own])
         )
     by = {"covariates": X[:, 0], "treatment": np.reshape(T, (n, -1))[:, 0], "outcome": Y}.get(k["weights"])
     sampled = np.ones(n) if by is None else np.where(by > np.median(by), 0.8, 0.25 if base is None else 0.3)
@@ -151,7 +167,8 @@ def textbook(seed: int) -> Textbook:
         W = W.assign(unit=pd.Categorical(g), period=pd.Categorical(period))
     options |= {"sample_weight": 1 / sampled} if by is not None else {}
     options |= {"groups": g} if k["groups"] else {}
-    options |= {"propensity": chances} if k["assignment"] == "known chance" else {}
+    options |= {"propensity": probabilities} if k["assignment"] == "known propensity" else {}
     options = {name: values[kept] for name, values in options.items()}
-    Y, W = np.where(seen, Y, np.nan)[kept], W[kept].reset_index(drop=True)
+    Y = np.where(seen, Y, np.nan)[kept]
+    W = W[kept].reset_index(drop=True)
     return Textbook(k, Y, T[kept], W, options, truth, logistic, None if oracle is None else oracle[kept])

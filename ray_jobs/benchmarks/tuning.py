@@ -14,7 +14,8 @@ from fiddle_econml.distributed import session, tune
 from ray_jobs.benchmarks.tasks import alone
 from ray_jobs.studies.cells import matrix
 
-_SEED, _TRIALS = 9000, 6
+_SEED = 9000
+_TRIALS = 6
 
 
 def _errors(estimator: FIDDLE, study: datasets.Study) -> tuple[float, float]:
@@ -39,7 +40,8 @@ def _tuned(folder: Path) -> list[tuple[Any, ...]]:
             tuned, _ = tune(
                 study.Y, study.T, W=study.X, estimator=estimator, num_samples=_TRIALS, verbose=False
             )
-            before, after = _errors(estimator.fit(study.Y, study.T, W=study.X), study), _errors(tuned, study)
+            before = _errors(estimator.fit(study.Y, study.T, W=study.X), study)
+            after = _errors(tuned, study)
             rows.append((name, *(value for pair in zip(before, after, strict=True) for value in pair)))
     return rows
 

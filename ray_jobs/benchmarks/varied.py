@@ -21,17 +21,22 @@ def _function(name: str, folder: Path, kind: str, seed: int) -> Any:
     if kind != "label":
         study = datasets.simulate_on(X, kind, seed)
         return (study.mu1 - study.mu0 - 1) / 0.3
-    rng, labels = np.random.default_rng(seed), np.load(folder / "wide" / f"{name}.npz")["label"]
-    Z, taught = np.clip(scale(X), -5, 5).astype(np.float32), rng.random(len(X)) < 0.5
-    chances = LogisticRegression(C=0.01, max_iter=300).fit(Z[taught], labels[taught]).predict_proba(Z)
+    rng = np.random.default_rng(seed)
+    labels = np.load(folder / "wide" / f"{name}.npz")["label"]
+    Z = np.clip(scale(X), -5, 5).astype(np.float32)
+    taught = rng.random(len(X)) < 0.5
+    probabilities = LogisticRegression(C=0.01, max_iter=300).fit(Z[taught], labels[taught]).predict_proba(Z)
     return np.clip(
-        scale(chances.astype(float) @ rng.permutation(np.linspace(-1, 1, chances.shape[1]))), -3, 3
+        scale(probabilities.astype(float) @ rng.permutation(np.linspace(-1, 1, probabilities.shape[1]))),
+        -3,
+        3,
     )
 
 
 def varied_design(folder: Path, seed: int) -> tuple[datasets.Study, dict[str, Any]]:
     """Return a study and its settings. Consecutive seeds take the tables in turn."""
-    rng, name = np.random.default_rng([seed, 2]), list(MATRICES)[seed % len(MATRICES)]
+    rng = np.random.default_rng([seed, 2])
+    name = list(MATRICES)[seed % len(MATRICES)]
     label = "components" if name == "returns" else "label"  # the one table without a label
     kinds = [label if kind == "learned" else kind for kind in rng.choice(datasets.CONFOUNDINGS, 3).tolist()]
     knobs = {
@@ -49,11 +54,14 @@ def varied_design(folder: Path, seed: int) -> tuple[datasets.Study, dict[str, An
         )
     )
 
-    def chance(intercept: float) -> Any:
+    def probability(intercept: float) -> Any:
         return 0.02 + 0.96 * expit(intercept + knobs["selection"] * c + instrument)
 
-    propensity = chance(brentq(lambda intercept: chance(intercept).mean() - knobs["treated"], -9, 9))
-    T, mu0 = (rng.random(len(propensity)) < propensity).astype(int), c + prognostic
+    propensity = probability(
+        brentq(lambda intercept: probability(intercept).mean() - knobs["treated"], -9, 9)
+    )
+    T = (rng.random(len(propensity)) < propensity).astype(int)
+    mu0 = c + prognostic
     effect = np.ones(len(T)) + knobs["heterogeneity"] * c
     Y = mu0 + T * effect + knobs["noise"] * rng.normal(size=len(T))
     study = datasets.Study(Y, T, matrix(name, folder), propensity, mu0, mu0 + effect, float(effect.mean()))  # type: ignore[arg-type]

@@ -82,7 +82,8 @@ def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Pat
         name, kind = scenario.split("-")
         return _simulated(datasets.simulate_on(matrix(name, folder), kind, seed))
     if scenario.startswith("acic2019"):
-        file, k = np.load(path), scenario[-1]
+        file = np.load(path)
+        k = scenario[-1]
         chosen, Y, T = (file[f"{part}_{k}"][replication] for part in ("rows", "y", "t"))
         truths = (file[f"{part}_{k}"][chosen] for part in ("e", "mu0", "mu1"))
         study = datasets.Study(Y, T, file["X"][chosen].astype(float), *truths, float(file[f"ate_{k}"]))  # type: ignore[call-arg]

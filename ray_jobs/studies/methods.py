@@ -29,10 +29,8 @@ def fiddle(draw: Draw, seed: int) -> Estimate:
 
 
 def _with_networks(draw: Draw, **settings: Any) -> Estimate:
-    regressor, classifier = (
-        fiddle_econml.FASTNNRegressor(**settings),
-        fiddle_econml.FASTNNClassifier(**settings),
-    )
+    regressor = fiddle_econml.FASTNNRegressor(**settings)
+    classifier = fiddle_econml.FASTNNClassifier(**settings)
     outcome = classifier if draw.discrete_outcome else regressor
     return _fit(fiddle_econml.FIDDLE(model_regression=outcome, model_propensity=classifier), draw)
 
@@ -65,7 +63,10 @@ def oracle_ipw(draw: Draw, seed: int) -> Estimate:
 def vanilla_nn(draw: Draw, seed: int) -> Estimate:
     from ray_jobs.studies.networks import vanilla_predictions
 
-    X, Y, T, clip = draw.numeric, draw.Y, draw.T, 1 / np.log(len(draw.T))
+    X = draw.numeric
+    Y = draw.Y
+    T = draw.T
+    clip = 1 / np.log(len(draw.T))
     mu0, mu1 = (vanilla_predictions(X, Y, arm == T, seed) for arm in (0, 1))
     propensity = np.clip(vanilla_predictions(X, T, T >= 0, seed), clip, 1 - clip)
     return _mean(datasets.Study(Y, T, X, propensity, mu0, mu1, np.nan).oracle_scores())

@@ -41,8 +41,10 @@ def vanilla_predictions(X: Any, y: Any, rows: Any, seed: int) -> Any:
     """
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        inputs, center = _tensor(StandardScaler().fit_transform(X)), y[rows].mean()
-        seen, target = inputs[torch.tensor(rows)], _tensor(y[rows] - center)
+        inputs = _tensor(StandardScaler().fit_transform(X))
+        center = y[rows].mean()
+        seen = inputs[torch.tensor(rows)]
+        target = _tensor(y[rows] - center)
         network = _perceptron(X.shape[1], 400, 400, 400, 400, 1)
         optimiser = torch.optim.Adam(network.parameters(), lr=1e-3, weight_decay=1 / 64, fused=True)
         for _ in range(100):
@@ -59,10 +61,13 @@ def ganite_effects(X: Any, T: Any, Y: Any, seed: int, iterations: int = 5000) ->
     """
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        x, t = _tensor(StandardScaler().fit_transform(X)), _tensor(T)[:, None]
-        y, p = _tensor((Y - Y.mean()) / Y.std())[:, None], X.shape[1]
+        x = _tensor(StandardScaler().fit_transform(X))
+        t = _tensor(T)[:, None]
+        y = _tensor((Y - Y.mean()) / Y.std())[:, None]
+        p = X.shape[1]
         observed = torch.cat([1 - t, t], dim=1)
-        generator, discriminator = _perceptron(p + 2, 100, 100, 100, 2), _perceptron(p + 2, 100, 100, 1)
+        generator = _perceptron(p + 2, 100, 100, 100, 2)
+        discriminator = _perceptron(p + 2, 100, 100, 1)
         predictor = _perceptron(p, 100, 100, 100, 2)
         adam = {
             net: torch.optim.Adam(net.parameters(), fused=True)
@@ -70,7 +75,8 @@ def ganite_effects(X: Any, T: Any, Y: Any, seed: int, iterations: int = 5000) ->
         }
 
         def impute(rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-            both, mask = generator(torch.cat([x[rows], t[rows], y[rows]], dim=1)), observed[rows]
+            both = generator(torch.cat([x[rows], t[rows], y[rows]], dim=1))
+            mask = observed[rows]
             return mask * y[rows] + (1 - mask) * both, (mask * both).sum(dim=1, keepdim=True)
 
         def detection_loss(rows: Tensor, completed: Tensor) -> Tensor:

@@ -31,10 +31,12 @@ def summarise(cells: pd.DataFrame) -> pd.DataFrame:
 
 def write_report(store: Store) -> str:
     """Write `summary.csv`, `report.md` and the figures into the study's folder; return the text."""
-    cells, planned = store.table(), len(store.manifest["cells"])
+    cells = store.table()
+    planned = len(store.manifest["cells"])
     if cells.empty:
         return f"None of the {planned} cells has finished."
-    summary, failed = summarise(cells), cells[cells["status"] == "failed"]
+    summary = summarise(cells)
+    failed = cells[cells["status"] == "failed"]
     summary.to_csv(store.folder / "summary.csv", index=False)
     shown = summary[[*_KEYS, "draws", "failed"]].copy()
     for name in _MEASURES:
@@ -66,14 +68,13 @@ def _measures(group: pd.DataFrame) -> dict[str, float]:
     row: dict[str, float] = {"draws": len(done), "failed": len(group) - len(done)}
     if done.empty:
         return row
-    error, stderr, oracle = (
-        done["estimate"] - done["truth"],
-        done["stderr"].astype(float),
-        done["oracle"].astype(float),
-    )
+    error = done["estimate"] - done["truth"]
+    stderr = done["stderr"].astype(float)
+    oracle = done["oracle"].astype(float)
     covered = (error.abs() <= 1.959964 * stderr)[stderr.notna()].astype(float)
     for name, values in (("bias", error), ("mae", error.abs()), ("coverage", covered)):
-        row[name], row[f"{name}_mc"] = values.mean(), values.sem()
+        row[name] = values.mean()
+        row[f"{name}_mc"] = values.sem()
     for name, values in (
         ("rmse", error),
         ("distance", done["estimate"] - oracle),
@@ -108,7 +109,8 @@ def _against_p(rows: pd.DataFrame, title: str) -> Figure:
     figure = Figure(figsize=(8, 4.8), layout="constrained")
     axes = figure.subplots()
     for method in (name for name in METHODS if name in set(rows["method"])):
-        line, style = rows[rows["method"] == method], "--" if method.startswith("oracle") else "-"
+        line = rows[rows["method"] == method]
+        style = "--" if method.startswith("oracle") else "-"
         axes.errorbar(
             line["p"], line["rmse"], line["rmse_mc"].fillna(0), marker="o", linestyle=style, label=method
         )
@@ -119,7 +121,8 @@ def _against_p(rows: pd.DataFrame, title: str) -> Figure:
 
 def _heat_map(table: pd.DataFrame, title: str) -> Figure:
     figure = Figure(figsize=(6.5, 4.8), layout="constrained")
-    axes, scale = figure.subplots(), LogNorm()
+    axes = figure.subplots()
+    scale = LogNorm()
     figure.colorbar(axes.imshow(table, cmap="Blues", norm=scale, aspect="auto"), label="RMSE")
     for (i, j), value in np.ndenumerate(table):
         axes.text(

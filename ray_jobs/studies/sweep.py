@@ -53,7 +53,9 @@ def sweep(store: Store, cells: Sequence[Cell], data: Path | None, gpus: float = 
     """Store each result as soon as it arrives. Needs a Ray session. Only networks reserve `gpus`."""
     require_resources(1, gpus=gpus * any(cell.method in NETWORKS for cell in cells), purpose="task")
     task = ray.remote(num_cpus=1, max_retries=_RETRIES, max_calls=0)(run_cell)
-    waiting, running, losses = deque(cells), dict[Any, Cell](), Counter[Cell]()
+    waiting = deque(cells)
+    running = dict[Any, Cell]()
+    losses = Counter[Cell]()
     try:
         with tqdm(total=len(cells), unit="cell", disable=None) as bar:
             while waiting or running:

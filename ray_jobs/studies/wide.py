@@ -11,7 +11,8 @@ _FAR = 3  # of a fit's own standard errors: a miss that it should have warned of
 def tables(cells: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """`cells` holds finished cells whose scenarios are called MATRIX-KIND."""
     cells = cells.assign(**cells["scenario"].str.extract(r"(?P<matrix>\w+)-(?P<kind>\w+)"))
-    error, unit = cells["estimate"] - cells["truth"], cells["oracle_stderr"]
+    error = cells["estimate"] - cells["truth"]
+    unit = cells["oracle_stderr"]
     cells = cells.assign(
         error=error / unit,
         distance=(cells["estimate"] - cells["oracle"]) / unit,

@@ -9,7 +9,7 @@ import pytest
 
 from fiddle_econml import FIDDLE, load
 from fiddle_econml._cli.main import main
-from fiddle_econml._files import limits
+from fiddle_econml._io import limits
 from tests.support import pair, simulate
 
 
@@ -74,7 +74,7 @@ def test_json_plot_and_model(run, expected, tmp_path):
 def test_summary_and_progress_on_a_terminal(expected, tmp_path, capsys, monkeypatch):
     (tmp_path / "a.csv").write_text(TEXT, encoding="utf-8")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("fiddle_econml._base.progress._DELAY", 0)
+    monkeypatch.setattr("fiddle_econml._utils.progress._DELAY", 0)
     assert main(["estimate", str(tmp_path / "a.csv"), *COLUMNS]) == 0
     out, err = capsys.readouterr()
     assert f"{expected.ate():.4g}" in out
@@ -140,7 +140,7 @@ def test_identifiers_get_a_warning(run):
     content = csv(TABLE.assign(patient=np.arange(200) + 7, code=[f"P{k}" for k in range(200)]))
     warnings = " ".join(run(content)["warnings"])
     assert "identifiers, yet were adjusted for: 'patient'" in warnings
-    assert "'code' has 200 categories" in warnings
+    assert "'code' has 200 different values in 200 rows and looks like an identifier" in warnings
     assert run(content, "--exclude", "Patient, code")["warnings"] == []
 
 

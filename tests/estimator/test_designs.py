@@ -14,8 +14,8 @@ from tests.support import assert_covers, linear, pair, simulate
 def test_several_arms_against_a_chosen_control():
     rng = np.random.default_rng(0)
     W = rng.normal(size=(3000, 5))
-    chances = softmax(0.6 * np.column_stack([W[:, 0], -W[:, 0], W[:, 1]]), axis=1)
-    arm = (rng.random((3000, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    probabilities = softmax(0.6 * np.column_stack([W[:, 0], -W[:, 0], W[:, 1]]), axis=1)
+    arm = (rng.random((3000, 1)) > probabilities.cumsum(axis=1)).sum(axis=1)
     Y = 2 * W[:, 0] + W[:, 1] + np.array([1, -2, 0])[arm] + rng.normal(size=3000)
     estimator = FIDDLE(categories=["sleeve", "band", "bypass"])
     estimator.fit(Y, np.array(["bypass", "band", "sleeve"])[arm], W=W)
@@ -115,7 +115,9 @@ def test_covariates_of_whole_clusters_cost_degrees_of_freedom():
     W = rng.normal(size=(40, 8))[groups]
     for T, least, most in ((groups % 2, 1.25, 3), (np.arange(1000) % 2, 1, 1.25)):
         estimator = FIDDLE().fit(T + W.sum(axis=1) + rng.normal(size=1000), T, W=W, groups=groups)
-        assert least <= estimator._result.per_row.inflations["ate"] <= most  # 40 / (40 - 10) is 1.33
+        assert (
+            least <= estimator._result.predictions.variance_factors["ate"] <= most
+        )  # 40 / (40 - 10) is 1.33
 
 
 def test_a_known_propensity_is_used_as_given(study):

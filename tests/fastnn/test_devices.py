@@ -7,10 +7,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
-from fiddle_econml._base.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._cli.main import main
 from fiddle_econml._fastnn import training
 from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml.distributed import train
 from tests.support import pair
 

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from fiddle_econml import FIDDLE
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fitting import read_data
 from tests.kinds.tables import WORDS, times
 from tests.support import linear, simulate
 
@@ -21,7 +23,7 @@ def joined(labels, separator, sizes=(1, 5)):
 def read(column, kind=None, role="W"):
     tables = {"X": None, "W": None, role: pd.DataFrame({"c": column})}
     estimator = FIDDLE(column_kinds=kind and {"c": kind})
-    return estimator._read(STUDY.Y, STUDY.T, tables["X"], tables["W"], None, None, None)
+    return read_data(Parameters.of(estimator), STUDY.Y, STUDY.T, tables["X"], tables["W"], None, None, None)
 
 
 GUESSES = {

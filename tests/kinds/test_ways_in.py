@@ -18,6 +18,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, load
 from fiddle_econml._cli.main import main
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fitting import read_data
 from tests.kinds.tables import mixed_study
 from tests.support import from_oracle, linear, on_threads, pair
 
@@ -52,7 +54,7 @@ def test_the_result_names_the_source_and_the_part(fitted):
     assert [
         text for text in fitted.diagnostics().warnings if "identifier" in text and "'key'" not in text
     ] == []
-    assert isinstance(FIDDLE()._read(Y, T, None, W, None, None, None).covariates, sparse.csr_array)
+    assert isinstance(read_data(Parameters(), Y, T, None, W, None, None, None).covariates, sparse.csr_array)
 
 
 @pytest.mark.parametrize(

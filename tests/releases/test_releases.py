@@ -10,6 +10,7 @@ import pytest
 from sklearn.base import clone
 
 from fiddle_econml import load
+from fiddle_econml._stored import HOME_OF, RENAMED_CLASSES, find
 from tests.releases import pin
 from tests.support import FIXTURES
 
@@ -68,3 +69,52 @@ def test_flags_and_json_keys_stay(release):
     now = pin.command()
     for part, names in pinned(release)["command"].items():
         assert set(names) <= set(now[part]), part
+
+
+FIRST_RELEASE_NAMED = {
+    "_diagnostics": "Overlap",
+    "_dowhy": "FiddleEstimate FiddleEstimator",
+    "_dowhy_rows": "FittedRows",
+    "_dowhy_wrapper": "FiddleDoWhy",
+    "_econml": "_MeanResults _PointResults",
+    "_fastnn.calibration": "Link",
+    "_fastnn.design": "Atom Term",
+    "_fastnn.estimators": "FASTNNClassifier FASTNNRegressor",
+    "_fastnn.glm": "GLM",
+    "_fastnn.model": "Model",
+    "_fastnn.network": "Architecture Network",
+    "_fastnn.predictor": "Predictor",
+    "_fastnn.projection": "Projection",
+    "_fastnn.ranks": "Ranks",
+    "_fastnn.refinement": "Refinement",
+    "_fastnn.study": "OutcomeNetworks PropensityNetwork",
+    "_fastnn.transformer": "DiversifiedProjection",
+    "_fastnn.treatment_columns": "TreatmentColumns",
+    "_fiddle": "FIDDLE",
+    "_heterogeneity": "Fingerprint LinearEffects SelectedEffects",
+    "_inference": "Effect",
+    "_inputs": "Rows Schema",
+    "_learners": "OutcomeLearners PropensityLearner",
+    "_nuisances": "Nuisances",
+    "_plot": "_Figure",
+    "_report": "Diagnostics Report",
+    "_result": "PerRow Result",
+    "_scores": "Means",
+    "_table": "Encoder",
+    "_warnings": "FiddleWarning",
+    "datasets": "Study",
+    "distributed._tune": "TuneResult",
+}
+"""Every class of release f66b5ae whose instances users could hold, under the module that its pickles name."""
+
+
+@pytest.mark.parametrize(("module", "names"), FIRST_RELEASE_NAMED.items())
+def test_the_first_releases_pickles_find_every_class(module, names):
+    for name in names.split():
+        assert pickle.loads(f"cfiddle_econml.{module}\n{name}\n.".encode()) is find(name)
+
+
+@pytest.mark.parametrize("name", [*HOME_OF, *RENAMED_CLASSES])
+def test_later_releases_pickles_find_every_class(name):
+    found = pickle.loads(f"cfiddle_econml._stored\n{name}\n.".encode())
+    assert found.__name__ == RENAMED_CLASSES.get(name, name)

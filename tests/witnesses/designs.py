@@ -38,8 +38,15 @@ def folds(rng):
 
 
 def smooth_surface(rng):
-    X = rng.normal(size=(2500, 5))
-    return confounded(rng, X, np.sin(X[:, :3].sum(axis=1) * 1.2), noise=0.2)
+    """Only the outcome follows it, so it gets no random effects."""
+    X = rng.normal(size=(2000, 5))
+    return confounded(rng, X, X[:, 4], prognosis=np.sin(1.2 * X[:, :3].sum(axis=1)), noise=0.2)
+
+
+def several_steps(rng):
+    """Selection fits these exactly, and a network would go on creeping towards them."""
+    X = rng.normal(size=(2000, 8))
+    return confounded(rng, X, X[:, 0], prognosis=np.sign(X[:, 1:]).sum(axis=1), noise=0.2)
 
 
 def logarithms_of_counts(rng):
@@ -71,6 +78,14 @@ def saturating_effects(rng):
 def dozens_among_thousands(rng):
     X = rng.normal(size=(1000, 3000))
     return confounded(rng, X, X[:, :40].sum(axis=1), noise=0.7)
+
+
+def dozens_of_weak_slopes(rng):
+    X = rng.normal(size=(2000, 400))
+    return confounded(rng, X, X[:, :40].sum(axis=1), outcome_slope=0.8, noise=1.0)
+
+
+dozens_of_weak_slopes.options = {"per_arm": True}  # a model that is fitted alone has no random effects
 
 
 def latent_groups(rng):
@@ -110,8 +125,8 @@ def two_signs(rng):
 
 
 def a_product_of_three(rng):
-    X = rng.uniform(-1, 1, size=(1500, 10))
-    return confounded(rng, X, X[:, :3].prod(axis=1), prognosis=X[:, :3].sum(axis=1) / 2, noise=1.0)
+    X = rng.uniform(-1, 1, size=(600, 10))
+    return confounded(rng, X, X[:, :3].prod(axis=1), prognosis=X[:, :8].sum(axis=1), noise=1.0)
 
 
 def a_sharp_step(rng):
@@ -126,10 +141,10 @@ def steep_selection(rng):
 
 
 def terms_beside_small_slopes(rng):
-    """Two products are hidden by a large diffuse prognosis until the random effects have taken that out."""
-    X = rng.normal(size=(1500, 300))
-    prognosis = 6 * standard(diffuse(rng, X[:, 10:])) + 1.5 * X[:, :2].sum(axis=1)
-    return confounded(rng, X, X[:, 0] * X[:, 1] + np.abs(X[:, 0]), prognosis=prognosis, outcome_slope=0.5)
+    """A product is hidden by a large diffuse prognosis, until the random effects have taken that out."""
+    X = rng.normal(size=(1500, 220))
+    prognosis = 8 * standard(diffuse(rng, X[:, 10:])) + 3 * X[:, 0] + 0.5 * X[:, 0] * X[:, 1]
+    return confounded(rng, X, diffuse(rng, X[:, 10:]), prognosis=prognosis)
 
 
 def one_noisy_arm(rng):
@@ -149,19 +164,9 @@ def two_scales_of_slopes(rng):
     return confounded(rng, X, diffuse(rng, np.abs(X)), prognosis=1.5 * other, selection=2.0)
 
 
-def weak_in_the_outcome(rng):
-    """The bends decide the treatment, and hardly show in the outcome, which has large slopes."""
-    X = rng.normal(size=(2500, 200))
-    other = standard(diffuse(rng, X))
-    return confounded(
-        rng, X, diffuse(rng, np.abs(X)), prognosis=other, selection=2.5, outcome_slope=0.12, noise=1.0
-    )
-
-
 def a_word_that_changes_a_slope(rng):
     asks, x = rng.random(1500) < 0.5, rng.normal(size=1500)
     notes = [
-        " ".join([*w[1:], "refund"] if a else w)
-        for w, a in zip(tables.sentences(rng, 1500), asks, strict=True)
+        " ".join([*w[1:], "late"] if a else w) for w, a in zip(tables.sentences(rng, 1500), asks, strict=True)
     ]
     return confounded(rng, pd.DataFrame({"note": notes, "x": x}), (2 * asks - 1) * x + asks)

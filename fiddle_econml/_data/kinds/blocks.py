@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array, totals, workers
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.shards import Array, totals, workers
 
 FEWEST_ROWS_TO_NAME = 5
 """A word or a label from fewer rows could identify a person, so a model never holds its text."""

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fiddle_econml._base.matrix import Covariates, as_dense, beside
-from fiddle_econml._base.shards import Array, row_blocks, row_count
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block, IndicatorBlock, NumberBlock, WordBlock
 from fiddle_econml._data.kinds.integers import FEWEST_LEVELS
 from fiddle_econml._data.kinds.reader import Reader
@@ -23,6 +21,8 @@ from fiddle_econml._data.kinds.relevance import (
     relevance_of_levels,
     relevance_of_overlapping,
 )
+from fiddle_econml._utils.matrix import Covariates, as_dense, beside
+from fiddle_econml._utils.shards import Array, row_blocks, row_count
 
 _LEVEL = 0.01  # of a block's test. A needless block costs time and a little width; a missed one is bias.
 _BOUNDED_COLUMNS = 2000  # of a block for other learners, as for a category
@@ -78,7 +78,8 @@ def expand_columns(
     scores: list[Array] = []
     for k, (reader, column) in enumerate(columns):
         matrices = encoded.pop(k) if k in encoded else reader.encode(column)
-        proposed, reader.blocks = reader.blocks, []
+        proposed = reader.blocks
+        reader.blocks = []
         for block, matrix in zip(proposed, matrices, strict=True):
             z2: Array | None = np.zeros(block.width)
             if _needs_a_test(block) and screen is not None:
@@ -107,10 +108,12 @@ def join_blocks(plain: Covariates, matrices: list[Covariates], bounded: bool) ->
 
 def _sparse_beside(parts: list[Covariates]) -> Covariates:
     """Join a few rows at a time. SciPy's `hstack` of all rows would hold two further copies meanwhile."""
-    n_rows, n_entries = parts[0].shape[0], sum(part.nnz for part in parts)
+    n_rows = parts[0].shape[0]
+    n_entries = sum(part.nnz for part in parts)
     index_type = np.int32 if n_entries < 2**31 else np.int64
-    starts = np.sum([part.indptr for part in parts], axis=0, dtype=index_type)
-    entries, columns = np.empty(n_entries), np.empty(n_entries, dtype=index_type)
+    starts = np.array([part.indptr for part in parts], dtype=index_type).sum(axis=0, dtype=index_type)
+    entries = np.empty(n_entries)
+    columns = np.empty(n_entries, dtype=index_type)
     for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
         joined = sparse.hstack([part[rows] for part in parts], format="csr")
         entries[starts[rows.start] : starts[rows.stop]] = joined.data

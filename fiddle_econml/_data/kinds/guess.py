@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from fiddle_econml._base.checks import check_choice, listing, nearest
-from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._data.kinds.blocks import FEWEST_ROWS_TO_NAME, hash_texts
 from fiddle_econml._data.kinds.integers import DigitsReader, IntegerReader, integer_columns
 from fiddle_econml._data.kinds.labels import (
@@ -25,6 +23,8 @@ from fiddle_econml._data.kinds.reader import KINDS, DeclaredReader, IdentifierRe
 from fiddle_econml._data.kinds.text import TextReader, lacks_spaces, words_in
 from fiddle_econml._data.kinds.times import AmbiguousDates, TimeReader, find_number_format, find_text_format
 from fiddle_econml._data.table import DATES, NUMBERS, Table, column_at, inferred_kind
+from fiddle_econml._utils.checks import check_choice, listing, nearest
+from fiddle_econml._utils.shards import Array, total, workers
 
 FEW_LEVELS = 50  # up to which every value of a category has an indicator, however rare it is
 _FEW_DIGITS = 10  # distinct values up to which digits that are kept as text are only a category

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._base.shards import Array, total, workers
 from fiddle_econml._data.kinds.blocks import Occurrences
 from fiddle_econml._data.kinds.reader import Parts, Reader, as_texts
 from fiddle_econml._data.table import NUMBERS, Table, as_numbers, inferred_kind
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array, total, workers
 
 FEWEST_LEVELS = 6  # with fewer, a line and a step or two in the number fit any effect of its levels
 _MOST_COLUMNS = 64  # with more, they are pixels or counts, and only those of the widest range are tested

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, Occurrences
 from fiddle_econml._data.kinds.reader import (
     Parts,
@@ -24,6 +23,7 @@ from fiddle_econml._data.kinds.reader import (
 )
 from fiddle_econml._data.table import CONTAINERS
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 _SEPARATORS = (";", "|", ",", "\t", "\n", "\uff1b", "\uff0c", "\u3001", "/", "+", " ")
 _NUMBER_WITH_COMMAS = re.compile(r"\W{0,2}(\d+(,\d+)?|\d{1,3}(,\d{3})+)(\.\d+)?\W{0,2}")
@@ -115,7 +115,8 @@ def find_separator(texts: Sequence[str], declared: bool = False) -> str | None:
 
     Words between spaces are text, unless the column is `declared` to hold labels.
     """
-    best, most_recurring = None, 0
+    best = None
+    most_recurring = 0
     for separator in _SEPARATORS:
         joined = [text for text in texts if separator in text.strip()]
         if not joined or (len(joined) < _SEVERAL * len(texts) and not declared and separator not in ";|"):
@@ -131,7 +132,8 @@ def find_separator(texts: Sequence[str], declared: bool = False) -> str | None:
         if declared or n_recurring > max(needed * counts.total(), most_recurring):
             if separator == " " and best is not None:
                 break
-            best, most_recurring = separator, n_recurring
+            best = separator
+            most_recurring = n_recurring
     return best
 
 

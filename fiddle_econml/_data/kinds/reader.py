@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array, total
 from fiddle_econml._data.kinds.blocks import Block, IndicatorBlock, NumberBlock, Occurrences
 from fiddle_econml._data.table import as_numbers
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.shards import Array, total
 
 KINDS = ("number", "category", "text", "time", "labels", "identifier")
 MAX_CELL_CHARACTERS = 1_000_000

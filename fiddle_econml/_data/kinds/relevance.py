@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from fiddle_econml._base.matrix import Covariates, as_dense, column_moments, column_sums, reciprocal
-from fiddle_econml._base.shards import Array, random_signs, row_blocks, total, totals, weighted_mean
+from fiddle_econml._utils.matrix import Covariates, as_dense, column_moments, column_sums, reciprocal
+from fiddle_econml._utils.shards import Array, random_signs, row_blocks, total, totals, weighted_mean
 
 _PILOT_COLUMNS = 100  # of a wider table, those that are most correlated with a response
 _PILOT_BOUND = 5.0  # standard deviations, so that one typing error does not hide a column
@@ -65,7 +65,9 @@ def pilot_residuals(X: Covariates, responses: Responses) -> Array:
         return np.column_stack([np.ones(len(bounded)), bounded, values[rows, responses.treatment]])
 
     blocks = list(row_blocks(X.shape[0], len(columns), min_rows=1024))
-    outcome_gram, other_gram, right_sides = 0.0, 0.0, 0.0
+    outcome_gram = 0.0
+    other_gram = 0.0
+    right_sides = 0.0
     for rows in blocks:
         Z = regressors(rows)
         outcome_gram += (Z.T * used[rows, 0]) @ Z
@@ -118,7 +120,9 @@ def relevance_of_overlapping(block: Covariates, residuals: Array) -> Relevance:
     inverse_lengths = reciprocal(np.sqrt(sizes))
     z = total(block.T @ residuals.astype(np.float32)) * inverse_lengths
     rng = np.random.default_rng(0)
-    means, variances, joint_variances = [], [], []
+    means = []
+    variances = []
+    joint_variances = []
     for k, residual in enumerate(residuals.T):
         flipped = random_signs(len(residual), None, _SIGN_FLIPS, rng).T * residual[:, None].astype(np.float32)
         flipped -= weighted_mean(flipped, np.ones(len(flipped), dtype=np.float32)).astype(np.float32)
@@ -194,7 +198,7 @@ def _beyond_the_number(z: Array, slopes: Array, numbers: Array) -> tuple[Array, 
         gains = np.square(np.cumsum(slopes * residual)) / np.maximum(lengths, 1e-6 * (1 + slopes @ slopes))
         if not n_steps or gains.max() < _STEP_Z2:
             return residual, directions.shape[1]
-        basis = np.column_stack([basis, slopes * (np.arange(len(z)) <= gains.argmax())])
+        basis = np.column_stack([basis, np.where(np.arange(len(z)) <= gains.argmax(), slopes, 0)])
         n_steps -= 1
 
 

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fiddle_econml._base.matrix import Covariates
-from fiddle_econml._base.shards import Array, row_count, total
 from fiddle_econml._data.kinds.blocks import (
     FEWEST_ROWS_TO_NAME,
     OWN_VARIANCE,
@@ -24,6 +22,8 @@ from fiddle_econml._data.kinds.blocks import (
 )
 from fiddle_econml._data.kinds.reader import Parts, Reader, as_texts, common_values, part_name, rare_values
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.shards import Array, row_count, total
 
 _SPACELESS = (  # Thai and Lao, Burmese, Khmer, kana, and Chinese characters
     "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U0002ffff"

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from fiddle_econml._base.shards import Array
 from fiddle_econml._data.kinds.blocks import Occurrences
 from fiddle_econml._data.kinds.reader import Parts, Reader, as_texts, common_values
 from fiddle_econml._data.table import DATES, as_numbers, inferred_kind
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 _HOUR = 3600
 _DAY = 24 * _HOUR

@@ -1,0 +1,42 @@
+"""Whether the covariates leave the doses enough variation to tell their effects apart."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import eigh
+
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.schema import Schema
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.shards import Array, total, weighted_mean
+
+_NO_VARIATION = 1e-4  # of a dose's variance; the models' own error is larger than what is then left
+_INSEPARABLE = 2e-3  # of what the covariates leave of a dose, if the other doses leave no more
+
+
+def check_doses_vary(rows: Rows, expected: Array, schema: Schema) -> None:
+    if rows.dose is None:
+        return
+    left, whole = (
+        total(v.T * rows.weight @ v)
+        for v in (rows.doses - expected, rows.doses - weighted_mean(rows.doses, rows.weight))
+    )
+    several = schema.doses and not schema.curve
+    scale = np.sqrt(np.diag(whole))
+    determined = np.diag(left) <= _NO_VARIATION * np.diag(whole)
+    unit = np.outer(scale, scale)
+    fractions, directions = eigh(left / unit, whole / unit + 1e-12 * np.eye(len(scale)))
+    if determined.any() or (not several and fractions[0] <= _NO_VARIATION):
+        name = schema.labels[determined.argmax()] if several else schema.treatment
+        raise ValueError(
+            f"The covariates determine the dose {name!r}, so no rows are alike but for their dose. "
+            "Leave out columns that are derived from it. If model_propensity overfits, set cv=5."
+        )
+    alike, tied = np.linalg.eigh(left / np.sqrt(np.outer(np.diag(left), np.diag(left))))
+    if several and (fractions[0] <= _NO_VARIATION or alike[0] <= _INSEPARABLE):
+        sizes = np.abs(tied[:, 0] if alike[0] <= _INSEPARABLE else directions[:, 0])
+        raise ValueError(
+            f"Given the covariates, the doses "
+            f"{listing(np.compress(sizes > sizes.max() / 10, schema.labels).tolist())} "
+            "are collinear, so their effects cannot be told apart. Leave one out, or combine them."
+        )

@@ -1,0 +1,89 @@
+"""How far the covariates follow the treatment, before and after weighting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import chi2
+
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, blocks_of, first_row
+from fiddle_econml._utils.shards import Array, sum_of_unit_products, total, totals, weighted_mean
+
+_TESTED = 10
+_LEVEL = 0.05
+
+
+@stored
+@dataclass
+class Balance:
+    before: Array  # (arms - 1, features)
+    after: Array
+    shift: Array | None = None  # the population's mean less everyone's, in standard deviations
+
+
+def standardised_differences(
+    X: Covariates, rows: Rows, n_arms: int, populations: list[Array], n_features: int
+) -> list[Balance]:
+    """Compare each arm with the control, in units of the two arms' pooled unweighted standard deviation.
+
+    Each of the `populations` holds two weights for each row: in its arm, and in the population.
+    """
+    member = rows.t == np.arange(n_arms)[:, None]
+    pairs = [np.array([rows.weight] * 2, np.float32), *populations]
+    weights = np.vstack([part for in_arm, overall in pairs for part in (member * in_arm, overall)])
+    means, variance = _moments(X, weights, n_arms + 1, n_features)
+    means = means.reshape(len(pairs), n_arms + 1, n_features)
+    difference = means[:, 1:-1] - means[:, :1]
+    # A column that is constant within arms but differs between them gets a large finite value.
+    pooled = np.maximum(np.sqrt((variance[1:-1] + variance[:1]) / 2), np.abs(difference[0]) / 100)
+    before, *afters = _over(difference, pooled)
+    shifts = _over(means[1:, -1] - means[0, -1], np.sqrt(variance[-1]))
+    return [Balance(before, after, shift) for after, shift in zip(afters, shifts, strict=True)]
+
+
+def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) -> Balance:
+    """Correlate each feature with each dose, and with the part of it that was not `expected`."""
+    parts = np.hstack([rows.doses, rows.doses - expected])
+    parts -= weighted_mean(parts, rows.weight)
+    parts = _over(parts, np.sqrt(weighted_mean(parts**2, rows.weight)))
+    # Weights of 1 + z, for a standardised z, move a mean by its covariance with z.
+    means, variance = _moments(X, rows.weight * np.vstack([np.ones(len(parts)), 1 + parts.T]), 1, n_features)
+    return Balance(*np.split(_over(means[1:] - means[0], np.sqrt(variance)), 2))
+
+
+def beyond_chance(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
+    """Mark the features whose imbalance is significant, allowing for their number, weights and clusters.
+
+    `balancing` holds each effect's signed weights. Only the features with the largest `sizes` are tested.
+    """
+    tested = np.argsort(-sizes, kind="stable")[:_TESTED]
+    marks = np.zeros(len(sizes), dtype=bool)
+    values = as_dense(X[:, tested]).astype(float)
+    for weight in balancing.T.astype(float):
+        parts = weight[:, None] * (values - weighted_mean(values, np.abs(weight)))
+        variance = sum_of_unit_products(parts, [parts], rows.clusters)[0]
+        marks[tested] |= total(parts.sum(axis=0)) ** 2 > chi2.isf(_LEVEL / len(sizes), 1) * variance
+    return marks
+
+
+def _moments(X: Covariates, weights: Array, n_variances: int, n_features: int) -> tuple[Array, Array]:
+    """The columns' means under each row of `weights`, from any origin; and variances under the first few."""
+    origin = first_row(X)
+    sums = np.zeros((len(weights), X.shape[1]))
+    squares = np.zeros((n_variances, X.shape[1]))
+    for part in blocks_of(X, min_rows=16):
+        block = Matrix.of(X[part], lambda x, j: x - origin[j], dtype=float)
+        weight = weights[:, part].astype(float)
+        sums += block.rmatvec(weight)
+        squares += block.squares(weight[:n_variances])
+    sums, squares, sizes = totals(sums, squares, weights.sum(axis=1, dtype=float, keepdims=True))
+    means = _over(sums, sizes)
+    variance = np.maximum(_over(squares, sizes[:n_variances]) - means[:n_variances] ** 2, 0)
+    return means[:, :n_features], variance[:, :n_features]
+
+
+def _over(values: Array, scale: Array) -> Array:
+    return np.divide(values, scale, out=np.zeros_like(values), where=scale > 0)

@@ -1,0 +1,77 @@
+"""Warnings that follow from the fitted nuisance models."""
+
+from __future__ import annotations
+
+from fiddle_econml._aipw.inference import contrast
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Means
+from fiddle_econml._assumptions.factor_error import factor_bias
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._joint_fit.diffuse import BiasAssessment
+from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._nuisances.recipe import ROLES, Nuisances
+
+_BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
+_WORRYING_BIAS = 1.0  # and at this, 83%; the measure is rough
+
+
+def bias_concerns(bias: BiasAssessment | None, in_sample: bool) -> list[str]:
+    if bias is None or bias.left <= _WORRYING_BIAS:
+        return []
+    cause = "Confounding may be spread over many covariates, each too weak to tell from noise"
+    if bias.corrected:
+        cause = (
+            "Confounding here is hard to learn, "
+            f"and correcting for it moved the estimate by {bias.correction:.1f} standard errors"
+        )
+    allowance = (
+        "The interval allows for that, though only roughly"
+        if bias.allowed >= bias.left
+        else "The interval does not allow for all of it"
+    )
+    remedy = (
+        "Check it on your covariates with datasets.simulate_on" if in_sample else "Only cv=1 corrects for it"
+    )
+    return [f"{cause}. A bias of about {bias.left:.1f} standard errors may be left. {allowance}. {remedy}."]
+
+
+def model_concerns(nuisances: Nuisances) -> list[str]:
+    notes = []
+    models = [network.model for role in ROLES for network in nuisances.networks(role)]
+    if not all(model.complete for model in models):
+        notes.append("More covariates matter than these rows can support, so the estimate may be biased.")
+    return notes
+
+
+def factor_concerns(
+    nuisances: Nuisances,
+    inputs: Inputs,
+    predictions: NuisancePredictions,
+    means: Means,
+    clip: float,
+    seed: int,
+) -> list[str]:
+    outcome = nuisances.outcome
+    propensity = nuisances.propensity
+    schema = inputs.schema
+    if not isinstance(outcome, OutcomeNetworks) or not isinstance(propensity, PropensityNetwork):
+        return []
+    biases = factor_bias(outcome, propensity, inputs.covariates, predictions, clip, seed)
+    notes = []
+    for k, comparison in enumerate(() if biases is None else schema.comparisons()):
+        assert biases is not None
+        bias = biases[k] if comparison.change is None else biases @ comparison.change
+        stderr = contrast(means, comparison, schema, "ate", "difference", 0.05).stderr
+        if abs(bias) > _BIAS_IN_ERRORS * stderr > 0:
+            effect = (
+                "effect of a unit"
+                if schema.is_dose and not schema.doses
+                else "effect of {1!r} against {0!r}".format(*comparison.labels)
+            )
+            notes.append(
+                "The covariates measure their latent factors with error. If those factors confound, the "
+                f"{effect} is too {'high' if bias > 0 else 'low'} by roughly "
+                f"{abs(bias):.2g}, or {abs(bias) / stderr:.1f} standard errors, which the interval leaves "
+                "out. More covariates that reflect the factors would lower this; more rows would not."
+            )
+    return notes

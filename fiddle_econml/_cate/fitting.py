@@ -1,0 +1,202 @@
+"""Choose and fit the model of the effect, and predict held-out rows with its kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.variance import count_clusters
+from fiddle_econml._cate.linear import Fingerprint, LinearEffects, least_squares, linear_predictions
+from fiddle_econml._cate.networks import (
+    FlexibleEffects,
+    SelectedEffects,
+    contrasts,
+    fit_flexible,
+    regress,
+    second_opinions,
+)
+from fiddle_econml._cate.supplied import Featurizer, RegressorEffects
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.estimators import FASTNNRegressor
+from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._joint_fit.predictors import OutcomeNetworks
+from fiddle_econml._nuisances.recipe import Nuisances, seeded
+from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, totals, workers
+
+Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
+
+_MAX_COEFFICIENTS = 600
+# with fewer, the first block could teach nothing
+_BLOCKS = 5
+_FEWEST_ROWS = 100
+_FEWEST_GROUPS = 10
+
+_Learner = Callable[[Array], Array]
+"""Learns from a mask of rows, and predicts the effects of all rows."""
+
+
+def fit_effects(
+    parameters: Parameters,
+    inputs: Inputs,
+    predictions: NuisancePredictions,
+    models: list[Nuisances],
+    seed: int,
+) -> tuple[Effects | None, Featurizer | None]:
+    """Fit the final model.
+
+    It also fills in `block`, `held_out` and `effects` of the `predictions`, and may add to the notes.
+    """
+    X = inputs.modifiers
+    encoder = inputs.schema.modifiers
+    choice = parameters.model_final
+    featurizer = None
+    if X is None or encoder is None:
+        return None, None
+    names = encoder.outputs
+    if parameters.featurizer is not None:
+        featurizer, X = Featurizer.fit(seeded(parameters.featurizer, seed), X, names)
+        names = featurizer.outputs
+    fitter = _Fitter(X, predictions, seed)
+    effects: Effects
+    if not isinstance(choice, str):
+        effects, learner = fitter.supplied(seeded(choice, seed), names)
+    elif choice == "flexible":
+        is_all = inputs.schema.controls is None and not inputs.schema.blocks and featurizer is None
+        effects, learner = fitter.flexible(inputs, models, is_all)
+    else:
+        first_levels = [
+            f"{encoder.inputs[j]}={levels[0]}"
+            for j, levels in encoder.levels.items()
+            if not encoder.others[j]
+        ]
+        effects, learner = fitter.default(np.argsort(np.isin(names, first_levels), kind="stable"))
+        if isinstance(effects, LinearEffects) and (
+            dropped := [name for name in effects.redundant_in(names) if name not in first_levels]
+        ):
+            inputs.notes.append(
+                f"Among the effect's features, {listing(dropped)} cannot be told from a constant "
+                "or from earlier ones, and so got no coefficient. Predictions are unaffected."
+            )
+    predictions.effects = effects.predict(X).astype(np.float32)
+    predictions.block = _blocks(predictions.rows, seed)
+    if predictions.block is not None:
+        predictions.held_out = np.zeros((len(X), max(len(inputs.schema.arms) - 1, 1)))
+        for turn in range(1, _BLOCKS):
+            predictions.held_out[predictions.block == turn] = learner(predictions.block < turn)[
+                predictions.block == turn
+            ]
+    return effects, featurizer
+
+
+class _Fitter:
+    """Each kind of model, with a learner of that kind for the held-out predictions.
+
+    Where they can, the learners read the overlap scores, which are the least noisy.
+    """
+
+    def __init__(self, X: Array, predictions: NuisancePredictions, seed: int) -> None:
+        self._X = X
+        self._predictions = predictions
+        self._fingerprint = Fingerprint.of(X)
+        self._settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
+        self._made: Design | None = None
+
+    def default(self, order: Array) -> tuple[Effects, _Learner]:
+        """Of collinear columns, the last in `order` is dropped: for a category, its first level."""
+        X = self._X
+        scores = self._predictions.scores()
+        rows = self._predictions.rows
+        units = int(total(np.count_nonzero(rows.weight)))
+        noun = "rows"
+        if rows.clusters is not None:
+            units = count_clusters(rows.weight, rows.clusters)
+            noun = "groups"
+        limit = int(min(2 * np.sqrt(units), units / 5, _MAX_COEFFICIENTS / scores.effects.shape[1])) - 1
+        if X.shape[1] <= limit:
+            return least_squares(X, scores, self._fingerprint, order), self._linear
+        refusal = (
+            f"No interval can be justified for effects that depend on X: it has {X.shape[1]} columns, and "
+            f"{units} {noun} support least squares on at most {max(limit, 0)}, so effect(X) comes from a "
+            "model chosen by the data. Pass a few effect modifiers as X and the rest as W, or use "
+            "subgroup_effects. ate_interval() is unaffected."
+        )
+        predictors = regress(self._design, scores, self._settings)[0]
+        return SelectedEffects(self._fingerprint, predictors, refusal), self._selected
+
+    def flexible(self, inputs: Inputs, models: list[Nuisances], is_all: bool) -> tuple[Effects, _Learner]:
+        """If X `is_all` the covariates, weights by overlap change nothing but the noise."""
+        predictions = self._predictions
+        outcomes = []
+        scores = predictions.scores("overlap" if is_all else "ate")
+        is_dose = inputs.schema.is_dose
+        start = np.zeros(scores.effects.shape)
+        if not is_dose:
+            fits, design = second_opinions(inputs, predictions.rows, self._settings.seed)
+            others, fitted_by_others = zip(*fits, strict=True)
+            first = [predictions.outcomes]
+            if is_all:
+                outcomes = [m.outcome for m in models if isinstance(m.outcome, OutcomeNetworks)]
+                self._made = design
+                first = [model.predict(self._X) for model in outcomes]
+                outcomes += others
+            start = contrasts(np.mean([*first, *fitted_by_others], axis=0))
+        parts, fitted = fit_flexible(self._design, start, is_all or is_dose, scores, self._settings)
+        scores = predictions.scores()
+        weight = predictions.rows.weight
+        gap, size = totals(
+            weight @ (scores.effects - scores.denominator[:, None] * fitted), weight @ scores.denominator
+        )
+        return FlexibleEffects(self._fingerprint, outcomes, parts, gap / size), self._selected
+
+    def supplied(self, model: Any, names: list[str]) -> tuple[Effects, _Learner]:
+        def fit(mask: Array | None) -> RegressorEffects:
+            return RegressorEffects.fit(
+                model, self._X, names, self._predictions.scores(mask=mask), self._fingerprint
+            )
+
+        def learner(mask: Array) -> Array:
+            try:
+                return fit(mask).predict(self._X)
+            except ValueError:  # it needs more rows than the first blocks have
+                return self._linear(mask)
+
+        return fit(None), learner
+
+    @property
+    def _design(self) -> Design:
+        if self._made is None:
+            self._made = make_design(self._X, self._settings)[0]
+        return self._made
+
+    def _linear(self, mask: Array) -> Array:
+        return linear_predictions(self._X, self._predictions.scores("overlap", mask), self._fingerprint)
+
+    def _selected(self, mask: Array) -> Array:
+        return regress(
+            self._design, self._predictions.scores("overlap", mask), replace(self._settings, max_epochs=0)
+        )[1]
+
+
+def _blocks(rows: Rows, seed: int) -> Array | None:
+    """Put the rows that count into blocks at random, keeping clusters whole. None if there are too few."""
+    used = rows.weight > 0
+    block = np.zeros(len(rows.weight), dtype=np.int8)
+    if total(np.count_nonzero(used)) < _FEWEST_ROWS:
+        return None
+    if rows.clusters is None:
+        block[used] = np.random.default_rng([seed, workers().rank]).permutation(used.sum()) % _BLOCKS
+        return block
+    present = np.flatnonzero(cluster_sums(used[:, None] * 1.0, rows.clusters))
+    if len(present) < _FEWEST_GROUPS:
+        return None
+    turn = np.zeros(code_count(rows.clusters), dtype=np.int8)
+    turn[present] = np.random.default_rng(seed).permutation(len(present)) % _BLOCKS
+    return turn[rows.clusters]

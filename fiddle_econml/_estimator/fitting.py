@@ -1,0 +1,98 @@
+"""From the caller's parameters and data to the record of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fiddle_econml._cate.supplied import check_final
+from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.inputs import Inputs, read_inputs
+from fiddle_econml._data.instrument import stages
+from fiddle_econml._data.kinds.guess import check_column_kinds
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.instrument import estimate_with_instrument
+from fiddle_econml._estimator.steps import estimate
+from fiddle_econml._fastnn.network import resolve_device
+from fiddle_econml._nuisances.recipe import is_working_set
+from fiddle_econml._result.result import Result
+from fiddle_econml._utils.checks import check_choice, check_integer, check_number
+from fiddle_econml._utils.progress import showing_progress
+from fiddle_econml._utils.types import Column, Table
+
+_NEED_ARMS = {
+    "per_arm": (False, "a dose has no arms"),
+    "categories": ("auto", "a dose has no arms"),
+    "min_propensity": ("auto", "a dose has no propensity to clip"),
+    "missing_outcome": (
+        "error",
+        "weights for the loss need an outcome model at every dose. Group it into arms",
+    ),
+}
+"""The value that each of these parameters must have with a dose, and why."""
+
+
+def fit_study(
+    parameters: Parameters,
+    Y: Column,
+    T: Column,
+    X: Table | None = None,
+    W: Table | None = None,
+    *,
+    Z: Column | None = None,
+    sample_weight: Column | None = None,
+    groups: Column | None = None,
+    propensity: float | Column | None = None,
+    inference: str | None = "auto",
+    cache_values: bool = False,
+) -> Result:
+    """Do what `FIDDLE.fit` documents. The result holds the warnings, which the caller raises."""
+    check_parameters(parameters)
+    if inference is not None:
+        check_choice("inference", inference, ("auto", "statsmodels"))
+    inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
+    with showing_progress():
+        if Z is None:
+            return estimate(parameters, inputs)
+        check_aligned(Y=Y, T=T, W=W, Z=Z, propensity=propensity if hasattr(propensity, "iloc") else None)
+        reduced_form, first_stage = stages(inputs, Z, W, propensity)
+        return estimate_with_instrument(parameters, inputs, reduced_form, first_stage)
+
+
+def read_data(parameters: Parameters, *data: Any) -> Inputs:
+    """Validate and encode Y, T, X, W, the weights, the groups and the propensity, and then any Z."""
+    return read_inputs(
+        *data,
+        categories=parameters.categories,
+        discrete_outcome=parameters.discrete_outcome,
+        discrete_treatment=parameters.discrete_treatment,
+        missing_outcome=parameters.missing_outcome,
+        treatment_featurizer=parameters.treatment_featurizer,
+        column_kinds=parameters.column_kinds,
+        every_level=is_working_set(parameters.model_regression)
+        and is_working_set(parameters.model_propensity),
+    )
+
+
+def check_parameters(parameters: Parameters) -> None:
+    for name in ("per_arm", "discrete_outcome", "discrete_treatment", "use_ray"):
+        check_choice(name, getattr(parameters, name), (False, True))
+    cv = parameters.cv
+    if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+        check_integer("cv", cv, 1)
+    check_integer("mc_iters", parameters.mc_iters, 1, also=(None,))
+    check_number("min_propensity", parameters.min_propensity, 0, 0.5, closed=True, also=("auto", "paper"))
+    check_choice("missing_outcome", parameters.missing_outcome, ("error", "weight"))
+    check_column_kinds(parameters.column_kinds)
+    check_final(parameters.model_final, parameters.featurizer, parameters.treatment_featurizer)
+    if parameters.treatment_featurizer is not None and parameters.discrete_treatment:
+        raise ValueError("treatment_featurizer gives the curve of a dose. Set discrete_treatment=False.")
+    if not parameters.discrete_treatment:
+        for name, (required, reason) in _NEED_ARMS.items():
+            value = getattr(parameters, name)
+            if not (np.isscalar(value) and value == required):
+                raise ValueError(f"With discrete_treatment=False, {name} must be {required!r}: {reason}.")
+    if not parameters.use_ray:  # with Ray, the device may exist only on the workers
+        resolve_device(parameters.device)

@@ -1,0 +1,230 @@
+"""Step 5 for one model: train the small network on the working set, and weigh it against the selected terms.
+
+    prediction = offset + fixed effects + weight[arm] * network(factors, working set, trend)
+
+The trend is a linear fit, and the network learns what it leaves. The terms are then selected again beside the
+network's held-out predictions. Those that the network has made needless leave, anything that it missed
+enters, and its coefficient in that regression, cut to [0, 1], is its weight.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml import _tuned as tuned
+from fiddle_econml._fastnn.calibration import fit_link
+from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
+from fiddle_econml._fastnn.ensemble import fit_ensemble
+from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, PenalisedFit, PenalisedGLM, Working, dispersion
+from fiddle_econml._fastnn.model import Model, in_received_arm, predictors
+from fiddle_econml._fastnn.selection.greedy import Selection, information_rows, mandatory_terms, select
+from fiddle_econml._fastnn.working_set import (
+    MOST_FREE_SLOPES,
+    MOST_NETWORK_INPUTS,
+    WorkingSet,
+    design_effect,
+    every_column,
+)
+from fiddle_econml._utils.shards import Array, row_count, sum_of_unit_products, total, weighted_mean
+
+
+@dataclass
+class LinearPart:
+    """The fixed effects of a model's last task, beside its network. Steps 6 and 8 go on from these."""
+
+    design: Design
+    target: Target  # with each arm weighted by its precision
+    glm: GLM
+    prior_variances: Array  # (terms,)
+    network: Array  # (rows, arms): what the network adds
+    noise: float
+
+
+@dataclass
+class NetworkFit:
+    model: Model
+    fitted: Array  # (rows, arms, outputs): predictions for the training rows
+    held_out: Array  # (rows, outputs): the same in the arm received, each without its own row
+    linear_part: LinearPart
+
+
+def fit_network(working_set: WorkingSet, leverage: float = 0.0) -> NetworkFit:
+    """Train the network, and make the whole model.
+
+    `leverage` is the mean leverage of the random effects in the target's offset, if there are any.
+    """
+    design = working_set.design
+    inputs = design.factor_variables + working_set.variables[:MOST_NETWORK_INPUTS]
+    weigh_arms = design.n_arms > 1 and not working_set.target.n_classes
+
+    target = working_set.target
+    trend = _linear_trend(working_set, target)
+    if weigh_arms:
+        target = _weighted_by_arm_precision(
+            working_set, in_received_arm(predictors(trend, design), design.arms)
+        )
+        trend = _linear_trend(working_set, target)
+    gain_of_terms = _gain_of_selected_terms(working_set, target, trend)
+    ensemble = fit_ensemble(design, target, trend, inputs, working_set.settings, gain_of_terms)
+    trend_fitted = in_received_arm(predictors(trend, design), design.arms)  # (rows, tasks)
+    if weigh_arms:
+        target = _weighted_by_arm_precision(working_set, trend_fitted + ensemble.out_of_fold)
+
+    tasks = target.tasks()
+    network_fitted = in_received_arm(ensemble.fitted, design.arms)  # (rows, tasks)
+    network_weights = np.zeros((design.n_arms, len(tasks)))
+    held_out = np.empty_like(network_fitted)
+    glms = []
+    for k, task in enumerate(tasks):
+        in_sample = network_fitted[:, k]
+        out_of_fold = ensemble.out_of_fold[:, k]
+        if _follows_residuals(out_of_fold, Working.at(trend_fitted[:, k], task).score, task):
+            selections = list(working_set.selections)
+            selections[k] = _select_beside_network(working_set, selections[k], task, out_of_fold)
+            working_set = replace(working_set, selections=selections)
+            network_weights[:, k] = np.clip(selections[k].competitor_weights, 0, 1)
+        weight = design.arms @ network_weights[:, k]
+        regression, fit = _fit_terms(working_set, task, working_set.selections[k].terms, weight * in_sample)
+        glms.append(fit.glm)
+        # Each row's own influence leaves the fixed effects, then the network, and then the random effects.
+        held_out[:, k] = regression.leave_one_out(fit) + weight * (out_of_fold - in_sample)
+        held_out[:, k] += task.shift - Working.at(fit.predictor, task).self_influence(leverage)
+        del regression
+
+    columns = design.columns_of(inputs + working_set.variables + working_set.weak_columns)
+    model = replace(
+        ensemble.model,
+        network_scale=network_weights * ensemble.model.network_scale,
+        base=glms,
+        links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
+        columns=[j for j in columns if design.projection.inverse_scale[j]],
+        complete=all(selection.complete for selection in working_set.selections),
+    )
+    held_out = model.respond(held_out)
+    model.held_out_loss = mean_loss(held_out, working_set.target)
+    offset = 0.0 if target.offset is None else target.offset[:, None]
+    network = network_weights * ensemble.fitted  # (rows, arms, tasks)
+    fitted = model.respond(predictors(glms, design) + network + offset)
+    noise = dispersion(fit.predictor, task)
+    linear_part = LinearPart(design, task, fit.glm, 1 / fit.prior_precision, network[:, :, -1], noise)
+    return NetworkFit(model, fitted, held_out, linear_part)
+
+
+def mean_loss(predicted: Array, target: Target) -> float:
+    """The mean squared error of (rows, 1) predictions, or the log loss of (rows, classes) probabilities."""
+    if target.n_classes:
+        losses = -np.log(predicted[np.arange(len(predicted)), target.values.astype(int)])
+    else:
+        losses = (predicted[:, 0] - target.values) ** 2
+    return float(weighted_mean(losses, target.weight))
+
+
+def _linear_trend(working_set: WorkingSet, target: Target) -> list[GLM]:
+    """Fit each task with the linear terms alone."""
+    without_weak = replace(working_set, weak_columns=[])
+    trend = []
+    for task, selection in zip(target.tasks(), working_set.selections, strict=True):
+        linear_terms = [term for term in selection.terms if term.is_linear]
+        _, fit = _fit_terms(without_weak, task, linear_terms)
+        trend.append(fit.glm)
+    return trend
+
+
+def _fit_terms(
+    working_set: WorkingSet, task: Target, terms: list[Term], offset: Array | None = None
+) -> tuple[PenalisedGLM, PenalisedFit]:
+    """Fit `terms` together with a slope for every column of the working set, overall and in each arm.
+
+    Shrinking a confounder's slope in a regression would leave part of its bias behind. So the overall slopes
+    of a numeric response are free, unless there are too many for the rows.
+    """
+    design = working_set.design
+    in_working_set = [linear_term(j) for j in design.columns_of(working_set.variables)]
+    outside = [linear_term(j) for j in working_set.weak_columns] + every_column(design, task)
+    by_arm = []
+    if design.n_arms > 1:
+        slopes = [linear_term(variable) for variable in design.factor_variables] + in_working_set
+        slopes = slopes[: MOST_FREE_SLOPES // design.n_arms]
+        by_arm = [Term(term.atoms, arm) for arm in range(design.n_arms) for term in slopes]
+
+    free = mandatory_terms(design) + terms
+    are_too_many = len(set(in_working_set + outside)) > tuned.MOST_SLOPES_PER_ROW * information_rows(task)
+    if task.n_classes or are_too_many:
+        regression = PenalisedGLM(design, task, free, [in_working_set, outside, by_arm], offset)
+    else:
+        regression = PenalisedGLM(design, task, free + in_working_set + outside, [by_arm], offset)
+    fit = regression.fit()
+    if task.clusters is not None:
+        residuals = Working.at(fit.predictor, task).score
+        fit = regression.fit(fit.predictor, design_effect(residuals, task), fit.prior_precision)
+    return regression, fit
+
+
+def _gain_of_selected_terms(working_set: WorkingSet, target: Target, trend: list[GLM]) -> float:
+    """How far the non-linear selected terms lower the trend's loss on new rows.
+
+    As in Akaike's criterion, it is the gain in sample less an optimism for each term. A network that is far
+    from that gain stops training early.
+    """
+    sample = working_set.screen.design
+    tasks = target.take(working_set.rows).tasks()
+    gain = 0.0
+    for task, glm, selection in zip(tasks, trend, working_set.selections, strict=True):
+        by_trend = in_received_arm(glm.predict(sample), sample.arms)
+        by_all_terms = PenalisedGLM(sample, task, selection.fit.terms).fit(by_trend).predictor
+        n_curved = sum(not term.is_linear for term in selection.terms)
+        loss_per_chi_square = 0.5 if task.n_classes else dispersion(by_all_terms, task)
+        optimism = tuned.OPTIMISM_PER_TERM * n_curved * loss_per_chi_square / row_count(sample)
+        gain += max(_training_loss(by_trend, task) - _training_loss(by_all_terms, task) - optimism, 0)
+    return gain
+
+
+def _training_loss(predictor: Array, task: Target) -> float:
+    output = predictor + task.shift
+    if task.n_classes:
+        return float(weighted_mean(np.logaddexp(0, output) - task.values * output, task.weight))
+    return float(weighted_mean((task.values - output) ** 2, task.weight))
+
+
+def _follows_residuals(out_of_fold: Array, residuals: Array, task: Target) -> bool:
+    """Test that the network's held-out predictions have a positive covariance with the trend's residuals.
+
+    Each member stopped where it looked best on those very rows, so a small gain is none. Without this test, a
+    network that knows a few dozen clusters by heart would pass for one that had learnt from their rows.
+    """
+    centred = out_of_fold - weighted_mean(out_of_fold, task.weight)
+    products = (residuals * centred)[:, None]
+    variance = sum_of_unit_products(products, [products], task.clusters)[0, 0]
+    return bool(total(products.sum()) > tuned.NETWORK_Z * np.sqrt(variance))
+
+
+def _select_beside_network(
+    working_set: WorkingSet, previous: Selection, task: Target, out_of_fold: Array
+) -> Selection:
+    rows = working_set.rows
+    return select(
+        working_set.screen,
+        task.take(rows),
+        working_set.settings.penalty * tuned.PRICE_BESIDE_NETWORK,
+        working_set.preselected,
+        start=previous.terms,
+        competitors=out_of_fold[rows, None] * working_set.design.arms[rows],
+        again=True,
+    )
+
+
+def _weighted_by_arm_precision(working_set: WorkingSet, fitted: Array) -> Target:
+    """Divide each row's weight by its arm's residual variance, so that a noisy arm does not blur a quiet one.
+
+    `fitted` is (rows, 1). Each arm's variance is shrunk towards the pooled one by one row's worth.
+    """
+    target = working_set.target
+    arms = working_set.design.arms
+    squares = (target.values - target.shift - fitted[:, 0]) ** 2
+    pooled = max(weighted_mean(squares, target.weight), MIN_DISPERSION)
+    sums, sizes = total([(target.weight * squares) @ arms, target.weight @ arms])
+    variances = np.maximum((sums + pooled) / (sizes + 1), pooled * tuned.LEAST_ARM_NOISE)
+    weight = target.weight / (arms @ variances)
+    return replace(target, weight=weight * total(target.weight.sum()) / total(weight.sum()))

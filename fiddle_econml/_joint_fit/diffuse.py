@@ -1,0 +1,129 @@
+"""Step 3 for a study: whether confounding is diffuse, or spread over too many columns to select."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fiddle_econml import _tuned as tuned
+from fiddle_econml._fastnn.design import Design, Target, Term
+from fiddle_econml._fastnn.glm import PenalisedGLM, Working, dispersion
+from fiddle_econml._fastnn.random_effects.features import Features
+from fiddle_econml._fastnn.random_effects.score_test import ScoreTest, variance_component_test
+from fiddle_econml._fastnn.selection.greedy import mandatory_terms, prune
+from fiddle_econml._fastnn.working_set import every_column
+from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._stored import stored
+from fiddle_econml._utils.matrix import reciprocal
+from fiddle_econml._utils.shards import Array, total
+
+
+@stored
+@dataclass
+class BiasAssessment:
+    """What a fit says of diffuse confounding.
+
+    Sizes are in standard errors, for the arm where they are largest.
+    """
+
+    corrected: bool
+    correction: float  # how far the corrections moved the estimate
+    left: float  # the bias that may remain
+    allowed: float = 0.0  # as much of that as the interval allows for
+
+
+def detect_diffuse_confounding(
+    problem: Problem, selected: list[Term]
+) -> tuple[Features, BiasAssessment | None]:
+    """Return the features of the random effects, which are none unless the residuals call for them.
+
+    The assessment is None if there was nothing to look for.
+    """
+    design = problem.design
+    outcome = problem.outcome
+    no_features = Features.none(design, problem.treatments[0].weight)
+    if problem.layout is not None:  # each wide block has passed a test of its own
+        return problem.features(), BiasAssessment(corrected=True, correction=0.0, left=0.0)
+    if not may_be_diffuse(design, outcome):
+        return no_features, None
+
+    has_large_category = bool(problem.designs.inputs.schema.large_categories)
+    features = problem.features() if has_large_category or not design.projection.leaves_only_noise else None
+    test = score_residuals(
+        design, outcome, problem.treatments, selected, features, problem.outcome_settings.seed
+    )
+    if every_column(design, outcome):  # random effects of the outcome alone then leave no bias
+        found = test.in_both
+        left = test.implied_bias
+    else:
+        found = test.in_both or test.in_outcome or has_large_category
+        left = test.possible_bias
+    corrected = found and problem.wants_random_effects
+    assessment = BiasAssessment(corrected, correction=0.0, left=left, allowed=test.implied_bias)
+    return problem.features() if corrected else no_features, assessment
+
+
+def may_be_diffuse(design: Design, outcome: Target) -> bool:
+    """Clear factors, with only noise beside them and a slope for every column, leave nothing to look for."""
+    return not (design.projection.leaves_only_noise and every_column(design, outcome))
+
+
+def score_residuals(
+    design: Design,
+    outcome: Target,
+    treatments: list[Target],
+    selected: Sequence[Term],
+    features: Features | None,
+    seed: int,
+) -> ScoreTest:
+    """Test what the `selected` terms leave.
+
+    Without `features`, the idiosyncratic parts are the only component.
+    """
+    terms = list(dict.fromkeys([*mandatory_terms(design), *selected]))
+    if features is not None:  # terms that barely passed may stand in for random effects, and would hide them
+        fit = PenalisedGLM(design, outcome, terms).fit()
+        covariance = fit.covariance * dispersion(fit.predictor, outcome)
+        staying = prune(design, terms, fit.glm.coefficients, covariance, tuned.PRICE_BESIDE_RANDOM_EFFECTS)
+        terms = [terms[i] for i in staying]
+    terms = list(dict.fromkeys(terms + every_column(design, outcome)))
+
+    pooled = design.pooled()
+    pooled_terms = list(dict.fromkeys(Term(term.atoms) for term in terms))
+    treatment_scores = [
+        _residuals(pooled, task, pooled_terms).score * levelling_factors(treatment)
+        for treatment in treatments
+        for task in treatment.tasks()
+    ]
+    return variance_component_test(
+        rmatvec=(features or design.idiosyncratic).rmatvec,
+        components=np.ones((1, design.p)) if features is None else features.components,
+        feature_variances=np.ones(design.p) if features is None else features.variances,
+        fixed_columns=design.evaluate(terms),
+        outcome=_residuals(design, outcome, terms),
+        treatment_scores=np.array(treatment_scores),
+        clusters=outcome.clusters,
+        seed=seed,
+    )
+
+
+def levelling_factors(treatment: Target) -> Array:
+    """Return the (rows,) factors that give each row its class's mean weight in place of its own.
+
+    The correction multiplies each row's two residuals. A weight that follows the outcome, as in a
+    case-control study, would bias that product if it entered twice.
+    """
+    weight = treatment.weight
+    n_classes = max(treatment.n_classes, 1)
+    classes = treatment.values.astype(int) if treatment.n_classes else np.zeros(len(weight), dtype=int)
+    sums, sizes = total(
+        [np.bincount(classes, weight, n_classes), np.bincount(classes, weight > 0, n_classes)]
+    )
+    mean_weights = sums / np.maximum(sizes, 1)
+    return mean_weights[classes] * reciprocal(weight)
+
+
+def _residuals(design: Design, task: Target, terms: list[Term]) -> Working:
+    return Working.at(PenalisedGLM(design, task, terms).fit().predictor, task)

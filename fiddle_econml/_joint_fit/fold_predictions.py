@@ -1,0 +1,77 @@
+"""What one fit of the nuisance models predicts for some rows, and how that enters the scores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fiddle_econml._aipw.identification import check_doses_vary
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, response_weights
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._joint_fit.variance_adjustment import VarianceAdjustment
+from fiddle_econml._utils.shards import Array, total
+
+
+@dataclass
+class FoldPredictions:
+    outcomes: Array  # (rows, arms)
+    propensity: Array  # (rows, arms) before clipping, or the (rows, doses) expected doses
+    usable: Array  # (rows,): false for rows that went to pretraining
+    observed: Array  # (rows,): the probability of having an outcome, in the arm received
+    adjustments: dict[Key, VarianceAdjustment] = field(
+        default_factory=dict
+    )  # if the models were fitted to these
+
+    def beside(self, rows: Rows, clip: float) -> NuisancePredictions:
+        """Join the predictions to their rows, with the propensities clipped."""
+        response = None if rows.observed is None else response_weights(rows, self.observed)
+        clipped = clip_propensity(self.propensity, clip)
+        return NuisancePredictions(rows, self.outcomes, clipped, unclipped=self.propensity, response=response)
+
+    def in_sample(self, inputs: Inputs, min_propensity: float | str) -> NuisancePredictions:
+        """The same for the fitted rows, which must leave an effect to estimate."""
+        self.check(inputs)
+        rows = inputs.rows.only(self.usable)
+        check_doses_vary(rows, self.propensity, inputs.schema)
+        return self.beside(rows, choose_clip(min_propensity, rows, inputs))
+
+    def check(self, inputs: Inputs) -> None:
+        """Raise an error unless both models have given a finite prediction for every row and arm."""
+        rows = inputs.rows
+        n_arms = len(inputs.schema.arms)
+        n_exposures = n_arms if rows.dose is None else rows.doses.shape[1]
+        for name, values, width in (
+            ("model_regression", self.outcomes, n_arms),
+            ("model_propensity", self.propensity, n_exposures),
+        ):
+            if not np.isfinite(values).all() or values.shape[1] != width:
+                raise ValueError(f"{name} did not give a finite prediction for every row and arm.")
+
+
+def choose_clip(min_propensity: float | str, rows: Rows, inputs: Inputs) -> float:
+    """Return the least propensity that the scores divide by.
+
+    A known one, or an expected dose, is not clipped.
+    """
+    n_arms = len(inputs.schema.arms)
+    if not isinstance(min_propensity, str):
+        clip = float(min_propensity)
+    elif inputs.propensity is not None or inputs.schema.is_dose:
+        clip = 0.0
+    elif min_propensity == "paper":
+        clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
+    else:
+        clip = default_clip(rows.t, rows.weight, n_arms)
+    if clip >= 1 / n_arms:
+        raise ValueError(f"min_propensity is {clip:.3g}, but must be below 1/{n_arms} with {n_arms} arms.")
+    return clip
+
+
+def with_dose_effects(outcomes: Array, expected_doses: Array, slopes: Array | float) -> Array:
+    """Complete E[y | x] from a model of y less the doses times their `slopes`."""
+    if not np.any(slopes):
+        return outcomes
+    return outcomes + (expected_doses @ np.ravel(slopes))[:, None]

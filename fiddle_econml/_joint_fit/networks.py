@@ -1,0 +1,116 @@
+"""Step 5 for a study, and the assembly of its fitted models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml._fastnn.calibration import Link
+from fiddle_econml._fastnn.design import variables_of
+from fiddle_econml._fastnn.model import Model
+from fiddle_econml._fastnn.predictor import Predictor, Units
+from fiddle_econml._fastnn.small_network import NetworkFit, fit_network
+from fiddle_econml._joint_fit.correction import CorrectedOutcome
+from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
+from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
+from fiddle_econml._utils.progress import stage
+from fiddle_econml._utils.shards import Array
+
+
+@dataclass
+class JointModels:
+    """The fitted models, in the study's units."""
+
+    outcome: OutcomeNetworks  # of y less the doses times their slopes
+    propensity: PropensityNetwork
+    observation: Predictor | None
+    dose_slopes: Array | float
+
+
+def train_networks(
+    outcome: OutcomeEffects, assignments: list[AssignmentEffects]
+) -> tuple[NetworkFit, list[NetworkFit]]:
+    """Train the outcome's small network, and then each assignment's.
+
+    The outcome's reads every variable that an assignment selected, and the other way round. So a confounder
+    that is weak in one model is kept by the other, as in double selection.
+    """
+    stage("training the networks")
+    of_outcome = variables_of(outcome.working_set.terms)
+    of_assignments = variables_of(term for assignment in assignments for term in assignment.working_set.terms)
+    outcome_fit = fit_network(replace(outcome.working_set, shared_variables=of_assignments), outcome.leverage)
+    assignment_fits = [
+        fit_network(replace(assignment.working_set, shared_variables=of_outcome), assignment.leverage)
+        for assignment in assignments
+    ]
+    return outcome_fit, assignment_fits
+
+
+def assemble(
+    problem: Problem,
+    outcome: OutcomeEffects,
+    outcome_model: Model,
+    corrected: CorrectedOutcome,
+    assignments: list[AssignmentEffects],
+    assignment_fits: list[NetworkFit],
+) -> tuple[JointModels, FoldPredictions]:
+    """Return the models in the form that predicts new rows, and their predictions for the fitted ones."""
+    projection = problem.design.projection
+    center, scale = problem.outcome_units
+    dose_slopes: Array | float = 0.0
+    unmixing = None
+    if problem.dose_start is not None and problem.dose_map is not None:
+        dose_slopes = problem.dose_start.slopes + scale * problem.dose_map @ corrected.dose_slopes
+        center -= float(problem.dose_start.means @ dose_slopes)
+        unmixing = np.linalg.inv(problem.dose_start.mixing)
+
+    # Step 6 has refitted the logit by maximum likelihood, so step 5's calibration no longer applies to it.
+    outcome_model = replace(
+        outcome_model,
+        base=[corrected.glm],
+        links=[Link()] * len(outcome_model.links),
+        columns=sorted({*outcome_model.columns, *outcome.slab_columns}),
+    )
+    block_columns = outcome.slab_block_columns
+    if problem.layout is not None:
+        block_columns = block_columns + (problem.designs.inputs.schema.prominent or [])
+    regression = Predictor(
+        projection,
+        outcome_model,
+        center,
+        scale,
+        corrected.random_effects,
+        layout=problem.layout,
+        block_columns=block_columns,
+    )
+    outcomes = regression.in_original_units(
+        outcome_model.respond(corrected.smoother.output[:, :, None])[:, :, -1]
+    )
+
+    n_treatments = len(problem.treatments)
+    all_units = [*problem.treatment_units, Units()]  # the last is for being observed, if that has a model
+    predictors = [
+        Predictor(projection, fit.model, *units, assignment.random_effects, layout=problem.layout)
+        for assignment, fit, units in zip(assignments, assignment_fits, all_units, strict=False)
+    ]
+    fitted = [
+        predictor.in_original_units(fit.fitted)
+        for predictor, fit in zip(predictors, assignment_fits, strict=True)
+    ]
+    propensity = np.hstack([by_arm[:, 0] for by_arm in fitted[:n_treatments]])
+    if unmixing is not None:
+        propensity = propensity @ unmixing
+
+    observation = None
+    observed = np.ones(len(outcomes))
+    if problem.observed is not None:
+        observation = predictors[-1]
+        observed = fitted[-1][np.arange(len(outcomes)), problem.designs.inputs.rows.t, 1]
+
+    treatment = PropensityNetwork(predictors[:n_treatments], None, unmixing)
+    models = JointModels(OutcomeNetworks([regression]), treatment, observation, dose_slopes)
+    outcomes = with_dose_effects(outcomes, propensity, dose_slopes)
+    return models, FoldPredictions(outcomes, propensity, problem.usable, observed)

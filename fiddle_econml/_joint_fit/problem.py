@@ -1,0 +1,134 @@
+"""Step 1 of a joint fit: the design and the targets that all later steps read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fiddle_econml._fastnn.design import Design, Target
+from fiddle_econml._fastnn.glm import MIN_DISPERSION, PenalisedGLM
+from fiddle_econml._fastnn.layout import Layout
+from fiddle_econml._fastnn.model import Settings
+from fiddle_econml._fastnn.predictor import Units
+from fiddle_econml._fastnn.random_effects.features import Features
+from fiddle_econml._fastnn.selection.greedy import mandatory_terms
+from fiddle_econml._fastnn.working_set import every_column, select_terms
+from fiddle_econml._joint_fit.designs import Designs
+from fiddle_econml._joint_fit.targets import observation_target, outcome_target, treatment_targets
+from fiddle_econml._utils.shards import Array, total, weighted_mean
+
+
+@dataclass
+class DoseStart:
+    """A first estimate of the doses' effects, in the study's units."""
+
+    slopes: Array  # (doses,)
+    means: Array  # (doses,)
+    mixing: Array  # (doses, doses): the doses times this are uncorrelated, given the covariates
+
+
+@dataclass
+class Problem:
+    designs: Designs
+    design: Design  # with each row in its arm
+    usable: Array  # (rows,): false for rows that went to pretraining
+    layout: Layout | None  # None unless raw columns have made wide blocks
+    outcome: Target  # with doses, less the first estimate of their effects
+    outcome_units: Units
+    treatments: list[Target]  # one for the arms, or one for each mixture of the doses
+    treatment_units: list[Units]
+    observed: Target | None  # None if every row has an outcome
+    dose_start: DoseStart | None
+    outcome_settings: Settings
+    treatment_settings: Settings
+
+    @property
+    def wants_random_effects(self) -> bool:
+        return self.outcome_settings.background and self.treatment_settings.background
+
+    @property
+    def doses(self) -> Array:
+        """The (rows, doses) targets of the doses. With arms it has no columns."""
+        if self.dose_start is None:
+            return np.empty((len(self.design), 0))
+        return np.array([target.values for target in self.treatments]).T
+
+    @property
+    def dose_map(self) -> Array | None:
+        """The (doses, doses) matrix that takes the study's doses to their targets, but for a constant."""
+        if self.dose_start is None:
+            return None
+        return self.dose_start.mixing / [units.scale for units in self.treatment_units]
+
+    def features(self) -> Features:
+        """The features of the random effects. They are costly, and are made only if a step asks for them."""
+        return self.designs.features(
+            self.design, self.treatments[0].weight, self.outcome_settings, self.layout
+        )
+
+
+def find_factors(
+    designs: Designs, outcome_classes: int, outcome_settings: Settings, treatment_settings: Settings
+) -> Problem:
+    """Split the covariates into factors and idiosyncratic parts, and standardise the responses."""
+    inputs = designs.inputs
+    rows = inputs.rows
+    layout = None
+    if outcome_settings.background and treatment_settings.background:
+        layout = Layout.of(inputs.schema, inputs.covariates)
+    design, usable = designs.with_arms(outcome_settings, layout)
+
+    outcome, outcome_units = outcome_target(rows, usable, outcome_classes)
+    treatments, treatment_units = treatment_targets(inputs, usable)
+    dose_start = None
+    if rows.dose is not None:
+        slopes, mixing = _double_selection(design, outcome, treatments, outcome_settings)
+        scales = np.array([units.scale for units in treatment_units])
+        dose_start = DoseStart(
+            slopes=slopes * outcome_units.scale / scales,
+            means=weighted_mean(rows.doses, rows.weight),
+            mixing=mixing / scales[:, None] * scales,
+        )
+        first_effects = (rows.doses - dose_start.means) @ dose_start.slopes
+        outcome, outcome_units = outcome_target(rows, usable, outcome_classes, less=first_effects)
+        treatments, treatment_units = treatment_targets(inputs, usable, dose_start.mixing)
+    return Problem(
+        designs=designs,
+        design=design,
+        usable=usable,
+        layout=layout,
+        outcome=outcome,
+        outcome_units=outcome_units,
+        treatments=treatments,
+        treatment_units=treatment_units,
+        observed=observation_target(rows, usable),
+        dose_start=dose_start,
+        outcome_settings=outcome_settings,
+        treatment_settings=treatment_settings,
+    )
+
+
+def _double_selection(
+    design: Design, outcome: Target, doses: list[Target], settings: Settings
+) -> tuple[Array, Array]:
+    """Return the doses' slopes by double selection (Belloni, Chernozhukov and Hansen 2014), and their mixing.
+
+    The outcome and each dose are regressed on all the terms that any of them selects. With the residuals e
+    and v, the slopes are E[v v']^-1 E[v e]. Once those are taken out, the outcome shows its own terms.
+
+    The mixing is L'^-1 for E[v v'] = L D L'. Without it, the separate errors of the doses' models would swamp
+    the little that tells similar doses apart.
+    """
+    targets = [outcome, *doses]
+    terms = mandatory_terms(design) + every_column(design, outcome)
+    for target in targets:
+        terms += select_terms(design, target, settings).terms
+    residuals = np.array(
+        [target.values - PenalisedGLM(design, target, terms).fit().predictor for target in targets]
+    )
+    moments = total(residuals * outcome.weight @ residuals.T) / total(outcome.weight.sum())
+    dose_moments = moments[1:, 1:] + MIN_DISPERSION * np.eye(len(doses))
+    root = np.linalg.cholesky(dose_moments)
+    unit_triangle = root / np.diag(root)
+    return np.linalg.solve(dose_moments, moments[1:, 0]), np.linalg.inv(unit_triangle).T

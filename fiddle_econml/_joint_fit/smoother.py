@@ -1,0 +1,175 @@
+"""For steps 7 and 8: the outcome model as a linear map of y, given its terms, variances and small network.
+
+With the columns C, the weights W and the prior variances D, the coefficients are
+
+    b = S C'Wy,    S = (C'WC + D^-1)^-1.
+
+A 0/1 outcome is taken through its working response, so that all of this holds to first order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from fiddle_econml._aipw.predictions import LinearForm
+from fiddle_econml._fastnn.design import Target
+from fiddle_econml._fastnn.fixed_effects import FixedEffects
+from fiddle_econml._fastnn.glm import MIN_VARIANCE
+from fiddle_econml._fastnn.model import in_received_arm
+from fiddle_econml._fastnn.random_effects.features import Features
+from fiddle_econml._fastnn.random_effects.henderson import Henderson, prior_precisions
+from fiddle_econml._fastnn.small_network import LinearPart
+from fiddle_econml._utils.shards import Array, total
+
+_TOLERANCE = 0.01  # of the solver
+
+
+@dataclass
+class ModelInfluence:
+    """How some estimates depend on the outcomes through an outcome model."""
+
+    weights: Array  # (rows, estimates): the further weight of each outcome
+    shrinkage_variance: Array  # (estimates,): from the effects that the model shrinks
+    correction: Array  # (estimates,): how far the first correction moved each
+    correction_weights: Array  # (rows, estimates): the part of the weights that is that correction's
+
+    def __add__(self, other: ModelInfluence) -> ModelInfluence:
+        """Models of separate arms read separate rows, so all of their parts add."""
+        return ModelInfluence(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass
+class Smoother:
+    equations: Henderson
+    variances: Array  # D, in units of the noise
+    noise: float
+    target: Target
+    arms: Array  # (rows, arms) indicators
+    output: Array  # (rows, arms) linear predictors
+    network: Array  # the small network's part of them
+    unit: float = 1.0  # the outcome's standard deviation
+    study_arms: slice = field(default_factory=lambda: slice(None))  # those that this model is for
+    dose_map: Array | None = None  # takes the doses to the last of the fixed effects
+    correction: Array | float = 0.0  # how far the first correction moved each coefficient
+    uncorrected_variances: Array | None = None  # D with none for that correction, if there is one
+
+    @classmethod
+    def of(cls, linear_part: LinearPart, unit: float, study_arms: slice) -> Smoother:
+        """For an outcome model that was fitted alone, and so has no random effects."""
+        design = linear_part.design
+        target = linear_part.target
+        output = linear_part.glm.predict(design) + linear_part.network
+        weight = target.weight * in_received_arm(_link_slopes(output, target), design.arms)
+        fixed = FixedEffects(design, linear_part.glm.terms)
+        return cls(
+            equations=Henderson.of(Features.none(design, weight), fixed, weight),
+            variances=linear_part.prior_variances / linear_part.noise,
+            noise=linear_part.noise,
+            target=target,
+            arms=design.arms,
+            output=output,
+            network=linear_part.network,
+            unit=unit,
+            study_arms=study_arms,
+        )
+
+    @property
+    def is_fitted_to(self) -> Array:
+        """Marks the rows that this model has read."""
+        return self.target.weight > 0
+
+    def residuals(self, values: Array) -> Array:
+        """Return (I - H) values: what the fit would leave of each column, were it the outcome."""
+        slopes = in_received_arm(_link_slopes(self.output, self.target), self.arms)[:, None]
+        residuals = slopes * self.equations.solve(values / slopes, self.variances, _TOLERANCE).residuals
+        residuals[~self.is_fitted_to] = 0
+        return residuals
+
+    def gains_from(self, predictions: list[Array], dose_residuals: Array | None) -> list[Array]:
+        """Return how the (rows, arms) fit would change with each prediction in the small network's place.
+
+        For an offset f, the fit is f + H (y - f), so another offset changes it by (I - H) times their
+        difference. The score's prediction takes the expected doses, so the fit to the (rows, doses) residuals
+        is put back.
+        """
+        slopes = _link_slopes(self.output, self.target)
+        fitted = expit(self.output) if self.target.n_classes else self.output
+        linear_predictors = [self.output + (prediction - fitted) / slopes for prediction in predictions]
+        differences = [predictor - self.network for predictor in linear_predictors]
+        responses = np.column_stack([in_received_arm(difference, self.arms) for difference in differences])
+        coefficients = self.equations.solve(responses, self.variances, _TOLERANCE).coefficients
+        if self.dose_map is not None:
+            through_doses = dose_residuals @ self.dose_map @ coefficients[self._of_doses]
+            differences = [d + part[:, None] for d, part in zip(differences, through_doses.T, strict=True)]
+        return [
+            slopes * (difference - self.equations.predict_in_arms(b))
+            for difference, b in zip(differences, coefficients.T, strict=True)
+        ]
+
+    def influence_on(self, form: LinearForm) -> ModelInfluence:
+        """Follow estimates that are linear in the model's predictions back to the outcomes.
+
+        An estimate moves with the coefficients by some gradient g. Since b = S C'Wy, the outcomes get the
+        further weights W C S g. And since the fit leaves S D^-1 of the true coefficients out, which have the
+        variance noise D, the estimate has the further variance noise g'S D^-1 S g.
+        """
+        equations = self.equations
+        slopes = _link_slopes(self.output, self.target).astype(np.float32)
+        gradient = self._gradient(form, slopes)
+        no_response = np.zeros_like(form.balancing)
+        received_slopes = in_received_arm(slopes, self.arms)[:, None]
+
+        # With no response, the solution is S g and its weighted residuals are -W C S g.
+        solution = equations.solve(no_response, self.variances, _TOLERANCE, right_side=gradient)
+        weights = -solution.scores / received_slopes
+        shrinkage = np.square(solution.coefficients).T @ prior_precisions(self.variances)
+
+        correction_weights = np.zeros_like(weights)
+        if self.uncorrected_variances is not None:
+            uncorrected = equations.solve(
+                no_response,
+                self.uncorrected_variances,
+                _TOLERANCE,
+                start=solution.coefficients,
+                right_side=gradient,
+            )
+            correction_weights = weights + uncorrected.scores / received_slopes
+        return ModelInfluence(
+            weights=weights,
+            shrinkage_variance=self.unit**2 * self.noise * shrinkage,
+            correction=self.unit * np.sum(gradient.T * self.correction, axis=1),
+            correction_weights=correction_weights,
+        )
+
+    def _gradient(self, form: LinearForm, slopes: Array) -> Array:
+        """Return the (coefficients, estimates) derivatives of the estimates."""
+        contrasts = form.contrasts[self.study_arms].astype(np.float32)
+        balancing = np.where(self.is_fitted_to[:, None], form.balancing, 0)
+        # Each row's prediction in each arm enters its effect, and in the arm received also its residual.
+        by_prediction = form.averaging[:, None] * contrasts - self.arms[:, :, None] * balancing[:, None]
+        by_prediction *= slopes[:, :, None]  # (rows, arms, estimates)
+        of_fixed = self.equations.fixed.rmatvec_in_arms(by_prediction)
+        of_features = self.equations.features.rmatvec(by_prediction.sum(axis=1).T).T
+        gradient = total(np.vstack([of_fixed, of_features]))
+        if (
+            self.dose_map is not None
+        ):  # the score's prediction takes the expected doses, and not the row's own
+            gradient[self._of_doses] += self.dose_map.T
+        return gradient
+
+    @property
+    def _of_doses(self) -> slice:
+        assert self.dose_map is not None
+        return slice(self.equations.n_fixed - len(self.dose_map), self.equations.n_fixed)
+
+
+def _link_slopes(output: Array, target: Target) -> Array:
+    """The predictions' derivatives by their linear predictors: p (1 - p) for an event, and otherwise one."""
+    if target.n_classes:
+        return np.maximum(expit(output) * expit(-output), MIN_VARIANCE)
+    return np.ones(output.shape)

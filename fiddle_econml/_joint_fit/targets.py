@@ -1,0 +1,42 @@
+"""The responses of a study's nuisance models. `usable` marks the rows that pretraining has not taken."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._fastnn.design import Target
+from fiddle_econml._fastnn.predictor import Units, make_target
+from fiddle_econml._utils.shards import Array, total
+
+
+def outcome_target(
+    rows: Rows, usable: Array, n_classes: int, less: Array | float = 0.0
+) -> tuple[Target, Units]:
+    """The outcome, `less` any known part. `n_classes` is two for an event, and zero for a number."""
+    rows = rows.with_outcome
+    return make_target(rows.y - less, rows.weight * usable, rows.clusters, n_classes)
+
+
+def treatment_targets(
+    inputs: Inputs, usable: Array, mixing: Array | None = None
+) -> tuple[list[Target], list[Units]]:
+    """One target for the arms, or one for each column of the doses times `mixing`."""
+    rows = inputs.rows
+    weight = rows.weight * usable
+    if rows.dose is None:
+        made = [make_target(rows.t, weight, rows.clusters, len(inputs.schema.arms))]
+    else:
+        doses = rows.doses if mixing is None else rows.doses @ mixing
+        made = [make_target(dose, weight, rows.clusters, 0) for dose in doses.T]
+    return [target for target, _ in made], [units for _, units in made]
+
+
+def observation_target(rows: Rows, usable: Array) -> Target | None:
+    """Whether each row has an outcome. It is None if all do."""
+    weight = rows.weight * usable
+    if rows.observed is None or not total(weight @ ~rows.observed):
+        return None
+    target, _ = make_target(rows.observed.astype(np.int64), weight, rows.clusters, 2)
+    return target
