@@ -104,9 +104,9 @@ def test_frozen_models_that_cannot_be_aligned_are_refused(options, message):
         linear(**options).fit(Y, T, W=W)
 
 
-def test_stated_chances_are_checked():
+def test_stated_probabilities_are_checked():
     for treatment, chance, message in (
-        (T.index % 10 > 0, 0.5, "share of 50.0%, but it has 90.0%"),
+        (T.index % 10 > 0, 0.5, "fraction of 50.0%, but it has 90.0%"),
         (T, 1 - STUDY.propensity, "do not match"),
     ):
         with pytest.warns(FiddleWarning, match=message):

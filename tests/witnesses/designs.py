@@ -142,7 +142,7 @@ def steep_selection(rng):
 
 def terms_beside_small_slopes(rng):
     """A product is hidden by a large diffuse prognosis, until the random effects have taken that out."""
-    X = rng.normal(size=(1500, 220))
+    X = rng.normal(size=(1500, 600))
     prognosis = 8 * standard(diffuse(rng, X[:, 10:])) + 3 * X[:, 0] + 0.5 * X[:, 0] * X[:, 1]
     return confounded(rng, X, diffuse(rng, X[:, 10:]), prognosis=prognosis)
 

@@ -121,7 +121,7 @@ WITNESSES = [
         setting("_joint_fit.variance_components.select_beside", switches.without_selection),
         designs.terms_beside_small_slopes,
         outcome_error,
-        1.1,
+        1.25,
     ),
     (
         "small network",

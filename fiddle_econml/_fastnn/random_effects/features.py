@@ -12,7 +12,6 @@ also left well conditioned, which conjugate gradients need.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -99,6 +98,7 @@ class Features:
         self._bases = bases
         self._kernels = kernels
         self._layout = layout
+        self._gram: Array | None = None
         self._order = design.projection.order
         self.device = design.idiosyncratic.device
         self.weight = weight.astype(np.float32)
@@ -161,12 +161,12 @@ class Features:
             tables.append(_Table.split(nystrom_features, [], rng))
         return cls(design, weight, tables, bases, kernels, layout)
 
-    @cached_property
+    @property
     def gram(self) -> Array:
-        """Z'WZ under the sampling weights."""
-        if not self._tables:
-            return np.empty((0, 0))
-        return total(gram_matrix(self._parts, self.weight))
+        """Z'WZ under the sampling weights. It is formed once, for all models."""
+        if self._gram is None:
+            self._gram = total(gram_matrix(self._parts, self.weight)) if self._tables else np.empty((0, 0))
+        return self._gram
 
     def matvec(self, coefficients: Array) -> Array:
         """Return Z times (features, responses) coefficients, with one product for each table."""
