@@ -139,7 +139,8 @@ CORRELATION_BY_ARM = 0.15
 CORRELATION_OF_UNCERTAIN_PART = 0.5
 """For as much of a component as its variance's standard error."""
 
-# Step 7, the deep network and the second correction. Set on long real tables.
+# Step 7, the second correction. The deep network's were set on long real tables, and the forests' on three
+# tables with real outcomes: wealth, visits and delays.
 
 DEEP_ROWS_PER_COLUMN = 10
 """The deep network needs so many rows to add anything,"""
@@ -157,10 +158,32 @@ DEEP_AVERAGING = 0.95
 DEEP_PATIENCE = 2
 EXTRAPOLATION = 0.8
 """The path from the best held-out loss to the end of training is followed this much further."""
-CHANCE_EVIDENCE = 2.0
+DEEP_CHANCE_EVIDENCE = 2.0
 """A sum of squared z-scores up to this is taken for noise. Under no effect its mean is 1.5."""
+FOREST_MOST_COLUMNS = 60
+"""A table with more, once it is encoded, gets no forests. They gained nothing on wide tables or text."""
+FOREST_FEWEST_ROWS = 300
+FOREST_ROW_PASSES = 2e5
+"""Rows times trees,"""
+FOREST_TREES = (12, 40)
+"""within these bounds on the trees."""
+FOREST_TEACHERS = 0.63
+"""The fraction of the units that each tree is grown on, which is as many as a bootstrap sample holds."""
+FOREST_LEAF = 2
+"""The fewest teachers in a leaf. Leaves of ten removed less of the bias."""
+FOREST_COLUMNS_TRIED = 0.5
+"""The fraction of the columns that each split chooses among."""
+FOREST_BOUND = 2.5
+"""In standard deviations, of the residuals that the trees are grown on."""
+FOREST_FIRST_Z = -1.0
+"""The outcome's forest is not grown unless the treatment's has a higher z-score. This saves time."""
+FOREST_Z = 1.0
+"""The least sum of the two forests' z-scores. Under a correct model each has a mean of about -0.8."""
+FOREST_CHANCE_EVIDENCE = 1.0
 
 # Step 8, the interval. Set for coverage on real tables with simulated outcomes.
 
 BIAS_LEFT = 0.35
 """The fraction of a correction's move that is taken to be left as bias."""
+LEFT_AFTER_FORESTS = 0.5
+"""The fraction of the deep network's squared bias that counts once the forests have followed it."""

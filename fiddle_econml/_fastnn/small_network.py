@@ -27,7 +27,7 @@ from fiddle_econml._fastnn.working_set import (
     design_effect,
     every_column,
 )
-from fiddle_econml._utils.shards import Array, row_count, sum_of_unit_products, total, weighted_mean
+from fiddle_econml._utils.shards import Array, row_count, total, weighted_mean, z_of_sum
 
 
 @dataclass
@@ -195,9 +195,7 @@ def _follows_residuals(out_of_fold: Array, residuals: Array, task: Target) -> bo
     network that knows a few dozen clusters by heart would pass for one that had learnt from their rows.
     """
     centred = out_of_fold - weighted_mean(out_of_fold, task.weight)
-    products = (residuals * centred)[:, None]
-    variance = sum_of_unit_products(products, [products], task.clusters)[0, 0]
-    return bool(total(products.sum()) > tuned.NETWORK_Z * np.sqrt(variance))
+    return z_of_sum(residuals * centred, task.clusters) > tuned.NETWORK_Z
 
 
 def _select_beside_network(

@@ -74,11 +74,10 @@ def fit_jointly(
         return JointFit(models, predictions, bias)
     del selected, outcome, assignments, outcome_fit, assignment_fits  # a long table needs their memory
 
-    # 7. Shift the outcome's predictions by an undersmoothed deep network, which is the second correction.
-    scored, deep_moves = undersmooth(problem, corrected, predictions.in_sample(inputs, min_propensity))
+    # 7. Shift the outcome's predictions by undersmoothed learners, which is the second correction.
+    scored, moves = undersmooth(problem, corrected, predictions.in_sample(inputs, min_propensity))
 
     # 8. Find each effect's variance, and allow for the bias that may be left.
     adjustments = adjust_variances(scored, [corrected.smoother], seed)
-    if bias is not None and bias.corrected:
-        adjustments, bias = allow_for_bias(adjustments, deep_moves)
+    adjustments, bias = allow_for_bias(adjustments, moves, bias)
     return JointFit(models, replace(predictions, outcomes=scored.outcomes, adjustments=adjustments), bias)

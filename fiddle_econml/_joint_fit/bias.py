@@ -1,12 +1,15 @@
 """For step 8: the bias that may be left after both corrections, which the interval allows for.
 
-No data can show what neither model has learnt. So the bias that is left is gauged, in standard errors, by the
-first correction's move c, that move's own standard error u, and the deep network's move m:
+No data can show what neither model has learnt. So the bias that is left is gauged, in standard errors, by how
+far the corrections moved the estimate. The first correction, or the forests, with a move c that has the
+standard error u, leave
 
-    left = min(0.35 |c|, sqrt(u |c|)), or sqrt(0.35 |m|) if that is more.
+    min(0.35 |c|, sqrt(u |c|)).
 
-A correction leaves a fraction sqrt(u / |c|) of itself, so one that is large and precisely known has worked,
-and is not punished for its size. The forms and the factor were set by simulation on real tables.
+That is a fraction sqrt(u / |c|) of a large move, so one that is precisely known has worked, and is not
+punished for its size. The deep network, with a move m, leaves sqrt(0.35 |m|), or half of that square if the
+forests follow it. The largest of these counts. The forms and the factor were set by simulation on real
+tables.
 """
 
 from __future__ import annotations
@@ -18,32 +21,50 @@ import numpy as np
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
-from fiddle_econml._joint_fit.undersmoothing import Move
+from fiddle_econml._joint_fit.undersmoothing import Moves
 from fiddle_econml._joint_fit.variance_adjustment import VarianceAdjustment
 from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.shards import Array
 
 
 def allow_for_bias(
-    adjustments: dict[Key, VarianceAdjustment], deep_moves: dict[Key, Move]
-) -> tuple[dict[Key, VarianceAdjustment], BiasAssessment]:
-    """Return the adjustments with each population's squared bias, and what the summary says of everyone's."""
+    adjustments: dict[Key, VarianceAdjustment], moves: Moves, detected: BiasAssessment | None
+) -> tuple[dict[Key, VarianceAdjustment], BiasAssessment | None]:
+    """Return the adjustments with each population's squared bias, and what the summary says of everyone's.
+
+    `detected` is what step 3 found. If neither correction has acted, it stands as it is.
+    """
+    if not moves.forests and (detected is None or not detected.corrected):
+        return adjustments, detected
+    uncorrected = 0.0 if detected is None or detected.corrected else detected.allowed
     adjustments = {
-        key: replace(adjustment, squared_bias=_squared_bias(adjustment, deep_moves.get(key)))
-        for key, adjustment in adjustments.items()
+        key: _with_bias(adjustment, moves, key, uncorrected**2) for key, adjustment in adjustments.items()
     }
     everyone = adjustments["ate"]
-    both_moves = everyone.correction + (deep_moves["ate"].size if deep_moves else 0.0)
+    all_moves = everyone.correction + sum(
+        by_key["ate"].size for by_key in (moves.deep, moves.forests) if by_key
+    )
     left = float(np.sqrt(everyone.squared_bias))
-    return adjustments, BiasAssessment(True, everyone.in_standard_errors(both_moves), left=left, allowed=left)
+    return adjustments, BiasAssessment(True, everyone.in_standard_errors(all_moves), left=left, allowed=left)
 
 
-def _squared_bias(adjustment: VarianceAdjustment, deep_move: Move | None) -> float:
-    c = adjustment.in_standard_errors(adjustment.correction)
-    u = float(np.max(ratio_or_zero(adjustment.correction_error, adjustment.stderr)))
-    after_first = min((tuned.BIAS_LEFT * c) ** 2, u * c)
-    if deep_move is None:
-        return after_first
-    # A move that is small only by luck counts for as much as its own standard error.
-    error = np.max(ratio_or_zero(np.sqrt(deep_move.variance), adjustment.stderr))
-    m = float(np.hypot(adjustment.in_standard_errors(deep_move.size), error))
-    return max(after_first, tuned.BIAS_LEFT * m)
+def _with_bias(adjustment: VarianceAdjustment, moves: Moves, key: Key, least: float) -> VarianceAdjustment:
+    def largest_error(errors: Array) -> float:
+        return float(np.max(ratio_or_zero(errors, adjustment.stderr)))
+
+    def left_by(move: Array, errors: Array) -> float:
+        c = adjustment.in_standard_errors(move)
+        return min((tuned.BIAS_LEFT * c) ** 2, largest_error(errors) * c)
+
+    squared_biases = [least, left_by(adjustment.correction, adjustment.correction_error)]
+    variance_factor = adjustment.variance_factor
+    if deep := moves.deep.get(key):
+        # A move that is small only by luck counts for as much as its own standard error.
+        m = np.hypot(adjustment.in_standard_errors(deep.size), largest_error(np.sqrt(deep.variance)))
+        still_left = tuned.LEFT_AFTER_FORESTS if moves.forests else 1.0
+        squared_biases.append(still_left * tuned.BIAS_LEFT * float(m))
+    if forests := moves.forests.get(key):
+        # This move is a sum over pairs of rows, and the scores' sandwich holds only half of its variance.
+        squared_biases.append(left_by(forests.size, np.sqrt(2 * forests.variance)))
+        variance_factor *= 1 + largest_error(np.sqrt(forests.variance)) ** 2
+    return replace(adjustment, variance_factor=variance_factor, squared_bias=max(squared_biases))

@@ -1,14 +1,18 @@
-"""Step 7, the second correction: a deep network that is trained past its best loss.
+"""Step 7, the second correction: shift the outcome's predictions by learners that are undersmoothed.
 
 The bias of AIPW is the product of what the two models leave out. The best predictor shrinks away whatever it
 cannot tell from noise, and that is bias. An undersmoothed one leaves out less and is noisier, but its noise
-averages away if it is independent of each row's own treatment (McGrath and Mukherjee 2022; McClean et al.
-2024). So the network never sees the treatment's residuals, and each row takes the member that held it out.
+averages away if no row's own noise meets itself (McGrath and Mukherjee 2022; McClean et al. 2024). So every
+prediction here is held out, by whole clusters if there are any.
+
+A long table's learner is a deep network, which only the outcome teaches. A narrow table's is a pair of
+forests, which the treatment teaches too. A table that is both takes them in turn. Each shift gets a
+James-Stein weight, so that one which has found nothing changes nothing.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import expit
@@ -17,13 +21,13 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
-from fiddle_econml._fastnn.deep import DeepFit, can_learn, fit_deep
+from fiddle_econml._fastnn.deep import can_learn, fit_deep
 from fiddle_econml._joint_fit.correction import CorrectedOutcome
+from fiddle_econml._joint_fit.forest_shift import forest_shift
 from fiddle_econml._joint_fit.problem import Problem
-from fiddle_econml._joint_fit.smoother import Smoother
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
-from fiddle_econml._utils.shards import Array, sum_of_unit_products, total
+from fiddle_econml._utils.shards import Array, sum_of_unit_products, total, z_of_sum
 
 
 @dataclass
@@ -31,62 +35,99 @@ class Move:
     """How far a change of the outcome predictions moves one population's effects."""
 
     size: Array  # (effects,)
-    variance: Array  # (effects,)
+    variance: Array  # (effects,): by the sandwich, which takes the change as given
+
+
+@dataclass
+class Moves:
+    """Each learner's moves, by population. One that was not used has none."""
+
+    deep: dict[Key, Move] = field(default_factory=dict)
+    forests: dict[Key, Move] = field(default_factory=dict)
 
 
 def undersmooth(
     problem: Problem, outcome: CorrectedOutcome, predictions: NuisancePredictions
-) -> tuple[NuisancePredictions, dict[Key, Move]]:
-    """Return the predictions with the deep network's shift, and how far it moved each population's effects.
+) -> tuple[NuisancePredictions, Moves]:
+    """Return the shifted predictions, and how far each learner moved each population's effects."""
+    moves = Moves()
+    shifted = predictions
+    if (shift := _by_deep_network(problem, outcome, predictions)) is not None:
+        shifted, moves.deep = _apply(problem, shifted, shift)
+    if (shift := _by_forests(problem, predictions, shifted)) is not None:
+        shifted, moves.forests = _apply(problem, shifted, shift)
+    return shifted, moves
 
-    A table that is short, or that has shown no diffuse confounding, gets no deep network and no moves.
+
+def james_stein(evidence: float, by_chance: float) -> float:
+    """Return the positive-part James-Stein factor max(1 - by_chance / evidence, 0), for squared z-scores."""
+    return 1 - by_chance / evidence if evidence > by_chance else 0.0
+
+
+def _by_deep_network(
+    problem: Problem, outcome: CorrectedOutcome, predictions: NuisancePredictions
+) -> Array | None:
+    """Return the (rows, arms) shift s (G + 0.8 (G - g)), if the table is long and has random effects.
+
+    g and G are what the network adds to the mixed model, at its best held-out loss and at the end of
+    training. With z_fit to test that g follows the residuals, and z_move that the shift moves each average
+    effect,
+
+        s = expit(z_fit) max(1 - 2 / Q, 0),    Q = mean(z_move^2) + max(z_fit, 0)^2.
     """
     settings = problem.outcome_settings
     if outcome.random_effects is None or not can_learn(problem.design, settings, problem.layout):
-        return predictions, {}
+        return None
     stage("training the deep network")
     dose_effects = sum(slope * dose for slope, dose in zip(outcome.dose_slopes, problem.doses.T, strict=True))
     target = replace(problem.outcome, values=problem.outcome.values - dose_effects)
     deep = fit_deep(problem.designs.covariates, problem.design, target, settings, layout=problem.layout)
 
-    shift = _weighted_shift(predictions, outcome.smoother, deep)
+    rows = predictions.rows
+    dose_residuals = None if rows.dose is None else rows.doses - predictions.propensity
+    gains = outcome.smoother.gains_from([deep.best[:, :, -1], deep.last[:, :, -1]], dose_residuals)
+    at_best_loss, at_end = outcome.smoother.unit * np.array(gains)
+    shift = at_end + tuned.EXTRAPOLATION * (at_end - at_best_loss)
+
+    in_received_arm = at_best_loss[np.arange(len(rows.t)), rows.t]
+    z_fit = z_of_sum(rows.with_outcome.weight * predictions.residuals * in_received_arm, rows.clusters)
+    evidence = _squared_z_of_move(predictions, shift) + max(z_fit, 0) ** 2
+    return expit(z_fit) * james_stein(evidence, tuned.DEEP_CHANCE_EVIDENCE) * shift
+
+
+def _by_forests(problem: Problem, fitted: NuisancePredictions, shifted: NuisancePredictions) -> Array | None:
+    """Return the forests' (rows, arms) shift times its weight s, or None if they have found nothing.
+
+    With z_treatment and z_outcome to test that each model's residuals can still be predicted,
+
+        s = max(1 - 1 / Q, 0),    Q = (mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2) / 2.
+
+    Each z is a sum over pairs of rows, whose variance is twice the sandwich's. The smaller of the last two
+    counts, so that a covariate which predicts only the treatment adds no evidence.
+    """
+    found = forest_shift(problem, fitted, shifted.residuals)
+    if found is None:
+        return None
+    shift = np.repeat(found.shift[:, None], shifted.outcomes.shape[1], axis=1)
+    z_both = max(min(found.z_treatment, found.z_outcome), 0)
+    evidence = (_squared_z_of_move(shifted, shift) + z_both**2) / 2
+    weight = james_stein(evidence, tuned.FOREST_CHANCE_EVIDENCE)
+    return weight * shift if weight else None
+
+
+def _apply(
+    problem: Problem, predictions: NuisancePredictions, shift: Array
+) -> tuple[NuisancePredictions, dict[Key, Move]]:
     moves = {key: _move(predictions, key, shift) for key in predictions.keys}
     outcomes = predictions.outcomes + shift
-    if target.n_classes:
+    if problem.outcome.n_classes:
         outcomes = outcomes.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
     return replace(predictions, outcomes=outcomes), moves
 
 
-def shrinkage_factor(z_fit: float, squared_z_move: Array) -> float:
-    """Return the weight, from 0 to 1, that the deep network's shift gets in the outcome model.
-
-    It is a positive-part James-Stein factor, damped where the network does not predict the residuals:
-
-        weight = expit(z_fit) * max(1 - 2 / Q, 0),    Q = mean(z_move^2) + max(z_fit, 0)^2.
-
-    `z_fit` tests that the held-out predictions follow the residuals. `squared_z_move`, of shape (effects,),
-    tests that the shift moves each average effect.
-    """
-    evidence = np.mean(squared_z_move) + max(z_fit, 0) ** 2
-    if evidence <= tuned.CHANCE_EVIDENCE:
-        return 0.0
-    return expit(z_fit) * (1 - tuned.CHANCE_EVIDENCE / evidence)
-
-
-def _weighted_shift(predictions: NuisancePredictions, smoother: Smoother, deep: DeepFit) -> Array:
-    """Return the (rows, arms) change of the outcome predictions, in the outcome's units."""
-    rows = predictions.rows
-    dose_residuals = None if rows.dose is None else rows.doses - predictions.propensity
-    gains = smoother.gains_from([deep.best[:, :, -1], deep.last[:, :, -1]], dose_residuals)
-    at_best_loss, at_end = smoother.unit * np.array(gains)
-    shift = at_end + tuned.EXTRAPOLATION * (at_end - at_best_loss)
-
-    in_received_arm = at_best_loss[np.arange(len(rows.t)), rows.t]
-    products = (rows.with_outcome.weight * predictions.residuals * in_received_arm)[:, None]
-    variance = sum_of_unit_products(products, [products], rows.clusters).sum()
-    z_fit = ratio_or_zero(total(products.sum()), np.sqrt(variance))
+def _squared_z_of_move(predictions: NuisancePredictions, shift: Array) -> float:
     move = _move(predictions, "ate", shift)
-    return shrinkage_factor(z_fit, ratio_or_zero(np.square(move.size), move.variance)) * shift
+    return float(np.mean(ratio_or_zero(np.square(move.size), move.variance)))
 
 
 def _move(predictions: NuisancePredictions, key: Key, shift: Array) -> Move:

@@ -103,7 +103,7 @@ def cluster_sums(values: Array, clusters: Array) -> Array:
 
 
 def unit_sums(values: Array, clusters: Array | None) -> Array:
-    """Return this worker's share of the independent units' sums: its rows, or some of the clusters."""
+    """Return this worker's part of the independent units' sums: its rows, or some of the clusters."""
     return values if clusters is None else cluster_sums(values, clusters)[workers().rank :: workers().size]
 
 
@@ -111,6 +111,13 @@ def sum_of_unit_products(values: Array, others: list[Array], clusters: Array | N
     """Multiply each unit's (columns,) sums of `values` by its sums of each of `others`, and add them up."""
     first, *rest = np.split(unit_sums(np.hstack([values, *others]), clusters), 1 + len(others), axis=1)
     return total([np.einsum("ij,ij->j", first, part, dtype=float) for part in rest])
+
+
+def z_of_sum(terms: Array, clusters: Array | None) -> float:
+    """Return the sum of the (rows,) `terms` over its sandwich standard error, or zero if all are zero."""
+    column = terms[:, None]
+    variance = sum_of_unit_products(column, [column], clusters)[0, 0]
+    return float(total(terms.sum()) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
 def random_signs(n_rows: int, clusters: Array | None, draws: int, rng: np.random.Generator) -> Array:

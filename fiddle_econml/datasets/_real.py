@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +24,8 @@ from fiddle_econml._utils.matrix import (
     nonzero_counts,
 )
 from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.types import Column, Table
+from fiddle_econml.datasets._placebo import placebo_study
 from fiddle_econml.datasets._study import Study, Truth, draw_study
 from fiddle_econml.datasets._teacher import as_classes, read_labels, taught
 
@@ -160,7 +161,12 @@ CONFOUNDINGS = (
 
 
 def simulate_on(
-    X: Any, confounding: str = "groups", random_state: int | None = 0, *, labels: Any = None
+    X: Table,
+    confounding: str = "groups",
+    random_state: int | None = 0,
+    *,
+    labels: Column | None = None,
+    outcome: Column | None = None,
 ) -> Study:
     """Simulate a confounded treatment and an outcome on real covariates, with a known effect.
 
@@ -168,16 +174,26 @@ def simulate_on(
     The propensity is 0.1 + 0.8 logistic(1.2 c), the effect is 1 + 0.3 c, and the outcome without
     treatment is c, plus half of a second "sparse" confounder, plus standard normal noise.
 
+    With an `outcome`, only a placebo treatment is simulated, and the effect is exactly zero. Boosted trees
+    learn the outcome from a random third of the rows. The study holds the other rows, in their order, and c
+    is the normal score of the trees' prediction there. Its `mu0` and `mu1` are cross-fitted predictions.
+
     Parameters
     ----------
     X : array-like, DataFrame or sparse matrix
-        As `FIDDLE.fit` takes for `W`. The study holds this very object.
+        As `FIDDLE.fit` takes for `W`. Without an `outcome`, the study holds this very object.
     confounding : str, default="groups"
         One of `CONFOUNDINGS`; docs/real-covariates.md describes them.
     random_state : int or None, default=0
     labels : array-like of shape (n,), optional
         For "learned": the real classes or quantities that a teacher learns from `X`. Its prediction is then
         the confounder. Without them, the teacher learns one column of `X` from the others.
+    outcome : array-like of shape (n,), optional
+        A real outcome to keep: numbers, or two values. It takes the place of `confounding` and `labels`.
+
+    Returns
+    -------
+    study : Study
 
     Examples
     --------
@@ -186,6 +202,10 @@ def simulate_on(
     1.0
     """
     check_choice("confounding", confounding, CONFOUNDINGS)
+    if outcome is not None and (labels is not None or confounding != "groups"):
+        raise ValueError(
+            "With an outcome, the confounder is learnt from it. Leave out confounding and labels."
+        )
     if labels is not None and confounding != "learned":
         raise ValueError(
             f"labels are for confounding='learned', not {confounding!r}. Use that, or leave them out."
@@ -199,6 +219,8 @@ def simulate_on(
     if values.shape[0] < _MIN_ROWS:
         raise ValueError(f"{_TOO_SMALL}; it has {values.shape[0]} rows.")
     rng = np.random.default_rng(random_state)
+    if outcome is not None:
+        return placebo_study(X, values, outcome, rng)
     kinds = _Kinds(values, sources, None if labels is None else read_labels(labels, X, values.shape[0]), rng)
     c = _standard(getattr(kinds, confounding)())
     other = _standard(kinds.sparse())

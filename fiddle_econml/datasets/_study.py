@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -21,7 +22,7 @@ class Study:
     Y, T : ndarray of shape (n,)
         Outcome and 0/1 treatment.
     X : ndarray of shape (n, p)
-        Covariates. From `simulate_on`, the table that was given.
+        Covariates. From `simulate_on`, the table that was given, or with an `outcome` two thirds of its rows.
     propensity, mu0, mu1 : ndarray of shape (n,)
         The true probability of treatment, and the true mean outcomes without and with it.
     ate : float
@@ -52,7 +53,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Truth:
-    X: Array
+    X: Any
     index: Array
     mu0: Array
     effect: Array

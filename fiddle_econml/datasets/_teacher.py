@@ -15,7 +15,7 @@ from fiddle_econml._utils.shards import Array
 # labels with more values are cut at quantiles, or their rare ones merged
 _MAX_CLASSES = 30
 _QUANTILES = 5
-_TAUGHT_SHARE = 1 / 3
+_TAUGHT_FRACTION = 1 / 3
 _MAX_TAUGHT = 10_000
 _MAX_CELLS = 2**25
 _MAX_COLUMNS = 5000
@@ -50,7 +50,7 @@ def as_classes(column: pd.Series) -> Array:
     return np.minimum(by_frequency[codes], _MAX_CLASSES - 1)
 
 
-def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
+def taught(table: Covariates, codes: Array, rng: np.random.Generator) -> Array:
     """Return a teacher's class probabilities times evenly spaced effects in a random order.
 
     The teacher is a network or boosted trees, by the toss of a coin. It learns from some of the rows.
@@ -60,13 +60,13 @@ def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
     from sklearn.feature_selection import f_classif
     from sklearn.neural_network import MLPClassifier
 
-    n, p = view.shape
+    n, p = table.shape
     seed = int(rng.integers(2**31))
     by_trees = rng.random() < 0.5
     width = min(p, _MAX_TREE_COLUMNS if by_trees else _MAX_COLUMNS)
     order = rng.permutation(n)
     one_of_each = order[np.unique(codes[order], return_index=True)[1]]
-    rows = np.union1d(order[: int(min(n * _TAUGHT_SHARE, _MAX_TAUGHT, _MAX_CELLS / width))], one_of_each)
+    rows = np.union1d(order[: int(min(n * _TAUGHT_FRACTION, _MAX_TAUGHT, _MAX_CELLS / width))], one_of_each)
     teacher: Any = MLPClassifier((64,), batch_size=min(len(rows), 64), max_iter=8, random_state=seed)
     if by_trees:
         settings = {"max_leaf_nodes": 15, "max_bins": 32, "min_samples_leaf": min(len(rows) // 8, 20)}
@@ -76,9 +76,11 @@ def taught(view: Covariates, codes: Array, rng: np.random.Generator) -> Array:
     with warnings.catch_warnings(), np.errstate(divide="ignore", invalid="ignore"):
         for category in (ConvergenceWarning, UserWarning):  # few passes, and constant columns
             warnings.simplefilter("ignore", category)
-        view = view[
-            :, np.argsort(-np.nan_to_num(f_classif(view[rows], codes[rows])[0]), kind="stable")[:width]
+        table = table[
+            :, np.argsort(-np.nan_to_num(f_classif(table[rows], codes[rows])[0]), kind="stable")[:width]
         ]
-        teacher.fit(as_dense(view[rows]), codes[rows])
-    probabilities = np.vstack([teacher.predict_proba(as_dense(view[part])) for part in blocks_of(view, 4096)])
+        teacher.fit(as_dense(table[rows]), codes[rows])
+    probabilities = np.vstack(
+        [teacher.predict_proba(as_dense(table[part])) for part in blocks_of(table, 4096)]
+    )
     return probabilities @ rng.permutation(np.linspace(-1, 1, probabilities.shape[1]))

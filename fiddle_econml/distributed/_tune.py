@@ -173,7 +173,11 @@ def tune(
                     _adopt(tuned, role, candidate.model, candidate.model)
                     table["best"] = is_start & (is_start.cumsum() == 1)
                 tables.append(table)
-        arguments = {"sample_weight": sample_weight, "groups": groups, "propensity": propensity}
+        arguments: dict[str, Any] = {
+            "sample_weight": sample_weight,
+            "groups": groups,
+            "propensity": propensity,
+        }
         arguments |= {"Y": Y, "T": T, "X": X, "W": W}
         if elsewhere := refit and gpus_per_trial and not torch.cuda.is_available():
             [tuned._result] = map_tasks(_final_fit, arguments, [(tuned,)], gpus=gpus_per_trial)

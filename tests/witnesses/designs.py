@@ -134,6 +134,13 @@ def a_sharp_step(rng):
     return confounded(rng, X, 1.0 * (X[:, 0] > 0.045), noise=0.1)
 
 
+def quiet_cells(rng, n=3000):
+    """The outcome is mostly noise, and the treatment follows the cells of three columns closely."""
+    X = np.column_stack([rng.integers(6, size=(n, 3)), rng.normal(size=n)])
+    cells = rng.normal(size=(6, 6, 6))[tuple(X[:, :3].astype(int).T)]
+    return confounded(rng, X, cells, selection=2.0, outcome_slope=0.25, noise=1.0)
+
+
 def steep_selection(rng):
     """The propensity levels off at 0.1 and 0.9, where a plain logistic curve would run on to 0 and 1."""
     X = rng.normal(size=(2000, 5))

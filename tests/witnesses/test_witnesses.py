@@ -171,6 +171,13 @@ WITNESSES = [
         1.1,
     ),
     ("deep network", returning("_joint_fit.undersmoothing.can_learn", False), designs.folds, distance, 2),
+    (
+        "forests",
+        returning("_joint_fit.undersmoothing.forest_shift", None),
+        designs.quiet_cells,
+        distance,
+        1.5,
+    ),
 ]
 
 

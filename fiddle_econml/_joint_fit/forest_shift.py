@@ -1,0 +1,124 @@
+"""For step 7 on a narrow table: what two forests find of both models' residuals.
+
+A real outcome is mostly noise, and cannot show where its own model is wrong. The treatment often can. Let r
+be the outcome's residuals and b the balancing weights, so that the estimate holds b'r. Let the forest K_r be
+grown on r, and K_t on the treatment's residuals. The bias is about what they predict of each other's errors:
+
+    b'(K_r r) + (K_t b)'r = b'(K_r r + K_t' r).
+
+So the outcome's predictions are shifted by K_r r + K_t' r, which serves every population, arm and dose alike.
+The two terms would count twice any error that both forests found in full. They find well under half of it, so
+the usual third term, which takes their overlap out again, is left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fiddle_econml import _tuned as tuned
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._joint_fit.forests import Forest
+from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.progress import stage
+from fiddle_econml._utils.shards import Array, row_count, weighted_mean, workers, z_of_sum
+
+_PILOT_ROWS = 10_000  # of a table with over twice as many, on which the forests must first find something
+_GRID = 1024  # values are rounded to one part in so many, so that rounding error decides no split
+
+
+@dataclass
+class ForestShift:
+    shift: Array  # (rows,), in the outcome's units
+    z_treatment: float  # tests that the treatment's forest predicts its residuals
+    z_outcome: float  # the same for the outcome
+
+
+@dataclass
+class _Lessons:
+    """What the forests learn from. Residuals are standardised and bounded."""
+
+    X: Array  # (rows, columns)
+    treatment: Array  # (rows, responses)
+    outcome: Array  # (rows, 1)
+    treatment_weight: Array
+    outcome_weight: Array
+    clusters: Array | None
+
+    def take(self, rows: slice) -> _Lessons:
+        taken = {name: value[rows] for name, value in vars(self).items() if value is not None}
+        return replace(self, **taken)
+
+
+def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array) -> ForestShift | None:
+    """Grow the forests on the `fitted` models' residuals, and apply them to the present `residuals`.
+
+    Return None for a wide table, where forests find nothing, and wherever the residuals cannot be predicted.
+    """
+    design = problem.design
+    is_narrow = design.p <= tuned.FOREST_MOST_COLUMNS
+    if not is_narrow or not problem.wants_random_effects or row_count(design) < tuned.FOREST_FEWEST_ROWS:
+        return None
+    stage("growing the forests")
+    lessons = _lessons(problem, fitted)
+    rng = np.random.default_rng([problem.outcome_settings.seed, workers().rank])
+    stride = row_count(design) // _PILOT_ROWS
+    if stride > 1 and _grow(lessons.take(slice(None, None, stride)), rng) is None:
+        return None
+    if (grown := _grow(lessons, rng)) is None:
+        return None
+    of_treatment, of_outcome, z_treatment, z_outcome = grown
+    # A row with an outcome stands for those like it that have none.
+    for_all_rows = residuals if fitted.response is None else residuals * fitted.response
+    shift = of_outcome.matvec(residuals) + of_treatment.rmatvec(for_all_rows)
+    return ForestShift(shift, z_treatment, z_outcome)
+
+
+def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
+    rows = fitted.rows
+    design = problem.design
+    treatment = rows.exposure(design.n_arms) - fitted.raw
+    if rows.dose is None and design.n_arms == 2:  # the two columns differ only in their sign
+        treatment = treatment[:, 1:]
+    if fitted.response is not None:
+        treatment = np.column_stack([treatment, fitted.response - 1])
+    treatment_weight = problem.treatments[0].weight
+    outcome_weight = problem.outcome.weight
+    return _Lessons(
+        X=np.ascontiguousarray(_on_grid(design.raw_tile(np.arange(design.p))), dtype=np.float32),
+        treatment=_standardised(treatment, treatment_weight),
+        outcome=_standardised(fitted.residuals[:, None], outcome_weight),
+        treatment_weight=treatment_weight,
+        outcome_weight=outcome_weight,
+        clusters=rows.clusters,
+    )
+
+
+def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
+    """Return the treatment's forest and the outcome's, and their z-scores; or None if those are too small."""
+    units = np.arange(len(lessons.X)) if lessons.clusters is None else lessons.clusters
+
+    def grow_and_test(residuals: Array, weight: Array) -> tuple[Forest, float]:
+        forest = Forest.grow(lessons.X, residuals, weight, units, rng)
+        products = sum(column * forest.matvec(column) for column in residuals.T)
+        return forest, z_of_sum(weight * products, lessons.clusters)
+
+    of_treatment, z_treatment = grow_and_test(lessons.treatment, lessons.treatment_weight)
+    if z_treatment <= tuned.FOREST_FIRST_Z:
+        return None
+    of_outcome, z_outcome = grow_and_test(lessons.outcome, lessons.outcome_weight)
+    if z_treatment + z_outcome <= tuned.FOREST_Z:
+        return None
+    return of_treatment, of_outcome, z_treatment, z_outcome
+
+
+def _standardised(residuals: Array, weight: Array) -> Array:
+    """Bound the (rows, responses) residuals, so that a few large amounts do not decide every split."""
+    spread = np.sqrt(weighted_mean(np.square(residuals), weight))
+    return _on_grid(np.clip(ratio_or_zero(residuals, spread), -tuned.FOREST_BOUND, tuned.FOREST_BOUND))
+
+
+def _on_grid(values: Array) -> Array:
+    return np.round(values * _GRID) / _GRID

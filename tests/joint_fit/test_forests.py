@@ -1,0 +1,103 @@
+"""The second correction on narrow tables, where the treatment shows what a noisy outcome cannot."""
+
+import numpy as np
+import pytest
+from scipy.special import expit, softmax
+
+from fiddle_econml import FIDDLE, FASTNNRegressor, load
+from fiddle_econml._joint_fit import undersmoothing
+from fiddle_econml._joint_fit.forests import Forest
+from tests.support import assert_covers, on_threads, pair
+from tests.witnesses.designs import quiet_cells
+
+N = 2900  # too few for the deep network
+STUDY = quiet_cells(np.random.default_rng(0), N)
+C = STUDY.mu0 / STUDY.mu0.std()
+
+
+@pytest.fixture(scope="module")
+def corrected():
+    return FIDDLE().fit(STUDY.Y, STUDY.T, W=STUDY.X)
+
+
+def test_a_forest_is_a_smoother_that_holds_each_cluster_out():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2)).astype(np.float32)
+    weight = rng.uniform(0.5, 2, 60)
+    clusters = np.arange(60) % 20
+    forest = Forest.grow(X, X[:, :1].astype(float), weight, clusters, rng)
+    K = np.column_stack([forest.matvec(unit) for unit in np.eye(60)])
+    assert not K[clusters[:, None] == clusters].any()
+    np.testing.assert_allclose(K.sum(axis=1), 1)
+    assert np.corrcoef(K @ X[:, 0], X[:, 0])[0, 1] > 0.8
+    transposed = np.column_stack([forest.rmatvec(unit) for unit in np.eye(60)])
+    np.testing.assert_allclose(transposed, K.T * weight / weight[:, None], atol=1e-12)
+
+
+def design(name, rng):
+    """Return Y, T, the estimator's options, those of the fit, the question, and its true answer."""
+    Y, T = STUDY.Y, STUDY.T
+    noise = rng.normal(size=N)
+    if name == "treated":
+        return Y, T, {}, {}, {"target": "att"}, 1
+    if name == "weights":
+        return Y, T, {}, {"sample_weight": rng.uniform(0.5, 1.5, N)}, {}, 1
+    if name == "clusters":
+        groups = np.arange(N) % 300
+        return Y + 0.3 * noise[groups], T, {}, {"groups": groups}, {}, 1
+    if name == "missing":
+        lost = rng.random(N) < 0.3 * expit(STUDY.X[:, 3])
+        return np.where(lost, np.nan, Y), T, {"missing_outcome": "weight"}, {}, {}, 1
+    if name == "event":
+        return rng.random(N) < expit(0.6 * C), T, {"discrete_outcome": True}, {}, {}, 0
+    if name == "dose":
+        dose = C + rng.normal(size=N)
+        return STUDY.mu0 + dose + noise, dose, {"discrete_treatment": False}, {}, {}, 1
+    probabilities = 0.05 + 0.85 * softmax(np.outer(C, [-1.2, 0, 1.2]), axis=1)
+    arm = (rng.random((N, 1)) > probabilities.cumsum(axis=1)).sum(axis=1)
+    return STUDY.mu0 + arm + noise, arm, {}, {}, {"T1": 2}, 2
+
+
+@pytest.mark.parametrize("name", ["treated", "weights", "clusters", "missing", "event", "dose", "arms"])
+def test_one_shift_serves_each_design(name, monkeypatch):
+    """The confounding is upwards, so the shift must lower the estimate, and by a good part of its error."""
+    Y, T, options, arguments, question, truth = design(name, np.random.default_rng(1))
+    effect = FIDDLE(**options).fit(Y, T, W=STUDY.X, **arguments).average_effect(**question)
+    monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
+    without = FIDDLE(**options).fit(Y, T, W=STUDY.X, **arguments).average_effect(**question)
+    assert effect.value < without.value - 0.5 * without.stderr
+    assert_covers(effect, truth)
+
+
+def test_the_result_reports_the_correction_and_is_stored_whole(corrected, tmp_path):
+    checks = corrected.diagnostics()
+    assert checks.correction > 1
+    assert checks.bias_left > 0
+    corrected.save(tmp_path / "model")
+    assert pair(load(tmp_path / "model"), STUDY.X[:, 3] > 0) == pair(corrected, STUDY.X[:, 3] > 0)
+
+
+def test_units_and_the_order_of_arms_change_nothing(corrected):
+    value, stderr = pair(FIDDLE().fit(10 * STUDY.Y + 5, 1 - STUDY.T, W=STUDY.X[:, ::-1]))
+    assert (-value / 10, stderr / 10) == pytest.approx(pair(corrected), abs=pair(corrected)[1] / 2)
+
+
+def test_two_workers_agree():
+    first, second = on_threads(lambda k: FIDDLE().fit(STUDY.Y[k::2], STUDY.T[k::2], W=STUDY.X[k::2]))
+    assert pair(first) == pair(second)
+    assert first.diagnostics().correction > 0.5
+    assert_covers(first.average_effect(), 1)
+
+
+def test_it_is_off_without_the_random_effects():
+    estimator = FIDDLE(model_regression=FASTNNRegressor(background=False)).fit(STUDY.Y, STUDY.T, W=STUDY.X)
+    np.testing.assert_allclose(estimator.outcomes_, estimator.predict_nuisances(W=STUDY.X)[0], atol=1e-4)
+
+
+def test_what_predicts_only_the_treatment_hardly_widens_the_interval(monkeypatch):
+    rng = np.random.default_rng(2)
+    outcomes = [STUDY.X[:, 3] + STUDY.T + rng.normal(size=N) for _ in range(5)]
+    widths = [pair(FIDDLE().fit(Y, STUDY.T, W=STUDY.X))[1] for Y in outcomes]
+    monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
+    without = [pair(FIDDLE().fit(Y, STUDY.T, W=STUDY.X))[1] for Y in outcomes]
+    assert np.median(np.divide(widths, without)) < 1.1
