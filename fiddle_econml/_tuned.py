@@ -177,8 +177,8 @@ FOREST_BOUND = 2.5
 """In standard deviations, of the residuals that the trees are grown on."""
 FOREST_FIRST_Z = -1.0
 """The outcome's forest is not grown unless the treatment's has a higher z-score. This saves time."""
-FOREST_Z = 1.0
-"""The least sum of the two forests' z-scores. Under a correct model each has a mean of about -0.8."""
+FOREST_Z = 2.0
+"""The least sum of the two forests' z-scores. A correct model gives a mean of -1.5, with a spread of 2."""
 FOREST_CHANCE_EVIDENCE = 1.0
 
 # Step 8, the interval. Set for coverage on real tables with simulated outcomes.

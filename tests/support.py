@@ -85,6 +85,20 @@ def assert_covers(effect, truth):
     assert effect.value == pytest.approx(truth, abs=4 * effect.stderr)
 
 
+def recording(patch, module, name):
+    """Return a record of a function's next call, which runs as usual."""
+    record = SimpleNamespace()
+    function = getattr(module, name)
+
+    def recorded(*arguments):
+        record.arguments = arguments
+        record.result = function(*arguments)
+        return record.result
+
+    patch.setattr(module, name, recorded)
+    return record
+
+
 def environment(**changes):
     return os.environ | {"PYTHONPATH": PYTHONPATH} | changes
 

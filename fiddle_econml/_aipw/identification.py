@@ -15,12 +15,17 @@ _INSEPARABLE = 2e-3  # of what the covariates leave of a dose, if the other dose
 
 
 def check_doses_vary(rows: Rows, expected: Array, schema: Schema) -> None:
+    """Raise an error if the `expected` doses leave next to nothing of a dose, or of a mixture of them.
+
+    The generalised eigenvalues of the residuals' moments against the doses' own are the fractions of variance
+    that are left in each direction.
+    """
     if rows.dose is None:
         return
-    left, whole = (
-        total(v.T * rows.weight @ v)
-        for v in (rows.doses - expected, rows.doses - weighted_mean(rows.doses, rows.weight))
-    )
+    residuals = rows.doses - expected
+    deviations = rows.doses - weighted_mean(rows.doses, rows.weight)
+    left = total(residuals.T * rows.weight @ residuals)
+    whole = total(deviations.T * rows.weight @ deviations)
     several = schema.doses and not schema.curve
     scale = np.sqrt(np.diag(whole))
     determined = np.diag(left) <= _NO_VARIATION * np.diag(whole)
@@ -32,7 +37,8 @@ def check_doses_vary(rows: Rows, expected: Array, schema: Schema) -> None:
             f"The covariates determine the dose {name!r}, so no rows are alike but for their dose. "
             "Leave out columns that are derived from it. If model_propensity overfits, set cv=5."
         )
-    alike, tied = np.linalg.eigh(left / np.sqrt(np.outer(np.diag(left), np.diag(left))))
+    correlation = left / np.sqrt(np.outer(np.diag(left), np.diag(left)))
+    alike, tied = np.linalg.eigh(correlation)  # a small eigenvalue shows residuals that nearly coincide
     if several and (fractions[0] <= _NO_VARIATION or alike[0] <= _INSEPARABLE):
         sizes = np.abs(tied[:, 0] if alike[0] <= _INSEPARABLE else directions[:, 0])
         raise ValueError(

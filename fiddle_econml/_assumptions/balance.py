@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, blocks_of, first_row
 from fiddle_econml._utils.shards import Array, sum_of_unit_products, total, totals, weighted_mean
 
@@ -39,8 +40,8 @@ def standardised_differences(
     difference = means[:, 1:-1] - means[:, :1]
     # A column that is constant within arms but differs between them gets a large finite value.
     pooled = np.maximum(np.sqrt((variance[1:-1] + variance[:1]) / 2), np.abs(difference[0]) / 100)
-    before, *afters = _over(difference, pooled)
-    shifts = _over(means[1:, -1] - means[0, -1], np.sqrt(variance[-1]))
+    before, *afters = ratio_or_zero(difference, pooled)
+    shifts = ratio_or_zero(means[1:, -1] - means[0, -1], np.sqrt(variance[-1]))
     return [Balance(before, after, shift) for after, shift in zip(afters, shifts, strict=True)]
 
 
@@ -48,13 +49,13 @@ def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) ->
     """Correlate each feature with each dose, and with the part of it that was not `expected`."""
     parts = np.hstack([rows.doses, rows.doses - expected])
     parts -= weighted_mean(parts, rows.weight)
-    parts = _over(parts, np.sqrt(weighted_mean(parts**2, rows.weight)))
+    parts = ratio_or_zero(parts, np.sqrt(weighted_mean(parts**2, rows.weight)))
     # Weights of 1 + z, for a standardised z, move a mean by its covariance with z.
     means, variance = _moments(X, rows.weight * np.vstack([np.ones(len(parts)), 1 + parts.T]), 1, n_features)
-    return Balance(*np.split(_over(means[1:] - means[0], np.sqrt(variance)), 2))
+    return Balance(*np.split(ratio_or_zero(means[1:] - means[0], np.sqrt(variance)), 2))
 
 
-def beyond_chance(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
+def significant_imbalances(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
     """Mark the features whose imbalance is significant, allowing for their number, weights and clusters.
 
     `balancing` holds each effect's signed weights. Only the features with the largest `sizes` are tested.
@@ -80,10 +81,6 @@ def _moments(X: Covariates, weights: Array, n_variances: int, n_features: int) -
         sums += block.rmatvec(weight)
         squares += block.squares(weight[:n_variances])
     sums, squares, sizes = totals(sums, squares, weights.sum(axis=1, dtype=float, keepdims=True))
-    means = _over(sums, sizes)
-    variance = np.maximum(_over(squares, sizes[:n_variances]) - means[:n_variances] ** 2, 0)
+    means = ratio_or_zero(sums, sizes)
+    variance = np.maximum(ratio_or_zero(squares, sizes[:n_variances]) - means[:n_variances] ** 2, 0)
     return means[:, :n_features], variance[:, :n_features]
-
-
-def _over(values: Array, scale: Array) -> Array:
-    return np.divide(values, scale, out=np.zeros_like(values), where=scale > 0)

@@ -18,7 +18,12 @@ _NOTABLE = 0.2  # of the largest slope; in a long table, a smaller difference is
 def curvature_concerns(predictions: NuisancePredictions) -> list[str]:
     """Give the dose a slope in each third of its range, beside the expected dose, and test that they agree.
 
-    An effect that varies with the expected dose would look like a bend, so the test allows for that too.
+    With the dose t, its expected value g and the residual v = t - g, it is a robust score test of the hinges
+    in
+
+        y - E[y | x] = a v + sum_k b_k max(t - knot_k, 0) + f(g) + v h(g).
+
+    The splines f and h are there because an effect that varies with g would otherwise look like a bend.
     """
     rows = predictions.rows
     expected = predictions.propensity[:, 0]
@@ -37,25 +42,26 @@ def curvature_concerns(predictions: NuisancePredictions) -> list[str]:
     def hinges(values: Array) -> Array:
         return np.column_stack([values - center, np.maximum(values[:, None] - knots, 0)]) / unit
 
+    n_knots = len(knots)
     g = (expected - center) / unit
     v = (dose - expected) / unit
-    pieces = hinges(dose)
-    controls = np.column_stack([np.ones(len(g)), g**2, hinges(expected), v[:, None] * hinges(expected)])
+    of_dose = hinges(dose)  # the line, and then a hinge at each knot
+    of_expected = np.column_stack([np.ones(len(g)), g**2, hinges(expected)])
+    controls = np.column_stack([of_expected, v[:, None] * hinges(expected)])
     residual = (rows.y - predictions.outcomes[:, 0])[:, None]
-    both = np.hstack([residual, pieces[:, 1:]])
-    straight = np.hstack([controls, v[:, None]])
-    left = both - straight @ _regress(both, straight, weight)
-    products = left[:, 1:] * weight[:, None]
-    covariance, dof = sandwich(products * left[:, :1], rows, controls.shape[1])
-    sums = total(products.T @ left[:, 0])
-    rank = len(knots)
-    statistic = sums @ np.linalg.pinv(covariance, rcond=1e-9, hermitian=True) @ sums
-    pvalue = stats.f.sf(statistic / rank, rank, min(dof, n))
 
-    slopes = (
-        np.cumsum(_regress(residual, np.hstack([pieces, controls[:, : 3 + rank]]), weight)[: rank + 1, 0])
-        / unit
-    )
+    # Take the straight-line model out of the residual and out of each hinge, and test what is left.
+    straight = np.hstack([controls, v[:, None]])
+    both = np.hstack([residual, of_dose[:, 1:]])
+    residual_left, hinges_left = np.split(both - straight @ _regress(both, straight, weight), [1], axis=1)
+    row_scores = hinges_left * weight[:, None] * residual_left
+    covariance, dof = sandwich(row_scores, rows, controls.shape[1])
+    scores = total(row_scores.sum(axis=0))
+    statistic = scores @ np.linalg.pinv(covariance, rcond=1e-9, hermitian=True) @ scores
+    pvalue = stats.f.sf(statistic / n_knots, n_knots, min(dof, n))
+
+    coefficients = _regress(residual, np.hstack([of_dose, of_expected]), weight)[: n_knots + 1, 0]
+    slopes = np.cumsum(coefficients) / unit
     if pvalue > _LEVEL or np.ptp(slopes) < _NOTABLE * np.abs(slopes).max():
         return []
     ranges = [f"at doses up to {knot:.3g}" for knot in knots] + ["at higher ones"]
@@ -76,8 +82,7 @@ def _knots(sample: Array) -> Array:
 
 
 def _regress(targets: Array, columns: Array, weight: Array) -> Array:
+    """Return the (columns, targets) coefficients of weighted least squares."""
     products = total((columns * weight[:, None]).T @ np.hstack([columns, targets]))
-    return (
-        np.linalg.pinv(products[:, : columns.shape[1]], rcond=1e-10, hermitian=True)
-        @ products[:, columns.shape[1] :]
-    )
+    gram, right_sides = np.split(products, [columns.shape[1]], axis=1)
+    return np.linalg.pinv(gram, rcond=1e-10, hermitian=True) @ right_sides

@@ -16,6 +16,7 @@ from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwo
 from fiddle_econml._utils.matrix import as_dense
 from fiddle_econml._utils.shards import Array, total, weighted_mean
 
+# Limits on time.
 _SAMPLE_CELLS = 2**17
 _MAX_ROWS = 2000
 _MIN_ROWS = 16
@@ -42,6 +43,8 @@ def factor_bias(
     size = min(max(_SAMPLE_CELLS // X.shape[1], len(used) // 100, _MIN_ROWS), _MAX_ROWS, len(used))
     rows = rng.choice(used, size, replace=False)
     sample = as_dense(X[rows])
+
+    # Draw an error of the factors for each row, and find the step in the unselected columns that makes it.
     covariance = projection.error_covariance(as_dense(propensity.predictors[0].core_of(sample)))
     error = rng.multivariate_normal(np.zeros(projection.rank), covariance, size, check_valid="ignore")
     selected = [j for p in (*outcome.predictors, *propensity.predictors) for j in p.model.columns]
@@ -49,19 +52,18 @@ def factor_bias(
     directions[:, selected] = 0
     reach = np.trace(directions @ projection.weights) / projection.rank  # how far the factors follow
     step = error @ directions / max(reach, 0.5)
-    mu = []
-    pi = []
-    for shift in (step, -step):
-        mu.append(outcome.predict(sample, shift))
-        pi.append(
-            np.maximum(
-                propensity.predict(sample, mu[-1], shift), max(clip, 1e-6) if dose is None else -np.inf
-            )
-        )
-    covariance = (mu[0] - mu[1]) * (pi[0] - pi[1]) / 4
+    least = max(clip, 1e-6) if dose is None else -np.inf
+    mu_up = outcome.predict(sample, step)
+    mu_down = outcome.predict(sample, -step)
+    pi_up = np.maximum(propensity.predict(sample, mu_up, step), least)
+    pi_down = np.maximum(propensity.predict(sample, mu_down, -step), least)
+
+    # Half of each difference is one draw of that model's deviation, so their product estimates the
+    # covariance.
+    covariance = (mu_up - mu_down) * (pi_up - pi_down) / 4
     if dose is not None:
         v = predictions.rows.doses - predictions.propensity
         moment = total(v.T * weight @ v) / total(weight.sum())
         return np.linalg.solve(moment, weighted_mean(covariance, weight[rows]))
-    by_arm = weighted_mean(2 * covariance / (pi[0] + pi[1]), weight[rows])
+    by_arm = weighted_mean(2 * covariance / (pi_up + pi_down), weight[rows])
     return by_arm[1:] - by_arm[0]

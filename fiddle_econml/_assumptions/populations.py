@@ -8,7 +8,12 @@ import numpy as np
 
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Means, Scores
-from fiddle_econml._assumptions.balance import Balance, beyond_chance, correlations, standardised_differences
+from fiddle_econml._assumptions.balance import (
+    Balance,
+    correlations,
+    significant_imbalances,
+    standardised_differences,
+)
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._stored import stored
@@ -159,7 +164,8 @@ def _concerns(
         after = np.abs(population.balance.after).max(axis=0)
         if after.max() > _IMBALANCED:  # in a rare word or code, one heavy row is enough for that
             after = np.where(nonzero_counts(X)[: len(after)] >= _FEW_ROWS, after, 0)
-            after = after * beyond_chance(X, predictions.rows, predictions.linear_form(key).balancing, after)
+            balancing = predictions.linear_form(key).balancing
+            after = np.where(significant_imbalances(X, predictions.rows, balancing, after), after, 0)
         if after.max() > _IMBALANCED:
             name = schema.features[after.argmax()]
             size = f"{after.max():.2f}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -188,14 +189,13 @@ def train(
     to_beat = schedule.loss_to_beat or np.inf
     if held_out is not None and schedule.gain_to_beat is not None:
         to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
-    batch_size = -(-schedule.batch_size // workers().size)
+    batch_size = math.ceil(schedule.batch_size / workers().size)
     steps = schedule.steps_per_round
     members = len(initial)
     # Every worker draws as many rows, so each row counts by how many of the table's it stands for.
     counts = np.array([len(rows) for rows in training_rows])
-    shares = torch.as_tensor(counts * workers().size / np.maximum(total(counts), 1), dtype=torch.float32).to(
-        device
-    )
+    stands_for = counts * workers().size / np.maximum(total(counts), 1)
+    row_weights = torch.as_tensor(stands_for, dtype=torch.float32).to(device)
     training_rows = [rows if len(rows) else np.zeros(1, dtype=int) for rows in training_rows]
 
     bar = tqdm(total=schedule.rounds * steps, desc=label, unit="step", disable=label is None)
@@ -208,7 +208,7 @@ def train(
             loss = torch.zeros((), device=device)
             for step, rows in enumerate(torch.as_tensor(drawn).to(device), done * steps):
                 batch = data.take(rows)
-                batch.weight *= shares[:, None]
+                batch.weight *= row_weights[:, None]
                 loss += training_step(
                     state, objective, batch, replace(schedule, learning_rate=schedule.rate(step)), progress
                 )
@@ -260,7 +260,7 @@ def _draw(rows: Array, steps: int, batch_size: int, rng: np.random.Generator) ->
     """Deal out the rows without replacement, reshuffling when they run out."""
     needed = steps * batch_size
     take = min(needed, len(rows))
-    passes = [rng.choice(rows, take, replace=False) for _ in range(-(-needed // take))]
+    passes = [rng.choice(rows, take, replace=False) for _ in range(math.ceil(needed / take))]
     return np.concatenate(passes)[:needed].reshape(steps, batch_size)
 
 
@@ -287,6 +287,10 @@ def _stalled(history: list[dict[str, float]], patience: int, to_beat: float) -> 
         return False
     losses = [entry["held_out_loss"] for entry in history]
     pace = max(losses[-2] - losses[-1], 0)
-    if pace < _BRISK * losses[-1] and min(losses) - _HORIZON * pace > (1 - _PROGRESS) * to_beat:
+    is_slow = pace < _BRISK * losses[-1]
+    within_reach = min(losses) - _HORIZON * pace
+    if is_slow and within_reach > (1 - _PROGRESS) * to_beat:
         return True
-    return len(losses) > patience and min(losses[-patience:]) > (1 - _PROGRESS) * min(losses[:-patience])
+    recent = losses[-patience:]
+    earlier = losses[:-patience]
+    return bool(earlier) and min(recent) > (1 - _PROGRESS) * min(earlier)

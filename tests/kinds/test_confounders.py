@@ -7,24 +7,25 @@ import pytest
 from fiddle_econml import FIDDLE, FiddleWarning, datasets
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.fitting import read_data
+from fiddle_econml._joint_fit import algorithm
 from tests.kinds import tables
-from tests.support import from_oracle, pair, simulate
+from tests.support import from_oracle, pair, recording, simulate
 
 CASES = [(kind, make) for kind, makers in tables.CONFOUNDERS.items() for make in makers]
 
 
 @pytest.mark.parametrize(("kind", "make"), CASES, ids=[make.__name__ for _, make in CASES])
-def test_the_confounder_is_found(kind, make):
+def test_the_confounder_is_found(kind, make, monkeypatch):
     """Left out, each moves the estimate by about 12 standard errors. Found, it leaves well under one."""
     study = tables.study_on(make)
+    step_7 = recording(monkeypatch, algorithm, "undersmooth")
     estimator = FIDDLE().fit(study.Y, study.T, W=study.X)
+    fitted_outcomes = step_7.arguments[2].outcomes  # before that step's shift, which new rows do not get
     assert estimator.column_kinds_ == {"raw": kind, "x": "number"}
     assert abs(from_oracle(estimator, study)) < 2.5
     assert from_oracle(FIDDLE().fit(study.Y, study.T, W=study.X[["x"]]), study) > 7
     assert "Column 'raw' read as" in " ".join(str(estimator.summary()).split())
-    np.testing.assert_allclose(
-        estimator.predict_nuisances(W=study.X[:7])[0], estimator.outcomes_[:7], atol=5e-3
-    )
+    np.testing.assert_allclose(estimator.predict_nuisances(W=study.X[:7])[0], fitted_outcomes[:7], atol=5e-3)
 
 
 def test_store_numbers_in_an_array():

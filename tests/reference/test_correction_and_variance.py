@@ -15,22 +15,9 @@ from fiddle_econml import FIDDLE
 from fiddle_econml._fastnn.random_effects import features, henderson
 from fiddle_econml._joint_fit import algorithm, correction, smoother, variance_adjustment
 from tests.reference import textbook
+from tests.support import recording
 
 N = 500
-
-
-def recording(patch, module, name):
-    """Return a record of a function's next call, which runs as usual."""
-    record = SimpleNamespace()
-    function = getattr(module, name)
-
-    def recorded(*arguments):
-        record.arguments = arguments
-        record.result = function(*arguments)
-        return record.result
-
-    patch.setattr(module, name, recorded)
-    return record
 
 
 @pytest.fixture(
