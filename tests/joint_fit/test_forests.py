@@ -96,7 +96,7 @@ def test_it_is_off_without_the_random_effects():
 
 def test_what_predicts_only_the_treatment_hardly_widens_the_interval(monkeypatch):
     rng = np.random.default_rng(2)
-    outcomes = [STUDY.X[:, 3] + STUDY.T + rng.normal(size=N) for _ in range(5)]
+    outcomes = [STUDY.X[:, 3] + STUDY.T + rng.normal(size=N) for _ in range(15)]
     widths = [pair(FIDDLE().fit(Y, STUDY.T, W=STUDY.X))[1] for Y in outcomes]
     monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
     without = [pair(FIDDLE().fit(Y, STUDY.T, W=STUDY.X))[1] for Y in outcomes]

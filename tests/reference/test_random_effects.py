@@ -59,17 +59,13 @@ def test_hendersons_equations_give_the_best_linear_predictor(by_gram):
 
 @each_solver
 def test_an_event_is_fitted_by_penalised_likelihood(by_gram):
-    """At the maximum, the likelihood's gradient C'W(y - p) equals the penalty's, b / D."""
     equations, Z, components, y = problem(WEIGHT, by_gram)
     target = Target((y > 1).astype(float), WEIGHT, None, n_classes=2)
     variances = np.append(np.full(3, 100), components.sum(axis=0))
     equations.reweigh(WEIGHT / 4)
     solution, _ = fit_at_variances(equations, target, np.zeros(N), variances, 1e-6, np.zeros(len(variances)))
-    coefficients = solution.coefficients[:, 0]
-    columns = np.hstack([FIXED, Z])
-    gradient = columns.T @ (WEIGHT * (target.values - 1 / (1 + np.exp(-columns @ coefficients))))
-    used = variances > 0
-    np.testing.assert_allclose(gradient[used], coefficients[used] / variances[used], atol=1e-3)
+    expected = textbook.penalised_logistic(np.hstack([FIXED, Z]), WEIGHT, variances, target.values)
+    np.testing.assert_allclose(solution.coefficients[:, 0], expected, atol=5e-4)  # products are in float32
 
 
 @each_solver

@@ -19,6 +19,16 @@ def hat_matrix(columns, weight, variances):
     return np.linalg.solve(covariance, columns * variances).T
 
 
+def penalised_logistic(columns, weight, variances, y):
+    """Maximise the log likelihood less b'D^-1 b / 2, by iteratively reweighted least squares."""
+    coefficients = np.zeros(len(variances))
+    for _ in range(20):
+        logit = columns @ coefficients
+        p = 1 / (1 + np.exp(-logit))
+        coefficients = blup(columns, weight * p * (1 - p), variances, logit + (y - p) / (p * (1 - p)))
+    return coefficients
+
+
 def restricted_fit(variances, kernels, fixed, weight, y):
     """Generalised least squares at given variance components (Searle, Casella and McCulloch 1992)."""
     inverse = np.linalg.inv(np.diag(1 / weight) + np.tensordot(variances, kernels, 1))
@@ -106,5 +116,5 @@ def variance_of_ate(by_arm, variances, noise, fit_weight, t, propensity, weight,
         "variance": max(sampling + shrinkage_variance, of_scores),
         "of_scores": of_scores,
         "shrinkage_variance": shrinkage_variance,
-        "dof": max(parts.sum(), sampling) ** 2 / (parts @ parts) * one_minus_leverage,
+        "dof": min(max(parts.sum(), sampling) ** 2 / (parts @ parts) * one_minus_leverage, len(members)),
     }
