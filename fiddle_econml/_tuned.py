@@ -139,6 +139,18 @@ CORRELATION_BY_ARM = 0.15
 CORRELATION_OF_UNCERTAIN_PART = 0.5
 """For as much of a component as its variance's standard error."""
 
+# Step 6 under poor overlap. Set on ACIC 2017, and on simulations whose effect varies with the propensity.
+
+UNLIKELY_ARM = 0.04
+"""A row has no counterparts in an arm if its propensity is below this times that arm's fraction."""
+WITHOUT_COUNTERPARTS = 0.05
+"""The fraction of such rows from which the outcome model gets its walks along the propensity."""
+WALK_STEPS = 20
+COMMON_WALK = 0.3
+"""The prior standard deviation of each step that all arms share, in those of the outcome."""
+DRIFT = 0.15
+"""The same for an arm's drift from the others, over one unit of the logit."""
+
 # Step 7, the second correction. The deep network's were set on long real tables, and the forests' on three
 # tables with real outcomes: wealth, visits and delays.
 
@@ -177,9 +189,15 @@ FOREST_BOUND = 2.5
 """In standard deviations, of the residuals that the trees are grown on."""
 FOREST_FIRST_Z = -1.0
 """The outcome's forest is not grown unless the treatment's has a higher z-score. This saves time."""
-FOREST_Z = 2.0
-"""The least sum of the two forests' z-scores. A correct model gives a mean of -1.5, with a spread of 2."""
+FOREST_PILOT_Z = 2.0
+"""The least sum of the two forests' z-scores in a long table's pilot sample. This saves time too."""
+FOREST_Z = 3.0
+"""The least sum of those two and the move's. A correct model gives a mean of -0.5, with a spread of 2.5."""
 FOREST_CHANCE_EVIDENCE = 1.0
+FOREST_EXTRAPOLATION = 1.4
+"""The forests' shift removed from a half to nine tenths of the bias, so it is multiplied by this."""
+LEFTOVER_Z = 1.5
+"""The z-score from which what both residuals still have in common raises a warning."""
 
 # Step 8, the interval. Set for coverage on real tables with simulated outcomes.
 

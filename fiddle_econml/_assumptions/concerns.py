@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.inference import contrast
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Means
@@ -16,8 +17,16 @@ _WORRYING_BIAS = 1.0  # and at this, 83%; the measure is rough
 
 
 def bias_concerns(bias: BiasAssessment | None, in_sample: bool) -> list[str]:
-    if bias is None or bias.left <= _WORRYING_BIAS:
+    if bias is None:
         return []
+    if bias.left <= _WORRYING_BIAS:
+        if bias.leftover_z <= tuned.LEFTOVER_Z:
+            return []
+        return [
+            "Some confounding may be left: on held-out rows, what the treatment's model misses can still be "
+            f"predicted, and the outcome's residuals follow it too (z = {bias.leftover_z:.1f}). The interval "
+            "does not allow for that bias. Check it with datasets.simulate_on(X, outcome=y)."
+        ]
     cause = "Confounding may be spread over many covariates, each too weak to tell from noise"
     if bias.corrected:
         cause = (

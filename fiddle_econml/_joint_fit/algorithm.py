@@ -11,8 +11,9 @@ from fiddle_econml._joint_fit.bias import allow_for_bias
 from fiddle_econml._joint_fit.correction import correct
 from fiddle_econml._joint_fit.designs import Designs, design_key
 from fiddle_econml._joint_fit.diffuse import BiasAssessment, detect_diffuse_confounding
+from fiddle_econml._joint_fit.extrapolation import propensity_walks
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
-from fiddle_econml._joint_fit.networks import JointModels, assemble, train_networks
+from fiddle_econml._joint_fit.networks import JointModels, assemble, predicted_outcomes, train_networks
 from fiddle_econml._joint_fit.problem import find_factors
 from fiddle_econml._joint_fit.undersmoothing import undersmooth
 from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
@@ -72,10 +73,14 @@ def fit_jointly(
     )
     if not in_sample:
         return JointFit(models, predictions, bias)
+    scored = predictions.in_sample(inputs, min_propensity)
+    if walks := propensity_walks(scored):  # under poor overlap, once more with those
+        corrected = correct(problem, outcome_fit.linear_part, outcome, assignments, walks)
+        scored = replace(scored, outcomes=predicted_outcomes(models.outcome.predictors[0], corrected))
     del selected, outcome, assignments, outcome_fit, assignment_fits  # a long table needs their memory
 
     # 7. Shift the outcome's predictions by undersmoothed learners, which is the second correction.
-    scored, moves = undersmooth(problem, corrected, predictions.in_sample(inputs, min_propensity))
+    scored, moves = undersmooth(problem, corrected, scored)
 
     # 8. Find each effect's variance, and allow for the bias that may be left.
     adjustments = adjust_variances(scored, [corrected.smoother], seed)

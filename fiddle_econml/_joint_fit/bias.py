@@ -35,6 +35,8 @@ def allow_for_bias(
     `detected` is what step 3 found. If neither correction has acted, it stands as it is.
     """
     if not moves.forests and (detected is None or not detected.corrected):
+        if moves.leftover_z:
+            detected = replace(detected or BiasAssessment(False, 0.0, 0.0), leftover_z=moves.leftover_z)
         return adjustments, detected
     uncorrected = 0.0 if detected is None or detected.corrected else detected.allowed
     adjustments = {
@@ -45,7 +47,8 @@ def allow_for_bias(
         by_key["ate"].size for by_key in (moves.deep, moves.forests) if by_key
     )
     left = float(np.sqrt(everyone.squared_bias))
-    return adjustments, BiasAssessment(True, everyone.in_standard_errors(all_moves), left=left, allowed=left)
+    correction = everyone.in_standard_errors(all_moves)
+    return adjustments, BiasAssessment(True, correction, left, allowed=left, leftover_z=moves.leftover_z)
 
 
 def _with_bias(adjustment: VarianceAdjustment, moves: Moves, key: Key, least: float) -> VarianceAdjustment:

@@ -25,6 +25,7 @@ from fiddle_econml._fastnn.model import in_received_arm
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, fit_at_variances
 from fiddle_econml._fastnn.small_network import LinearPart
+from fiddle_econml._joint_fit.extrapolation import Walks
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import Smoother
 from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
@@ -44,11 +45,16 @@ class CorrectedOutcome:
 
 
 def correct(
-    problem: Problem, linear_part: LinearPart, outcome: OutcomeEffects, assignments: list[AssignmentEffects]
+    problem: Problem,
+    linear_part: LinearPart,
+    outcome: OutcomeEffects,
+    assignments: list[AssignmentEffects],
+    walks: Walks | None = None,
 ) -> CorrectedOutcome:
     """Solve Henderson's equations once more, with the small network as an offset.
 
-    The coefficients are those of the terms, the corrections, the doses, and then the features.
+    The coefficients are those of the terms, the corrections, any `walks`, the doses, and then the features.
+    With walks, only the smoother's output is a whole prediction.
     """
     design = linear_part.design
     terms = linear_part.glm.terms
@@ -59,11 +65,14 @@ def correct(
     arm_fractions = weighted_mean(design.arms, linear_part.target.weight)
     directions, by_arm = correction_directions(outcome, feature_scores, arm_fractions)
     n_corrections = len(by_arm)
+    walks = walks or Walks(np.empty((len(design), 0)), np.empty((0, design.n_arms)))
+    n_steps = len(walks.by_arm)
 
-    extra_columns = np.hstack([features.matvec(directions), doses])
-    fixed = FixedEffects(design, terms, extra_columns, np.vstack([by_arm, np.ones((n_doses, design.n_arms))]))
+    extra_columns = np.hstack([features.matvec(directions), walks.columns, doses])
+    extra_by_arm = np.vstack([by_arm, walks.by_arm, np.ones((n_doses, design.n_arms))])
+    fixed = FixedEffects(design, terms, extra_columns, extra_by_arm)
     of_corrections = slice(len(terms), len(terms) + n_corrections)
-    of_doses = slice(of_corrections.stop, of_corrections.stop + n_doses)
+    of_doses = slice(of_corrections.stop + n_steps, of_corrections.stop + n_steps + n_doses)
     of_features = slice(of_doses.stop, None)
 
     noise = outcome.noise or linear_part.noise
@@ -71,14 +80,13 @@ def correct(
         [
             linear_part.prior_variances / noise,
             np.ones(n_corrections),
+            np.full(n_steps, 1 / noise),
             np.full(n_doses, _DOSE_VARIANCE / noise),
             outcome.variances,
         ]
     )
     target = replace(linear_part.target, offset=in_received_arm(linear_part.network, design.arms)[:, None])
-    start = np.concatenate(
-        [linear_part.glm.coefficients, np.zeros(n_corrections + n_doses), outcome.coefficients]
-    )
+    start = np.concatenate([linear_part.glm.coefficients, np.zeros(len(extra_by_arm)), outcome.coefficients])
     predictor = fixed.matvec(start[: of_features.start]) + outcome.random_part
     equations = Henderson.of(features, fixed, Working.at(predictor, target).weight)
     solution, predictor = fit_at_variances(equations, target, predictor, variances, _TOLERANCE, start)

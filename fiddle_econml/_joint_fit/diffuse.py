@@ -32,6 +32,7 @@ class BiasAssessment:
     correction: float  # how far the corrections moved the estimate
     left: float  # the bias that may remain
     allowed: float = 0.0  # as much of that as the interval allows for
+    leftover_z: float = 0.0  # tests that both models' final residuals still have something in common
 
 
 def detect_diffuse_confounding(

@@ -7,8 +7,8 @@ grown on r, and K_t on the treatment's residuals. The bias is about what they pr
     b'(K_r r) + (K_t b)'r = b'(K_r r + K_t' r).
 
 So the outcome's predictions are shifted by K_r r + K_t' r, which serves every population, arm and dose alike.
-The two terms would count twice any error that both forests found in full. They find well under half of it, so
-the usual third term, which takes their overlap out again, is left out.
+Each forest finds well under half of an error. So the usual third term, which takes their overlap out again, is
+left out, and the shift is extrapolated instead.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ class ForestShift:
     shift: Array  # (rows,), in the outcome's units
     z_treatment: float  # tests that the treatment's forest predicts its residuals
     z_outcome: float  # the same for the outcome
+    of_treatment: Forest
 
 
 @dataclass
@@ -55,7 +56,8 @@ class _Lessons:
 def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array) -> ForestShift | None:
     """Grow the forests on the `fitted` models' residuals, and apply them to the present `residuals`.
 
-    Return None for a wide table, where forests find nothing, and wherever the residuals cannot be predicted.
+    Return None for a wide table, where forests find nothing, and wherever the treatment's residuals cannot be
+    predicted.
     """
     design = problem.design
     is_narrow = design.p <= tuned.FOREST_MOST_COLUMNS
@@ -65,15 +67,17 @@ def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array
     lessons = _lessons(problem, fitted)
     rng = np.random.default_rng([problem.outcome_settings.seed, workers().rank])
     stride = row_count(design) // _PILOT_ROWS
-    if stride > 1 and _grow(lessons.take(slice(None, None, stride)), rng) is None:
-        return None
+    if stride > 1:
+        pilot = _grow(lessons.take(slice(None, None, stride)), rng)
+        if pilot is None or sum(pilot[2:]) <= tuned.FOREST_PILOT_Z:
+            return None
     if (grown := _grow(lessons, rng)) is None:
         return None
     of_treatment, of_outcome, z_treatment, z_outcome = grown
     # A row with an outcome stands for those like it that have none.
     for_all_rows = residuals if fitted.response is None else residuals * fitted.response
     shift = of_outcome.matvec(residuals) + of_treatment.rmatvec(for_all_rows)
-    return ForestShift(shift, z_treatment, z_outcome)
+    return ForestShift(shift, z_treatment, z_outcome, of_treatment)
 
 
 def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
@@ -97,7 +101,7 @@ def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
 
 
 def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
-    """Return the treatment's forest and the outcome's, and their z-scores; or None if those are too small."""
+    """Return the treatment's forest and the outcome's, and their z-scores; or None if the first is low."""
     units = np.arange(len(lessons.X)) if lessons.clusters is None else lessons.clusters
 
     def grow_and_test(residuals: Array, weight: Array) -> tuple[Forest, float]:
@@ -109,8 +113,6 @@ def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, 
     if z_treatment <= tuned.FOREST_FIRST_Z:
         return None
     of_outcome, z_outcome = grow_and_test(lessons.outcome, lessons.outcome_weight)
-    if z_treatment + z_outcome <= tuned.FOREST_Z:
-        return None
     return of_treatment, of_outcome, z_treatment, z_outcome
 
 

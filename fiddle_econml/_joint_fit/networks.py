@@ -49,6 +49,12 @@ def train_networks(
     return outcome_fit, assignment_fits
 
 
+def predicted_outcomes(regression: Predictor, corrected: CorrectedOutcome) -> Array:
+    """Return step 6's (rows, arms) predictions, in the outcome's own units."""
+    means = regression.model.respond(corrected.smoother.output[:, :, None])
+    return regression.in_original_units(means[:, :, -1])
+
+
 def assemble(
     problem: Problem,
     outcome: OutcomeEffects,
@@ -86,9 +92,7 @@ def assemble(
         layout=problem.layout,
         block_columns=block_columns,
     )
-    outcomes = regression.in_original_units(
-        outcome_model.respond(corrected.smoother.output[:, :, None])[:, :, -1]
-    )
+    outcomes = predicted_outcomes(regression, corrected)
 
     n_treatments = len(problem.treatments)
     all_units = [*problem.treatment_units, Units()]  # the last is for being observed, if that has a model

@@ -23,7 +23,7 @@ from fiddle_econml._aipw.scores import Key
 from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
 from fiddle_econml._fastnn.deep import can_learn, fit_deep
 from fiddle_econml._joint_fit.correction import CorrectedOutcome
-from fiddle_econml._joint_fit.forest_shift import forest_shift
+from fiddle_econml._joint_fit.forest_shift import ForestShift, forest_shift
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
@@ -44,6 +44,7 @@ class Moves:
 
     deep: dict[Key, Move] = field(default_factory=dict)
     forests: dict[Key, Move] = field(default_factory=dict)
+    leftover_z: float = 0.0  # see `_leftover_z`
 
 
 def undersmooth(
@@ -54,8 +55,10 @@ def undersmooth(
     shifted = predictions
     if (shift := _by_deep_network(problem, outcome, predictions)) is not None:
         shifted, moves.deep = _apply(problem, shifted, shift)
-    if (shift := _by_forests(problem, predictions, shifted)) is not None:
-        shifted, moves.forests = _apply(problem, shifted, shift)
+    if found := forest_shift(problem, predictions, shifted.residuals):
+        if (shift := _by_forests(found, shifted)) is not None:
+            shifted, moves.forests = _apply(problem, shifted, shift)
+        moves.leftover_z = _leftover_z(found, shifted)
     return shifted, moves
 
 
@@ -95,24 +98,44 @@ def _by_deep_network(
     return expit(z_fit) * james_stein(evidence, tuned.DEEP_CHANCE_EVIDENCE) * shift
 
 
-def _by_forests(problem: Problem, fitted: NuisancePredictions, shifted: NuisancePredictions) -> Array | None:
+def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array | None:
     """Return the forests' (rows, arms) shift times its weight s, or None if they have found nothing.
 
-    With z_treatment and z_outcome to test that each model's residuals can still be predicted,
+    With z_treatment and z_outcome to test that each model's residuals can still be predicted, and z_move that
+    the shift moves the effects, the three must add up to more than chance gives. Then
 
-        s = max(1 - 1 / Q, 0),    Q = (mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2) / 2.
+        s = 1.4 max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
 
-    Each z is a sum over pairs of rows, whose variance is twice the sandwich's. The smaller of the last two
-    counts, so that a covariate which predicts only the treatment adds no evidence.
+    The smaller of the two z-scores counts, so that a covariate which predicts only the treatment adds no
+    evidence.
     """
-    found = forest_shift(problem, fitted, shifted.residuals)
-    if found is None:
+    shift = np.repeat(found.shift[:, None], predictions.outcomes.shape[1], axis=1)
+    squared_z_move = _squared_z_of_move(predictions, shift)
+    if found.z_treatment + found.z_outcome + np.sqrt(squared_z_move) <= tuned.FOREST_Z:
         return None
-    shift = np.repeat(found.shift[:, None], shifted.outcomes.shape[1], axis=1)
     z_both = max(min(found.z_treatment, found.z_outcome), 0)
-    evidence = (_squared_z_of_move(shifted, shift) + z_both**2) / 2
-    weight = james_stein(evidence, tuned.FOREST_CHANCE_EVIDENCE)
+    weight = tuned.FOREST_EXTRAPOLATION * james_stein(
+        squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE
+    )
     return weight * shift if weight else None
+
+
+def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
+    """Test whether the outcome's final residuals r still follow what can be predicted of the treatment's.
+
+    The statistic is (K_t b)'r, for the treatment's forest K_t and the balancing weights b. It is part of the
+    bias that is left, however large or small the corrections were. The largest z-score of any effect counts,
+    if the forest predicts anything at all.
+    """
+    if found.z_treatment <= 0:
+        return 0.0
+    rows = predictions.rows
+    weighted_residuals = rows.with_outcome.weight * predictions.residuals
+    z_scores = []
+    for balancing in predictions.linear_form("ate").balancing.T:
+        predicted = found.of_treatment.matvec(ratio_or_zero(balancing, rows.weight))
+        z_scores.append(z_of_sum(predicted * weighted_residuals, rows.clusters))
+    return float(np.max(np.abs(z_scores)))
 
 
 def _apply(

@@ -61,7 +61,8 @@ class Fitted:
         parts = [models.bias for models in self.models if models.bias]
         if not parts:
             return None
-        sizes = np.mean([[part.correction, part.left, part.allowed] for part in parts], axis=0).tolist()
+        by_part = [[part.correction, part.left, part.allowed, part.leftover_z] for part in parts]
+        sizes = np.mean(by_part, axis=0).tolist()
         return BiasAssessment(self.in_sample and any(part.corrected for part in parts), *sizes)
 
 

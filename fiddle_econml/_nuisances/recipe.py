@@ -11,9 +11,11 @@ from sklearn.frozen import FrozenEstimator
 
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
 from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
+from fiddle_econml._fastnn.selection.greedy import class_weights
 from fiddle_econml._joint_fit import separate
 from fiddle_econml._joint_fit.algorithm import can_fit_jointly, fit_jointly
 from fiddle_econml._joint_fit.designs import Designs
@@ -30,7 +32,7 @@ from fiddle_econml._nuisances.learners import (
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Covariates
 from fiddle_econml._utils.settings import one_pool
-from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.shards import Array, total
 
 ROLES = ("outcome", "propensity")
 
@@ -89,14 +91,17 @@ class Recipe:
         discrete = bool(parameters.discrete_outcome)
         device = parameters.device
         is_dose = inputs.schema.is_dose
-        default = FASTNNClassifier() if discrete and not is_dose else FASTNNRegressor()
+        has_classes = discrete or (
+            isinstance(parameters.model_regression, str) and _is_case_control(inputs.rows)
+        )
+        default = FASTNNClassifier() if has_classes and not is_dose else FASTNNRegressor()
         regression = _prepare("model_regression", parameters.model_regression, default, seed, device)
         default = FASTNNRegressor() if is_dose else FASTNNClassifier()
         propensity = _prepare("model_propensity", parameters.model_propensity, default, seed, device)
         observation = _prepare(
             "", propensity if is_working_set(propensity) else "auto", default, seed, device
         )
-        if gives_classes(regression) and not discrete:
+        if gives_classes(regression) and not has_classes:
             raise ValueError(
                 "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
             )
@@ -221,6 +226,17 @@ def is_working_set(model: Any) -> bool:
     return (
         model == "auto" if isinstance(model, str) else isinstance(model, FASTNN) and model.solver != "dense"
     )
+
+
+def _is_case_control(rows: Rows) -> bool:
+    """Whether the outcome is 0 or 1, with weights that follow it.
+
+    A linear model of such an outcome would chase the few heavy rows that happen to be sampled.
+    """
+    rows = rows.with_outcome
+    if total(rows.weight @ ~np.isin(rows.y, (0, 1))):
+        return False
+    return class_weights(rows.y, rows.weight) is not None
 
 
 def seeded(model: Any, seed: int) -> Any:

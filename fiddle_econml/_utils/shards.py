@@ -19,6 +19,7 @@ Array = NDArray[Any]
 _T = TypeVar("_T")
 
 _BLOCK_CELLS = 2**19
+_SAMPLE_ROWS = 20_000  # from which quantiles are taken
 
 
 class Workers:
@@ -83,6 +84,16 @@ def code_count(codes: Array) -> int:
 def weighted_mean(values: Array, weight: Array) -> Any:
     sums, size = totals(weight @ values, weight.sum())
     return sums / size
+
+
+def sample_of(values: Array) -> Array:
+    """Return the rows of all workers, or from a long table an even sample of them."""
+    stride = max(row_count(values) // _SAMPLE_ROWS, 1)
+    return np.concatenate(workers().gather(values[::stride]))
+
+
+def quantiles(values: Array, levels: Any) -> Array:
+    return np.quantile(sample_of(values), levels)
 
 
 def row_blocks(n_rows: int, n_columns: int, min_rows: int = 1) -> Iterator[slice]:

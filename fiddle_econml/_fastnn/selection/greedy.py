@@ -7,7 +7,7 @@ each given all the others, and refits. Selection ends with a round that adds not
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import chi2
@@ -24,6 +24,8 @@ from fiddle_econml._utils.shards import Array, total
 _MOST_ROUNDS = 12
 _MOST_ROUNDS_AGAIN = 3
 _MOST_TERMS = 250
+
+_UNEQUAL_CLASSES = 1.5  # a smaller ratio of the classes' mean weights is not worth a further fit
 
 
 @dataclass
@@ -68,6 +70,8 @@ def select(
         Whether `start` was selected already, so that fewer rounds will do.
     """
     design = screen.design if competitors is None else screen.design.with_extra_inputs(competitors)
+    as_weighted = target
+    target = _with_level_classes(as_weighted)
     mandatory = mandatory_terms(design)
     chosen = list(start)
     budget = int(min(_MOST_TERMS, max(information_rows(target) / tuned.ROWS_PER_TERM, 2)))
@@ -103,8 +107,34 @@ def select(
             predictor = fit.predictor
         if set(chosen) <= set(previous) or stepwise.gain < 1:
             break
+    if target is not as_weighted:
+        glm = PenalisedGLM(design, as_weighted, glm.terms).fit().glm
     competitor_weights = glm.coefficients[len(mandatory_terms(screen.design)) : len(mandatory)]
     return Selection(chosen, glm, len(chosen) < budget, competitor_weights)
+
+
+def _with_level_classes(target: Target) -> Target:
+    """Give both classes of a 0/1 response the same mean weight. Return `target` itself if they have it.
+
+    That changes only the logit's intercept (Prentice and Pyke 1979), so the same terms matter. Under
+    case-control weights, a region in which few of the heavy controls happen to be sampled would look like a
+    certain effect.
+    """
+    if not target.n_classes or (mean_weights := class_weights(target.values, target.weight)) is None:
+        return target
+    weight = target.weight / mean_weights[target.values.astype(int)]
+    n_rows, squares = total([weight.sum(), weight @ weight])
+    return replace(target, weight=weight * n_rows / squares)  # they add up to Kish's effective number
+
+
+def class_weights(values: Array, weight: Array) -> Array | None:
+    """Return the mean weight of the zeros and that of the ones, or None if they are about the same."""
+    classes = (values == 1).astype(int)
+    sums, sizes = total([np.bincount(classes, weight, 2), np.bincount(classes, weight > 0, 2)])
+    if not sizes.all():
+        return None
+    means = sums / sizes
+    return means if means.max() >= _UNEQUAL_CLASSES * means.min() else None
 
 
 def prune(
