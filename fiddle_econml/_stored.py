@@ -20,6 +20,7 @@ _PACKAGE = "fiddle_econml"
 _HOMES = {
     "_aipw.inference": "Effect",
     "_aipw.predictions": "NuisancePredictions",
+    "_aipw.response": "RowResponses",
     "_aipw.scores": "Means",
     "_assumptions.balance": "Balance",
     "_assumptions.overlap": "Overlap",
@@ -37,6 +38,7 @@ _HOMES = {
     "_data.kinds.times": "TimeReader",
     "_data.rows": "Rows",
     "_data.schema": "Schema",
+    "_data.splines": "DoseTerm",
     "_dowhy.estimate": "FiddleEstimate",
     "_dowhy.estimator": "FiddleEstimator",
     "_dowhy.rows": "FittedRows Origin",

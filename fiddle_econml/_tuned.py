@@ -195,8 +195,10 @@ FOREST_Z = 3.0
 """The least sum of those two and the move's. A correct model gives a mean of -0.5, with a spread of 2.5."""
 FOREST_CHANCE_EVIDENCE = 1.0
 FOREST_EXTRAPOLATION = 1.4
-"""The forests' shift removed from a half to nine tenths of the bias, so it is multiplied by this."""
-LEFTOVER_Z = 1.5
+"""Weak forests removed about half of the bias, so their shift is multiplied by this."""
+FOREST_STRENGTHS = (3.0, 5.0)
+"""Between these z-scores that factor falls to one, since strong forests removed nine tenths."""
+LEFTOVER_Z = 2.0
 """The z-score from which what both residuals still have in common raises a warning."""
 
 # Step 8, the interval. Set for coverage on real tables with simulated outcomes.
@@ -205,3 +207,16 @@ BIAS_LEFT = 0.35
 """The fraction of a correction's move that is taken to be left as bias."""
 LEFT_AFTER_FORESTS = 0.5
 """The fraction of the deep network's squared bias that counts once the forests have followed it."""
+
+# The shape of a curve. Set on counts, doses with a mass at zero, and responses that vary with a confounder.
+
+MOST_FURTHER_TERMS = 4
+"""Of the dose; and as many modifiers of its response."""
+JUMP_PRICE = 1.3
+"""A jump in the curve must pass its price this many times."""
+FIRST_MODIFIER_PRICE = 4.0
+"""The squared z-score from which the slope varies with the expected dose."""
+LOG_LINK_Z = 1.5
+"""The z-score from which the logarithm fits an outcome better than the identity does."""
+MISFIT_PRICE = 1.5
+"""A term that the final curve lacks raises a warning if it passes its price this many times."""

@@ -90,7 +90,8 @@ def contrast(
     pair = comparison.pair
     if comparison.change is not None:
         rows = np.stack([np.zeros(len(means.values)), np.append(0, comparison.change)])
-        means = Means(rows @ means.values, rows @ means.covariance @ rows.T, means.dof, means.n_rows)
+        dof = float(means.dof_of(comparison.change))
+        means = Means(rows @ means.values, rows @ means.covariance @ rows.T, dof, means.n_rows)
     levels: Array = means.values[list(pair)]
     linked: Array
     slopes: Array
@@ -124,7 +125,7 @@ def contrast(
     )
 
 
-def interval(value: Any, stderr: Any, dof: float, alpha: float) -> tuple[Any, Any]:
+def interval(value: Any, stderr: Any, dof: Any, alpha: float) -> tuple[Any, Any]:
     check_number("alpha", alpha, 0, 1)
     margin = _reference(dof).isf(alpha / 2) * stderr
     return value - margin, value + margin
@@ -139,20 +140,22 @@ def z_score(value: Any, stderr: Any) -> Array:
         return np.where(np.equal(value, 0), 0.0, np.divide(value, stderr))[()]
 
 
-def pvalue(value: Any, stderr: Any, dof: float) -> Array:
+def pvalue(value: Any, stderr: Any, dof: Any) -> Array:
     return 2 * _reference(dof).sf(np.abs(z_score(value, stderr)))
 
 
-def _reference(dof: float) -> Any:
-    return stats.norm if np.isinf(dof) else stats.t(dof)
+def _reference(dof: Any) -> Any:
+    return stats.norm if np.isinf(dof).all() else stats.t(dof)
 
 
-def band_width(gradients: Array, covariance: Array, dof: float, alpha: float) -> float:
-    """The multiple of their standard errors within which all rows of `gradients` times the estimates fall.
+def band_widths(gradients: Array, covariance: Array, dofs: Array, alpha: float) -> Array:
+    """The multiples of their standard errors within which all rows of `gradients` times the estimates fall.
 
-    It is the quantile of their largest |t|, by simulation (the sup-t band of Montiel Olea and Plagborg-Moller
-    2019).
+    The band's is the quantile of their largest |t|, by simulation (the sup-t band of Montiel Olea and
+    Plagborg-Moller 2019). It is returned for points with the degrees of freedom `dofs`, each at the same
+    tail probability.
     """
+    dof = dofs.max()
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(ratio_or_zero(covariance, np.outer(scale, scale)))
     roots = gradients * scale @ vectors * np.sqrt(np.maximum(values, 0))
@@ -162,4 +165,5 @@ def band_width(gradients: Array, covariance: Array, dof: float, alpha: float) ->
     if np.isfinite(dof):
         draws /= np.sqrt(rng.chisquare(dof, _BAND_DRAWS) / dof)
     largest = reduce(np.maximum, (np.abs(root @ draws) for root in roots))
-    return float(max(np.quantile(largest, 1 - alpha), interval(0, 1, dof, alpha)[1]))
+    tail = min(_reference(dof).sf(np.quantile(largest, 1 - alpha)), alpha / 2)
+    return _reference(dofs).isf(tail)

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._aipw.directions import Directions, find_directions
+from fiddle_econml._aipw.response import RowResponses
 from fiddle_econml._aipw.scores import Key, Scores, trimming_bound
 from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.rows import Rows
@@ -58,6 +60,9 @@ class NuisancePredictions:
     dof_fractions: dict[Key, float] | None = None  # see `Rows.dof_fraction`
     effects: Array | None = None  # (rows, effects), as the final model predicts them
     extra_variances: dict[Key, Array] | None = None  # see `Scores.covariance`
+    direction_dof_fractions: Array | None = None  # with several columns of doses; see `Directions`
+    row_responses: RowResponses | None = None  # of a curve, unless one shape fits everyone
+    noise_factor: float = 1.0  # the outcome's noise variance over that of its residuals, which the fit shrank
 
     @property
     def keys(self) -> list[Key]:
@@ -75,12 +80,23 @@ class NuisancePredictions:
         factor = (self.variance_factors or {}).get(key, rows.variance_factor) * (1 + squared_bias)
         rows = replace(rows, variance_factor=factor, dof_fraction=(self.dof_fractions or {}).get(key))
         if rows.dose is not None:
-            return Scores.of_dose(rows, self.outcomes[:, 0], self.propensity)
+            return self._dose_scores(rows)
         if key == "trimmed":
             rows = rows.only(self.raw.min(axis=1) >= trimming_bound(self.raw.shape[1]))
         propensity = self.raw if key == "overlap" else self.propensity
         scores = Scores.of_arms(rows, self.outcomes, propensity, self.response, key)
         return replace(scores, extra_variance=(self.extra_variances or {}).get(key))
+
+    def _dose_scores(self, rows: Rows) -> Scores:
+        scores = Scores.of_dose(rows, self.outcomes[:, 0], self.propensity)
+        if self.row_responses is not None:
+            scores = self.row_responses.added_to(scores)
+        if self.direction_dof_fractions is None:
+            return scores
+        of_everyone = Scores.of_dose(self.rows, self.outcomes[:, 0], self.propensity)
+        matrix = find_directions(of_everyone.balancing * self.rows.weight[:, None])
+        extra_variance = (self.extra_variances or {}).get("ate", np.zeros(len(matrix)))
+        return replace(scores, directions=Directions(matrix, extra_variance, self.direction_dof_fractions))
 
     @property
     def raw(self) -> Array:
@@ -96,7 +112,8 @@ class NuisancePredictions:
         residuals = self.rows.y - self.fitted_outcome
         if self.rows.dose is None:
             return residuals
-        return residuals - (self.rows.doses - self.propensity) @ self.scores().means().values[1:]
+        slopes = Scores.of_dose(self.rows, self.outcomes[:, 0], self.propensity).means().values[1:]
+        return residuals - (self.rows.doses - self.propensity) @ slopes
 
     def linear_form(self, key: Key) -> LinearForm:
         """Return a population's effects as linear forms.
@@ -125,13 +142,23 @@ class NuisancePredictions:
         if not change.any():
             raise ValueError("The two doses are the same, so there is no effect to bound.")
         scores = self.scores()
-        v = self.rows.doses - self.propensity
-        moment = weighted_mean(np.square(v[:, 0]), self.rows.weight)
-        dose = scores.balancing @ change if v.shape[1] > 1 else v[:, 0] * change / moment
-        dose = dose / weighted_mean(np.square(dose), self.rows.weight)
-        y = self.residuals + dose * (scores.means().values[1:] @ change)
+        means = scores.means()
+        balancing = scores.balancing.reshape(len(self.outcomes), -1) @ change
+        balancing = balancing / weighted_mean(scores.denominator, self.rows.weight)
+        dose = balancing / weighted_mean(np.square(balancing), self.rows.weight)
+        residuals = self.residuals
+        residuals = residuals - dose * weighted_mean(balancing * residuals, self.rows.weight)
+        y = residuals + dose * (means.values[1:] @ change)
+        rows = replace(self.rows, y=y, dose=dose, variance_factor=1.0)
         zeros = np.zeros((len(y), 1))
-        return replace(self, rows=replace(self.rows, y=y, dose=dose), outcomes=zeros, propensity=zeros)
+        reduced = NuisancePredictions(rows, zeros, zeros, noise_factor=self.noise_factor)
+
+        # It gets the variance and the degrees of freedom that the contrast has.
+        variance = change @ means.covariance[1:, 1:] @ change
+        factor = ratio_or_zero(variance, reduced.scores().means().covariance[1, 1])
+        dof_fraction = float(means.dof_of(change)) / (rows.unit_count() - 1)
+        dof_fractions: dict[Key, float] | None = {"ate": dof_fraction} if np.isfinite(dof_fraction) else None
+        return replace(reduced, variance_factors={"ate": float(factor)}, dof_fractions=dof_fractions)
 
     def unadjusted(self) -> NuisancePredictions:
         """With models that read no covariates, the scores compare the arms' plain means."""

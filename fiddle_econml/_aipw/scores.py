@@ -13,11 +13,12 @@ v is a vector, and their slopes solve the linear system E[v v'] theta = E[v (y -
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fiddle_econml._aipw.variance import sandwich
+from fiddle_econml._aipw.directions import Directions
+from fiddle_econml._aipw.variance import degrees_of_freedom, sandwich
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
@@ -39,6 +40,23 @@ class Means:
     covariance: Array
     dof: float  # of Student's t; infinite without clusters
     n_rows: int
+    direction_errors: Array | None = None  # (effects, directions), with several columns of doses
+    direction_dofs: Array | None = None  # (directions,)
+
+    def dof_of(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each of the (..., effects) contrasts.
+
+        An estimated variance has a relative error in proportion to 1 / sqrt(dof). Those of the directions come
+        from the same residuals, so they are added in full, each by its part of the contrast's variance.
+        """
+        if self.direction_errors is None or self.direction_dofs is None:
+            return np.full(contrasts.shape[:-1], self.dof)
+        variances = np.square(contrasts @ self.direction_errors)
+        relative_error = ratio_or_zero(variances @ self.direction_dofs**-0.5, variances.sum(axis=-1))
+        dofs = np.divide(
+            1, relative_error**2, out=np.full(relative_error.shape, np.inf), where=relative_error > 0
+        )
+        return np.minimum(dofs, self.direction_dofs.max())
 
     def against_control(self) -> tuple[Array, Array]:
         """Each arm's mean less the first's, with their covariance."""
@@ -55,6 +73,7 @@ class Scores:
     balancing: Array  # the weight of each row's residual; with several doses, a column for each
     probabilities: Array | None = None  # the propensities that those weights divide by
     extra_variance: Array | None = None  # of each treated arm's mean, as a fraction of its effect's
+    directions: Directions | None = None  # the same for several columns of doses
 
     @classmethod
     def of_arms(
@@ -115,7 +134,15 @@ class Scores:
         values, influence = ratio_of_means(self.values, self.denominator, self.rows)
         covariance, dof = self.covariance(influence[:, :, None], n_parameters=self.balancing[0].size)
         n_rows = total(np.count_nonzero(self.rows.weight * self.denominator))
-        return Means(values, covariance[:, 0, :, 0], dof, int(n_rows))
+        means = Means(values, covariance[:, 0, :, 0], dof, int(n_rows))
+        if self.directions is not None:
+            means.covariance[1:, 1:], means.direction_errors = self.directions.adjusted(
+                means.covariance[1:, 1:]
+            )
+            n_units = self.rows.unit_count()
+            by_direction = [replace(self.rows, dof_fraction=each) for each in self.directions.dof_fractions]
+            means.direction_dofs = np.array([degrees_of_freedom(n_units, rows) for rows in by_direction])
+        return means
 
     def covariance(self, influence: Array, n_parameters: int = 1) -> tuple[Array, float]:
         """Return the covariance of any statistics of each arm's scores, and its degrees of freedom.

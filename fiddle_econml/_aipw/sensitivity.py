@@ -83,7 +83,7 @@ def _scale(
 
     The Riesz representer a gives each residual's weight in the effect, and nu^2 = E[a^2]. It is estimated in
     the debiased form 2 m(a) - a^2, where m(a) is the effect that the function a would have as an outcome
-    model.
+    model. The residuals of a fit in sample are too small, and are raised for its leverage.
     """
     rows = scores.rows
     t0, t1 = pair
@@ -104,7 +104,7 @@ def _scale(
     # That form can fail when overlap is poor, and would need each arm's probability of being observed.
     if rows.weight @ second_moments <= 0 or predictions.response is not None:
         second_moments = representer**2
-    squares = residuals**2
+    squares = predictions.noise_factor * residuals**2
     if predictions.response is not None:
         squares = squares * predictions.response
 

@@ -22,8 +22,7 @@ def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array
     if rows.clusters is None:
         n_rows, products = totals(np.count_nonzero(rows.weight), influence.T @ influence)
         covariance = products * rows.variance_factor * n_rows / max(n_rows - n_parameters, 1)
-        dof = np.inf if rows.dof_fraction is None else max((n_rows - 1) * rows.dof_fraction, 1)
-        return covariance, dof if dof < _NEAR_NORMAL else np.inf
+        return covariance, degrees_of_freedom(n_rows, rows)
 
     by_cluster = cluster_sums(np.column_stack([rows.weight > 0, influence]), rows.clusters)
     sizes = by_cluster[:, 0]
@@ -32,8 +31,16 @@ def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array
     n_clusters = int(np.count_nonzero(sizes))
     small_sample = n_clusters / max(n_clusters - 1, 1) * (n_rows - 1) / max(n_rows - n_parameters, 1)
     small_sample /= (1 - rows.legacy_leverage) ** 4
-    dof = (n_clusters - 1) * (rows.dof_fraction or 1 - rows.legacy_leverage)
-    return sums.T @ sums * rows.variance_factor * small_sample, max(dof, min(n_clusters - 1, 1))
+    return sums.T @ sums * rows.variance_factor * small_sample, degrees_of_freedom(n_clusters, rows)
+
+
+def degrees_of_freedom(n_units: float, rows: Rows) -> float:
+    """Of Student's t, for so many rows or clusters, of which step 8 may count only a fraction."""
+    if rows.clusters is None:
+        dof = np.inf if rows.dof_fraction is None else max((n_units - 1) * rows.dof_fraction, 1)
+        return dof if dof < _NEAR_NORMAL else np.inf
+    dof = (n_units - 1) * (rows.dof_fraction or 1 - rows.legacy_leverage)
+    return max(dof, min(n_units - 1, 1))
 
 
 def count_clusters(weight: Array, clusters: Array) -> int:

@@ -16,7 +16,7 @@ _BIAS_IN_ERRORS = 0.5  # at this bias, a 95% interval covers 92%
 _WORRYING_BIAS = 1.0  # and at this, 83%; the measure is rough
 
 
-def bias_concerns(bias: BiasAssessment | None, in_sample: bool) -> list[str]:
+def bias_concerns(bias: BiasAssessment | None) -> list[str]:
     if bias is None:
         return []
     if bias.left <= _WORRYING_BIAS:
@@ -38,15 +38,13 @@ def bias_concerns(bias: BiasAssessment | None, in_sample: bool) -> list[str]:
         if bias.allowed >= bias.left
         else "The interval does not allow for all of it"
     )
-    remedy = (
-        "Check it on your covariates with datasets.simulate_on" if in_sample else "Only cv=1 corrects for it"
-    )
+    remedy = "Check it on your covariates with datasets.simulate_on"
     return [f"{cause}. A bias of about {bias.left:.1f} standard errors may be left. {allowance}. {remedy}."]
 
 
-def model_concerns(nuisances: Nuisances) -> list[str]:
+def model_concerns(folds: list[Nuisances]) -> list[str]:
     notes = []
-    models = [network.model for role in ROLES for network in nuisances.networks(role)]
+    models = [network.model for nuisances in folds for role in ROLES for network in nuisances.networks(role)]
     if not all(model.complete for model in models):
         notes.append("More covariates matter than these rows can support, so the estimate may be biased.")
     return notes

@@ -65,12 +65,28 @@ class Overlap:
 
 
 def warn_outside(curve: Curve, doses: Array) -> None:
+    """Warn of doses that no row got, or else of those that some kinds of rows never got."""
     low, high = curve.percentiles[[0, -1]]
     if len(outside := np.unique(doses[(doses < low) | (doses > high)])):
         warn(
-            f"The fitted doses run from {low:.4g} to {high:.4g}. "
-            f"At {listing(outside.tolist(), 3)}, outside that "
-            "support, the curve is extrapolated, which its interval leaves out."
+            f"The fitted doses run from {low:.4g} to {high:.4g}. At {listing(outside.tolist(), 3)}, outside "
+            "that support, the curve is extrapolated, which its interval leaves out."
+        )
+        return
+    if curve.common_range is None:
+        return
+    low, high = curve.common_range
+    is_rare = ((doses < low) | (doses > high)) & ~np.isin(doses, curve.heaps)
+    if is_rare.any():
+        common = (
+            f"Rows of every kind are found from {low:.4g} to {high:.4g}"
+            if low < high
+            else "No range has all kinds"
+        )
+        warn(
+            f"A fifth of the rows or more, going by their covariates, never got a dose as far out as "
+            f"{listing(np.unique(doses[is_rare]).tolist(), 3)}. Their response there is extrapolated, which the "
+            f"interval leaves out. {common}."
         )
 
 

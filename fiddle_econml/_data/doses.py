@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,14 @@ import pandas as pd
 from sklearn.base import clone
 
 from fiddle_econml._data.columns import as_column, read_dose
+from fiddle_econml._data.splines import DoseTerm, first_terms, natural_spline, term_values
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import as_dense, column_range, independent_columns
-from fiddle_econml._utils.shards import Array, row_count, total, workers
+from fiddle_econml._utils.shards import Array, sample_of, total
 
 MAX_COLUMNS = 12  # each needs a model of its own
-_KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)  # quantiles, after Harrell; a small study takes every other one
-_ROWS_FOR_ALL_KNOTS = 100
-_SAMPLE_ROWS = 20_000
 _BINS = 40
 
 
@@ -33,36 +31,44 @@ class Curve:
     used: Array  # the basis's columns that are neither constant nor made of earlier ones
     percentiles: Array  # 0 to 100
     histogram: Array  # in equal bins from the lowest dose to the highest
+    terms: list[DoseTerm] | None = None  # that follow the spline's columns
+    common_range: Array | None = None  # the doses between which rows of every kind are found
 
     @classmethod
     def fit(cls, featurizer: Any, dose: Array, weight: Array) -> Curve:
         seen = dose[weight > 0]
-        n = row_count(seen)
         ends = np.concatenate(column_range(seen[:, None]))
-        sample = np.concatenate(workers().gather(seen[:: max(n // _SAMPLE_ROWS, 1)]))
+        sample = sample_of(seen)
         percentiles = np.percentile(np.append(sample, ends), np.arange(101))
         curve = cls(None, None, np.empty(0), percentiles, total(np.histogram(seen, _BINS, tuple(ends))[0]))
         if isinstance(featurizer, str):
-            levels = _KNOTS if n >= _ROWS_FOR_ALL_KNOTS else _KNOTS[::2]
-            curve.knots = np.unique(np.quantile(sample, levels))
-            if len(curve.knots) < len(levels):  # many rows are heaped on one dose
-                curve.knots = np.unique(np.quantile(np.unique(sample), levels))
+            curve.knots, curve.terms = first_terms(sample)
         else:
             curve.transformer = clone(featurizer, safe=False).fit(dose[:, None].copy())
         curve.used = independent_columns(curve._expand(seen))
         if not 0 < len(curve.used) <= MAX_COLUMNS:
             raise ValueError(
                 f"treatment_featurizer gives {len(curve.used)} columns that vary on their own. It must give "
-                f"1 to {MAX_COLUMNS}; 'spline' gives four."
+                f"1 to {MAX_COLUMNS}, as 'spline' does."
             )
         return curve
+
+    def with_terms(self, terms: list[DoseTerm], doses: Array) -> Curve:
+        """Return the spline with further terms, for the fitted `doses`."""
+        richer = replace(self, terms=[*(self.terms or ()), *terms])
+        return replace(richer, used=independent_columns(richer._expand(doses)))
+
+    @property
+    def heaps(self) -> list[float]:
+        """The doses that have a level of their own."""
+        return [term.at for term in self.terms or () if term.kind == "heap"]
 
     def basis(self, dose: Array) -> Array:
         return self._expand(dose)[:, self.used]
 
     def _expand(self, dose: Array) -> Array:
         if self.knots is not None:
-            return _natural_spline(dose, self.knots)
+            return np.hstack([natural_spline(dose, self.knots), term_values(self.terms or [], dose)])
         if self.transformer is None:
             raise ValueError("The treatment_featurizer was left out by learners=False, so there is no curve.")
         columns = np.asarray(as_dense(self.transformer.transform(dose[:, None].copy())), dtype=float)
@@ -129,14 +135,10 @@ def expand_doses(
         return values, Doses(names)
     if len(names) > 1:
         raise ValueError("treatment_featurizer gives the curve of one dose. Pass the other doses as W.")
-    curve = Curve.fit(featurizer, values[:, 0], weight)
-    basis = curve.basis(values[:, 0])
-    labels = [f"{names[0]} (term {j + 1})" for j in range(basis.shape[1])]
+    return curve_columns(Curve.fit(featurizer, values[:, 0], weight), values[:, 0], names[0])
+
+
+def curve_columns(curve: Curve, dose: Array, name: str) -> tuple[Array, Doses]:
+    basis = curve.basis(dose)
+    labels = [f"{name} (term {j + 1})" for j in range(basis.shape[1])]
     return basis if len(labels) > 1 else basis[:, 0], Doses(labels, curve)
-
-
-def _natural_spline(dose: Array, knots: Array) -> Array:
-    """Cubic between the knots and straight beyond them (Hastie, Tibshirani and Friedman, section 5.2.1)."""
-    cubes = np.maximum(dose[:, None] - knots, 0) ** 3 / np.ptp(knots) ** 2
-    divided = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1]) * np.ptp(knots)
-    return np.column_stack([dose, divided[:, :-1] - divided[:, -1:]])

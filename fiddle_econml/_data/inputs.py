@@ -50,6 +50,7 @@ class Inputs:
     notes: list[str]
     named: Named | None = None
     shared: dict[Any, Any] | None = None  # keeps the projection and features, if several fits read these rows
+    curve_dose: Array | None = None  # the dose of which `rows` holds a curve's basis
 
     @property
     def modifiers(self) -> Array | None:
@@ -70,6 +71,7 @@ class Inputs:
             propensity=known,
             named=self.named and self.named.take(index),
             shared=None,
+            curve_dose=None if self.curve_dose is None else self.curve_dose[index],
         )
 
 
@@ -171,6 +173,7 @@ def read_inputs(
         index,
         notes,
         schema.named(tables.get("X"), tables.get("W")),
+        curve_dose=values[:, 0] if schema.curve else None,
     )
 
 

@@ -141,7 +141,11 @@ class Contrasts:
         gradients = np.vstack([gradients, gradients.mean(axis=0)])
         covariance = covariance.reshape(gradients.shape[1], -1)
         stderr = np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ covariance, gradients), 0))
-        return self.results(None, values, stderr[:-1], stderr[-1], "effect", self.names)
+        results = self.results(None, values, stderr[:-1], stderr[-1], "effect", self.names)
+        if self.result.schema.doses:
+            results.dof = self.result.everyone.dof_of(contrasts)
+            results.dof_of_mean = self.result.everyone.dof_of(contrasts.mean(axis=0))
+        return results
 
     def inference_for_all_arms(self, features: Array | None, pointwise: bool = False) -> _PointResults:
         if self.of_all_arms.ndim == 1:
@@ -150,7 +154,10 @@ class Contrasts:
         values = np.column_stack([part.pred for part in parts])
         stderr = np.column_stack([part.stderr for part in parts])
         stderr_of_means = np.array([part.mean_pred_stderr for part in parts])
-        return self.results(len(parts), values, stderr, stderr_of_means, "effect", self.names)
+        results = self.results(len(parts), values, stderr, stderr_of_means, "effect", self.names)
+        if self.result.schema.doses:
+            results.dof = self.result.everyone.dof_of(self.of_all_arms)
+        return results
 
     def summary(self, features: Array | None, contrasts: Array | None) -> _MeanResults:
         """Summarise the effects at some rows, under `contrasts` or else for all arms."""

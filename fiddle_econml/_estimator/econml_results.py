@@ -16,7 +16,7 @@ from fiddle_econml._stored import stored
 
 
 class _Reference:
-    dof = np.inf
+    dof: Any = np.inf  # one number, or with several columns of doses one for each estimate
     instrumented: Means | None = None  # an instrument's effects on the outcome and on the treatment
 
     def _interval(self, value: Any, stderr: Any, alpha: float) -> tuple[Any, Any]:
@@ -63,6 +63,8 @@ class _MeanResults(_Reference, PopulationSummaryResults):
 class _PointResults(_Reference, NormalInferenceResults):
     """The same for effects at given rows."""
 
+    dof_of_mean: Any = None  # if the rows have degrees of freedom of their own
+
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
         return self._interval(self.point_estimate, self.stderr, alpha)
 
@@ -72,7 +74,7 @@ class _PointResults(_Reference, NormalInferenceResults):
     def population_summary(self, *args: Any, **kwargs: Any) -> _MeanResults:
         fields = vars(super().population_summary(*args, **kwargs))
         summary = _MeanResults(**{name: value for name, value in fields.items() if name != "_d_t"})
-        summary.dof = self.dof
+        summary.dof = self.dof if self.dof_of_mean is None else self.dof_of_mean
         summary.instrumented = self.instrumented
         return summary
 

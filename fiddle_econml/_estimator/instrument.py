@@ -54,9 +54,7 @@ def estimate_with_instrument(
     notes = inputs.notes + [
         f"With the instrument {name!r} as the treatment: {note}" for note in result.warnings
     ]
-    notes += [
-        f"In the first stage: {note}" for note in fitted.notes + bias_concerns(fitted.bias, fitted.in_sample)
-    ]
+    notes += [f"In the first stage: {note}" for note in fitted.notes + bias_concerns(fitted.bias)]
     if strength(joint) < _WEAK:
         notes.insert(
             0,

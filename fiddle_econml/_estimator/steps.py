@@ -20,6 +20,7 @@ from fiddle_econml._assumptions.populations import survey
 from fiddle_econml._cate.fitting import fit_effects
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.curves import fit_curve
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
 from fiddle_econml._result.result import Result
@@ -37,9 +38,13 @@ def estimate(parameters: Parameters, inputs: Inputs, linear: bool = True) -> Res
         raise ValueError(
             "model_final and featurizer model how the effect varies with X. Pass X, or leave them out."
         )
-    fitted = fit_nuisances(parameters, inputs, seed)
+    if schema.curve:
+        inputs, fitted, predictions = fit_curve(parameters, inputs, seed)
+        schema = inputs.schema
+    else:
+        fitted = fit_nuisances(parameters, inputs, seed)
+        predictions = fitted.beside(inputs.rows)
     stage("checking overlap and balance")
-    predictions = fitted.beside(inputs.rows)
     bias = fitted.bias
     first = fitted.models[0]
     clip = fitted.clip
@@ -65,8 +70,8 @@ def estimate(parameters: Parameters, inputs: Inputs, linear: bool = True) -> Res
         notes += curvature_concerns(predictions)
     notes += everyone.warnings
     notes += few_groups(rows, len(schema.arms))
-    notes += model_concerns(first)
-    notes += bias_concerns(bias, fitted.in_sample)
+    notes += model_concerns(fitted.models)
+    notes += bias_concerns(bias)
     notes += factor_concerns(first, inputs, predictions, everyone.means, clip, seed)
     return Result(
         schema=schema,

@@ -50,6 +50,7 @@ _RECORDS: dict[str, Any] = {
         *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
         *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "DigitsReader"),
         *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
+        *("DoseTerm", "RowResponses"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

@@ -14,9 +14,9 @@ from fiddle_econml._joint_fit.diffuse import BiasAssessment, detect_diffuse_conf
 from fiddle_econml._joint_fit.extrapolation import propensity_walks
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
 from fiddle_econml._joint_fit.networks import JointModels, assemble, predicted_outcomes, train_networks
-from fiddle_econml._joint_fit.problem import find_factors
+from fiddle_econml._joint_fit.problem import Fold, find_factors
 from fiddle_econml._joint_fit.undersmoothing import undersmooth
-from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
+from fiddle_econml._joint_fit.variance_adjustment import adjust_variances, fold_influence
 from fiddle_econml._joint_fit.variance_components import fit_random_effects
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.settings import one_pool
@@ -25,7 +25,7 @@ from fiddle_econml._utils.settings import one_pool
 @dataclass
 class JointFit:
     models: JointModels
-    predictions: FoldPredictions  # for the fitted rows
+    predictions: FoldPredictions  # for all rows
     bias: BiasAssessment | None  # None if there was no diffuse confounding to look for
 
 
@@ -41,16 +41,16 @@ def fit_jointly(
     outcome_settings: Settings,
     treatment_settings: Settings,
     min_propensity: float | str,
-    in_sample: bool,
+    fold: Fold | None,
     seed: int,
 ) -> JointFit:
     """Fit the models of the outcome, the treatment and being observed, each helped by the others.
 
-    `outcome_classes` is two for an event, and zero for a number. The last two steps concern the fitted rows'
-    own scores, so they run only if the estimate is taken `in_sample`, and not from another fold.
+    `outcome_classes` is two for an event, and zero for a number. A `fold` is fitted to its training
+    rows, and predicts all. It stops after step 6, and hands on what step 8 needs once every fold is done.
     """
     # 1. Split the covariates into factors and idiosyncratic parts.
-    problem = find_factors(Designs(inputs), outcome_classes, outcome_settings, treatment_settings)
+    problem = find_factors(Designs(inputs), outcome_classes, outcome_settings, treatment_settings, fold)
 
     # 2. Select the outcome's terms.
     stage("selecting the outcome's terms")
@@ -71,12 +71,13 @@ def fit_jointly(
     models, predictions = assemble(
         problem, outcome, outcome_fit.model, corrected, assignments, assignment_fits
     )
-    if not in_sample:
-        return JointFit(models, predictions, bias)
     scored = predictions.in_sample(inputs, min_propensity)
     if walks := propensity_walks(scored):  # under poor overlap, once more with those
         corrected = correct(problem, outcome_fit.linear_part, outcome, assignments, walks)
         scored = replace(scored, outcomes=predicted_outcomes(models.outcome.predictors[0], corrected))
+    if fold is not None:
+        influence = fold_influence(scored, corrected.smoother, fold.held_out)
+        return JointFit(models, replace(predictions, outcomes=scored.outcomes, influence=influence), bias)
     del selected, outcome, assignments, outcome_fit, assignment_fits  # a long table needs their memory
 
     # 7. Shift the outcome's predictions by undersmoothed learners, which is the second correction.

@@ -72,7 +72,8 @@ def correct(
     extra_by_arm = np.vstack([by_arm, walks.by_arm, np.ones((n_doses, design.n_arms))])
     fixed = FixedEffects(design, terms, extra_columns, extra_by_arm)
     of_corrections = slice(len(terms), len(terms) + n_corrections)
-    of_doses = slice(of_corrections.stop + n_steps, of_corrections.stop + n_steps + n_doses)
+    of_walks = slice(of_corrections.stop, of_corrections.stop + n_steps)
+    of_doses = slice(of_walks.stop, of_walks.stop + n_doses)
     of_features = slice(of_doses.stop, None)
 
     noise = outcome.noise or linear_part.noise
@@ -119,6 +120,7 @@ def correct(
         dose_map=problem.dose_map,
         correction=moved,
         uncorrected_variances=uncorrected_variances,
+        of_walks=of_walks,
     )
     glm = GLM(terms, coefficients[: len(terms)])
     return CorrectedOutcome(glm, features.fitted(on_features[:, :, None]), dose_slopes, smoother)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, response_weights
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._joint_fit.smoother import ModelInfluence
 from fiddle_econml._joint_fit.variance_adjustment import VarianceAdjustment
 from fiddle_econml._utils.shards import Array, total
 
@@ -21,9 +22,17 @@ class FoldPredictions:
     propensity: Array  # (rows, arms) before clipping, or the (rows, doses) expected doses
     usable: Array  # (rows,): false for rows that went to pretraining
     observed: Array  # (rows,): the probability of having an outcome, in the arm received
-    adjustments: dict[Key, VarianceAdjustment] = field(
-        default_factory=dict
-    )  # if the models were fitted to these
+    adjustments: dict[Key, VarianceAdjustment] = field(default_factory=dict)
+    influence: ModelInfluence | None = None  # of a joint fit's training outcomes on a fold's scores
+
+    def take(self, rows: Array) -> FoldPredictions:
+        return replace(
+            self,
+            outcomes=self.outcomes[rows],
+            propensity=self.propensity[rows],
+            usable=self.usable[rows],
+            observed=self.observed[rows],
+        )
 
     def beside(self, rows: Rows, clip: float) -> NuisancePredictions:
         """Join the predictions to their rows, with the propensities clipped."""

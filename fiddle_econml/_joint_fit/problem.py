@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,14 @@ class DoseStart:
 
 
 @dataclass
+class Fold:
+    """Masks of the rows. Only the training rows have any weight in the targets."""
+
+    training: Array
+    held_out: Array
+
+
+@dataclass
 class Problem:
     designs: Designs
     design: Design  # with each row in its arm
@@ -42,6 +50,14 @@ class Problem:
     dose_start: DoseStart | None
     outcome_settings: Settings
     treatment_settings: Settings
+    fold: Fold | None = None
+
+    def with_held_out_rows(self, assignment: Target) -> Target:
+        """Give a fold's held-out rows their weight in an assignment, on the scale of its training rows."""
+        assert self.fold is not None
+        weight = self.designs.inputs.rows.weight * self.usable
+        scale = total(assignment.weight.sum()) / total(weight @ self.fold.training)
+        return replace(assignment, weight=assignment.weight + scale * weight * self.fold.held_out)
 
     @property
     def wants_random_effects(self) -> bool:
@@ -69,7 +85,11 @@ class Problem:
 
 
 def find_factors(
-    designs: Designs, outcome_classes: int, outcome_settings: Settings, treatment_settings: Settings
+    designs: Designs,
+    outcome_classes: int,
+    outcome_settings: Settings,
+    treatment_settings: Settings,
+    fold: Fold | None = None,
 ) -> Problem:
     """Split the covariates into factors and idiosyncratic parts, and standardise the responses."""
     inputs = designs.inputs
@@ -78,9 +98,10 @@ def find_factors(
     if outcome_settings.background and treatment_settings.background:
         layout = Layout.of(inputs.schema, inputs.covariates)
     design, usable = designs.with_arms(outcome_settings, layout)
+    training = usable if fold is None else usable & fold.training
 
-    outcome, outcome_units = outcome_target(rows, usable, outcome_classes)
-    treatments, treatment_units = treatment_targets(inputs, usable)
+    outcome, outcome_units = outcome_target(rows, training, outcome_classes)
+    treatments, treatment_units = treatment_targets(inputs, training)
     dose_start = None
     if rows.dose is not None:
         slopes, mixing = _double_selection(design, outcome, treatments, outcome_settings)
@@ -91,8 +112,8 @@ def find_factors(
             mixing=mixing / scales[:, None] * scales,
         )
         first_effects = (rows.doses - dose_start.means) @ dose_start.slopes
-        outcome, outcome_units = outcome_target(rows, usable, outcome_classes, less=first_effects)
-        treatments, treatment_units = treatment_targets(inputs, usable, dose_start.mixing)
+        outcome, outcome_units = outcome_target(rows, training, outcome_classes, less=first_effects)
+        treatments, treatment_units = treatment_targets(inputs, training, dose_start.mixing)
     return Problem(
         designs=designs,
         design=design,
@@ -102,10 +123,11 @@ def find_factors(
         outcome_units=outcome_units,
         treatments=treatments,
         treatment_units=treatment_units,
-        observed=observation_target(rows, usable),
+        observed=observation_target(rows, training),
         dose_start=dose_start,
         outcome_settings=outcome_settings,
         treatment_settings=treatment_settings,
+        fold=fold,
     )
 
 

@@ -32,12 +32,12 @@ class ModelInfluence:
     """How some estimates depend on the outcomes through an outcome model."""
 
     weights: Array  # (rows, estimates): the further weight of each outcome
-    shrinkage_variance: Array  # (estimates,): from the effects that the model shrinks
+    shrinkage_covariance: Array  # (estimates, estimates): from the effects that the model shrinks
     correction: Array  # (estimates,): how far the first correction moved each
     correction_weights: Array  # (rows, estimates): the part of the weights that is that correction's
 
     def __add__(self, other: ModelInfluence) -> ModelInfluence:
-        """Models of separate arms read separate rows, so all of their parts add."""
+        """The estimates are sums over the models of separate arms or folds, so all of their parts add."""
         return ModelInfluence(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
@@ -57,6 +57,9 @@ class Smoother:
     dose_map: Array | None = None  # takes the doses to the last of the fixed effects
     correction: Array | float = 0.0  # how far the first correction moved each coefficient
     uncorrected_variances: Array | None = None  # D with none for that correction, if there is one
+    of_walks: slice = field(
+        default_factory=lambda: slice(0)
+    )  # the coefficients of walks along the propensity
 
     @classmethod
     def of(cls, linear_part: LinearPart, unit: float, study_arms: slice) -> Smoother:
@@ -111,12 +114,15 @@ class Smoother:
             for difference, b in zip(differences, coefficients.T, strict=True)
         ]
 
-    def influence_on(self, form: LinearForm) -> ModelInfluence:
+    def influence_on(self, form: LinearForm, held_out: bool = False) -> ModelInfluence:
         """Follow estimates that are linear in the model's predictions back to the outcomes.
 
         An estimate moves with the coefficients by some gradient g. Since b = S C'Wy, the outcomes get the
         further weights W C S g. And since the fit leaves S D^-1 of the true coefficients out, which have the
         variance noise D, the estimate has the further variance noise g'S D^-1 S g.
+
+        The residuals of `held_out` rows already hold that error, except for the walks', which matters where
+        an arm has no rows.
         """
         equations = self.equations
         slopes = _link_slopes(self.output, self.target).astype(np.float32)
@@ -127,7 +133,9 @@ class Smoother:
         # With no response, the solution is S g and its weighted residuals are -W C S g.
         solution = equations.solve(no_response, self.variances, _TOLERANCE, right_side=gradient)
         weights = -solution.scores / received_slopes
-        shrinkage = np.square(solution.coefficients).T @ prior_precisions(self.variances)
+        counted = self.of_walks if held_out else slice(None)
+        shrunk = solution.coefficients[counted]
+        shrinkage = shrunk.T * prior_precisions(self.variances[counted]) @ shrunk
 
         correction_weights = np.zeros_like(weights)
         if self.uncorrected_variances is not None:
@@ -141,7 +149,7 @@ class Smoother:
             correction_weights = weights + uncorrected.scores / received_slopes
         return ModelInfluence(
             weights=weights,
-            shrinkage_variance=self.unit**2 * self.noise * shrinkage,
+            shrinkage_covariance=self.unit**2 * self.noise * shrinkage,
             correction=self.unit * np.sum(gradient.T * self.correction, axis=1),
             correction_weights=correction_weights,
         )
@@ -149,17 +157,18 @@ class Smoother:
     def _gradient(self, form: LinearForm, slopes: Array) -> Array:
         """Return the (coefficients, estimates) derivatives of the estimates."""
         contrasts = form.contrasts[self.study_arms].astype(np.float32)
-        balancing = np.where(self.is_fitted_to[:, None], form.balancing, 0)
+        balancing = form.balancing
+        if self.study_arms != slice(None):
+            balancing = np.where(self.is_fitted_to[:, None], balancing, 0)
         # Each row's prediction in each arm enters its effect, and in the arm received also its residual.
         by_prediction = form.averaging[:, None] * contrasts - self.arms[:, :, None] * balancing[:, None]
         by_prediction *= slopes[:, :, None]  # (rows, arms, estimates)
         of_fixed = self.equations.fixed.rmatvec_in_arms(by_prediction)
         of_features = self.equations.features.rmatvec(by_prediction.sum(axis=1).T).T
         gradient = total(np.vstack([of_fixed, of_features]))
-        if (
-            self.dose_map is not None
-        ):  # the score's prediction takes the expected doses, and not the row's own
-            gradient[self._of_doses] += self.dose_map.T
+        if self.dose_map is not None:
+            # The score's prediction takes the expected doses, and not the row's own.
+            gradient[self._of_doses] += self.dose_map.T * total(form.averaging.sum(axis=0, dtype=float))
         return gradient
 
     @property

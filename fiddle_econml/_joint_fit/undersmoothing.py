@@ -104,19 +104,18 @@ def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array |
     With z_treatment and z_outcome to test that each model's residuals can still be predicted, and z_move that
     the shift moves the effects, the three must add up to more than chance gives. Then
 
-        s = 1.4 max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
+        s = k max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
 
     The smaller of the two z-scores counts, so that a covariate which predicts only the treatment adds no
-    evidence.
+    evidence. Weak forests find only a part of the bias, so k is 1.4, and falls to 1 as that z-score grows.
     """
     shift = np.repeat(found.shift[:, None], predictions.outcomes.shape[1], axis=1)
     squared_z_move = _squared_z_of_move(predictions, shift)
     if found.z_treatment + found.z_outcome + np.sqrt(squared_z_move) <= tuned.FOREST_Z:
         return None
     z_both = max(min(found.z_treatment, found.z_outcome), 0)
-    weight = tuned.FOREST_EXTRAPOLATION * james_stein(
-        squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE
-    )
+    extrapolation = np.interp(z_both, tuned.FOREST_STRENGTHS, (tuned.FOREST_EXTRAPOLATION, 1))
+    weight = extrapolation * james_stein(squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE)
     return weight * shift if weight else None
 
 
@@ -124,8 +123,8 @@ def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
     """Test whether the outcome's final residuals r still follow what can be predicted of the treatment's.
 
     The statistic is (K_t b)'r, for the treatment's forest K_t and the balancing weights b. It is part of the
-    bias that is left, however large or small the corrections were. The largest z-score of any effect counts,
-    if the forest predicts anything at all.
+    bias that is left, however large or small the corrections were. The effects' root mean square z-score
+    counts, if the forest predicts anything at all.
     """
     if found.z_treatment <= 0:
         return 0.0
@@ -135,7 +134,7 @@ def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
     for balancing in predictions.linear_form("ate").balancing.T:
         predicted = found.of_treatment.matvec(ratio_or_zero(balancing, rows.weight))
         z_scores.append(z_of_sum(predicted * weighted_residuals, rows.clusters))
-    return float(np.max(np.abs(z_scores)))
+    return float(np.sqrt(np.mean(np.square(z_scores))))
 
 
 def _apply(

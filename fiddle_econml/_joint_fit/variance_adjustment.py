@@ -14,16 +14,18 @@ scores' variance. The degrees of freedom are Satterthwaite's, as in Bell and McC
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
+from fiddle_econml._aipw.directions import find_directions
 from fiddle_econml._aipw.predictions import LinearForm, NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._joint_fit.smoother import Smoother
+from fiddle_econml._joint_fit.smoother import ModelInfluence, Smoother
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, random_signs, sum_of_unit_products, total, unit_sums
@@ -36,15 +38,19 @@ _COLLINEAR = 1e-6  # of the largest eigenvalue of the effects' correlations
 
 @dataclass
 class VarianceAdjustment:
-    """For one population. Arrays run over its effects."""
+    """For one population. Arrays run over its effects.
+
+    With several columns of doses, `extra_variance` and `dof_fractions` run over their `Directions` instead.
+    """
 
     stderr: Array
     variance_factor: float  # by which the scores' variance of every effect is multiplied
     extra_variance: Array  # the fraction by which an arm's needs more, as when its mean is extrapolated
-    dof_fraction: float  # of the units' degrees of freedom
+    dof_fractions: Array  # of the units' degrees of freedom
     correction: Array  # how far the first correction moved each effect
     correction_error: Array  # the standard error of that move
     correlation: Array  # (effects, effects)
+    noise_factor: float  # the outcome's noise variance over that of its residuals: 1 / (1 - h)
     squared_bias: float = 0.0  # that may be left, over the variance
 
     def in_standard_errors(self, move: Array) -> float:
@@ -59,26 +65,64 @@ class VarianceAdjustment:
 def adjust_variances(
     predictions: NuisancePredictions, smoothers: list[Smoother], seed: int
 ) -> dict[Key, VarianceAdjustment]:
-    """Return each population's adjustment. There is one smoother for all arms, or one for each.
-
-    The effects of all populations are taken at once, in (rows, effects) arrays. On a long table those are
-    large, so each is dropped once it has been used.
-    """
+    """Return each population's adjustment. There is one smoother for all arms, or one for each."""
     stage("finding the standard errors")
+
+    def influence_on(form: LinearForm) -> ModelInfluence:
+        return reduce(add, (smoother.influence_on(form) for smoother in smoothers))
+
+    return _adjust(predictions, influence_on, _refitted_residuals(predictions, smoothers, seed))
+
+
+def fold_influence(predictions: NuisancePredictions, smoother: Smoother, held_out: Array) -> ModelInfluence:
+    """Follow the part of each effect that a fold's `held_out` rows score back to its training outcomes."""
+    form, _ = _stacked_forms(predictions)
+    scored = held_out[:, None]
+    form = replace(
+        form, averaging=np.where(scored, form.averaging, 0), balancing=np.where(scored, form.balancing, 0)
+    )
+    return smoother.influence_on(form, held_out=True)
+
+
+def adjust_held_out_variances(
+    predictions: NuisancePredictions, folds: list[ModelInfluence], n_repeats: int
+) -> dict[Key, VarianceAdjustment]:
+    """The same under cross-fitting, where each outcome also has a weight through the other folds' models.
+
+    Held-out residuals have no leverage. All folds extrapolate alike, so their errors from that add in full.
+    """
+    model = ModelInfluence(*(part / n_repeats for part in vars(reduce(add, folds)).values()))
+    model.shrinkage_covariance *= len(folds) / n_repeats
+    return _adjust(predictions, lambda _: model, _observed_residuals(predictions))
+
+
+def _adjust(
+    predictions: NuisancePredictions, influence_on: Callable[[LinearForm], ModelInfluence], refitted: Array
+) -> dict[Key, VarianceAdjustment]:
+    """The effects of all populations are taken at once, in (rows, effects) arrays.
+
+    On a long table those are large, so each is dropped once it has been used.
+    """
     rows = predictions.rows
-    residuals = np.where(rows.with_outcome.weight > 0, predictions.residuals, 0)
-    form, effects_of = LinearForm.stacked({key: predictions.linear_form(key) for key in predictions.keys})
-    model = reduce(add, (smoother.influence_on(form) for smoother in smoothers))
+    residuals = _observed_residuals(predictions)
+    form, effects_of = _stacked_forms(predictions)
+    model = influence_on(form)
     balancing = form.balancing
     influence = form.influence
     weights = balancing + model.weights
-    shrinkage_variance = model.shrinkage_variance
+    shrinkage_covariance = model.shrinkage_covariance
     correction = model.correction
     model.correction_weights *= residuals[:, None]
     correction_error = np.sqrt(_sandwich(model.correction_weights, rows))
     del form, model
 
-    one_minus_leverage = _one_minus_leverage(weights, residuals, rows, smoothers, seed)
+    directions = np.eye(len(correction))
+    if rows.dose is not None and len(correction) > 1:
+        directions = find_directions(balancing)
+        balancing, influence, weights = (values @ directions for values in (balancing, influence, weights))
+    shrinkage_variance = np.diag(directions.T @ shrinkage_covariance @ directions)
+
+    one_minus_leverage = _one_minus_leverage(weights, residuals, refitted, rows)
     score_variance = _sandwich(influence, rows)
     products = total(np.matmul(influence.T, influence, dtype=float))
     # The scores' influence is d + balancing e. The whole weight, raised for the leverage, takes that one's
@@ -90,24 +134,26 @@ def adjust_variances(
     variance = np.maximum(sampling_variance + shrinkage_variance, score_variance)
     factors = np.maximum(ratio_or_zero(variance, score_variance), 1)
     equal_units = _satterthwaite(weights, residuals, sampling_variance, rows)
-    dof_fractions = equal_units * one_minus_leverage / rows.unit_count()
-    spread = np.sqrt(np.diag(products))
-    correlation = ratio_or_zero(products, np.outer(spread, spread))
+    dof_fractions = np.minimum(equal_units * one_minus_leverage / rows.unit_count(), 1)
+
+    to_effects = np.linalg.inv(directions).T
+    covariance = to_effects @ (_correlation(products) * np.sqrt(np.outer(variance, variance))) @ to_effects.T
+    correlation = _correlation(covariance)
+    before, after = total([rows.weight @ residuals**2, rows.weight @ (residuals * refitted)])
+    noise_factor = float(np.clip(ratio_or_zero(before, after), 1, 1 / (1 - _MOST_LEVERAGE)))
 
     adjustments = {}
     for key, effects in effects_of.items():
-        by_effect = factors[effects]
-        if rows.dose is not None:  # a curve's coefficients are nearly collinear, so they take one factor
-            by_effect = np.full(len(by_effect), by_effect.mean())
-        common = float(by_effect.min())
+        common = float(factors[effects].min())
         adjustments[key] = VarianceAdjustment(
-            stderr=np.sqrt(variance[effects]),
+            stderr=np.sqrt(np.diag(covariance)[effects]),
             variance_factor=common,
-            extra_variance=by_effect / common - 1,
-            dof_fraction=float(min(dof_fractions[effects].min(), 1)),
+            extra_variance=factors[effects] / common - 1,
+            dof_fractions=dof_fractions[effects],
             correction=correction[effects],
             correction_error=correction_error[effects],
             correlation=correlation[effects, effects],
+            noise_factor=noise_factor,
         )
     return adjustments
 
@@ -126,19 +172,33 @@ def _sandwich(influence: Array, rows: Rows) -> Array:
     return sum_of_unit_products(influence, [influence], rows.clusters)[0]
 
 
-def _one_minus_leverage(
-    weights: Array, residuals: Array, rows: Rows, smoothers: list[Smoother], seed: int
-) -> Array:
+def _stacked_forms(predictions: NuisancePredictions) -> tuple[LinearForm, dict[Key, slice]]:
+    return LinearForm.stacked({key: predictions.linear_form(key) for key in predictions.keys})
+
+
+def _correlation(covariance: Array) -> Array:
+    spread = np.sqrt(np.diag(covariance))
+    return ratio_or_zero(covariance, np.outer(spread, spread))
+
+
+def _observed_residuals(predictions: NuisancePredictions) -> Array:
+    return np.where(predictions.rows.with_outcome.weight > 0, predictions.residuals, 0)
+
+
+def _refitted_residuals(predictions: NuisancePredictions, smoothers: list[Smoother], seed: int) -> Array:
+    """Return (I - H_gg) e_g for each unit g. That is the mean of s (I - H)(s e), for the units' random signs s."""
+    rows = predictions.rows
+    n_draws = int(np.clip(_FLIPPED_UNITS / rows.unit_count(), *_DRAWS))
+    signs = random_signs(len(rows.y), rows.clusters, n_draws, np.random.default_rng(seed)).T
+    flipped = signs * _observed_residuals(predictions)[:, None].astype(np.float32)
+    return (signs * sum(smoother.residuals(flipped) for smoother in smoothers)).mean(axis=1)
+
+
+def _one_minus_leverage(weights: Array, residuals: Array, refitted: Array, rows: Rows) -> Array:
     """Return 1 - h for each effect: the fraction of its weighted residuals that a refit leaves in place.
 
-    With random signs s for the units, s (I - H)(s e) has the mean (I - H_gg) e_g in each unit g, so that
-
-        1 - h = sum_g (w_g'e_g) w_g'(I - H_gg) e_g / sum_g (w_g'e_g)^2.
+    1 - h = sum_g (w_g'e_g) w_g'(I - H_gg) e_g / sum_g (w_g'e_g)^2.
     """
-    n_draws = int(np.clip(_FLIPPED_UNITS / rows.unit_count(), *_DRAWS))
-    signs = random_signs(len(residuals), rows.clusters, n_draws, np.random.default_rng(seed)).T
-    flipped = signs * residuals[:, None].astype(np.float32)
-    refitted = (signs * sum(smoother.residuals(flipped) for smoother in smoothers)).mean(axis=1)
     weighted = weights * residuals[:, None]
     before, after = sum_of_unit_products(weighted, [weighted, weights * refitted[:, None]], rows.clusters)
     return np.clip(ratio_or_zero(after, before), 1 - _MOST_LEVERAGE, 1)

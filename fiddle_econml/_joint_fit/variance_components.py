@@ -83,11 +83,10 @@ def fit_random_effects(
     stage("fitting the outcome's random effects")
     outcome = fit_outcome_effects(features, selected)
     stage("modelling the treatment")
-    settings = problem.treatment_settings
     pooled = problem.design.pooled()
-    assignments = [_fit_assignment(outcome, pooled, target, settings) for target in problem.treatments]
+    assignments = [_fit_assignment(problem, outcome, pooled, target) for target in problem.treatments]
     if problem.observed is not None:
-        assignments.append(_fit_assignment(outcome, problem.design, problem.observed, settings))
+        assignments.append(_fit_assignment(problem, outcome, problem.design, problem.observed))
     return outcome, assignments
 
 
@@ -132,13 +131,17 @@ def fit_outcome_effects(features: Features, selected: WorkingSet) -> OutcomeEffe
 
 
 def _fit_assignment(
-    outcome: OutcomeEffects, design: Design, target: Target, settings: Settings
+    problem: Problem, outcome: OutcomeEffects, design: Design, target: Target
 ) -> AssignmentEffects:
     """Estimate the ratio beside the outcome's terms, select terms beside that fit, and refit with both.
 
     Confounders are what the two models have in common, so the outcome's terms cost little here. Being
     observed has random effects of its own in each of the design's arms.
+
+    The correction must know each scored row's own assignment. So in a fold its scores come from one more
+    refit, which reads the held-out rows' assignments too. Nothing reads their outcomes.
     """
+    settings = problem.treatment_settings
     features = outcome.features
     preselected = outcome.working_set.pooled_terms
     pooled = design.pooled()
@@ -159,11 +162,17 @@ def _fit_assignment(
         working_set = screen_for_shapes(working_set)
 
     coefficients = np.zeros((len(outcome.slab), design.n_arms, n_tasks))
+    terms = preselected + working_set.pooled_terms
+    scored = target if problem.fold is None else problem.with_held_out_rows(target)
     feature_scores = []
     for (arm, k), model in models.items():
-        coefficients[:, arm, k], residuals = _refit(model, pooled, preselected + working_set.pooled_terms)
+        coefficients[:, arm, k], residuals = _refit(model, model.target, pooled, terms)
+        if scored is not target:
+            _, residuals = _refit(
+                model, replace(model.target, weight=scored.weight * design.arms[:, arm]), pooled, terms
+            )
         ratio = max(model.component_variances[0] + model.component_errors[0], tuned.LEAST_TREATMENT_VARIANCE)
-        [scores] = total(features.rmatvec((residuals * levelling_factors(target))[None]))
+        [scores] = total(features.rmatvec((residuals * levelling_factors(scored))[None]))
         feature_scores.append(np.sqrt(ratio / model.noise) * scores)
 
     by_arm = features.matvec(coefficients.reshape(len(coefficients), design.n_arms * n_tasks))
@@ -190,7 +199,7 @@ def _estimate_ratio(
     return model
 
 
-def _refit(model: MixedModel, design: Design, selected: Sequence[Term]) -> tuple[Array, Array]:
+def _refit(model: MixedModel, task: Target, design: Design, selected: Sequence[Term]) -> tuple[Array, Array]:
     """Refit at the model's variances with other terms.
 
     Return the features' effects, and the weighted residuals.
@@ -199,9 +208,9 @@ def _refit(model: MixedModel, design: Design, selected: Sequence[Term]) -> tuple
     random = slice(model.equations.n_fixed, None)
     variances = np.append(1 / prior_precision(terms), model.variances[random])
     start = np.append(np.zeros(len(terms)), model.coefficients[random])
-    weight = Working.at(model.predictor, model.target).weight
+    weight = Working.at(model.predictor, task).weight
     equations = Henderson.of(model.equations.features, FixedEffects(design, terms), weight)
-    solution, _ = fit_at_variances(equations, model.target, model.predictor, variances, _TOLERANCE, start)
+    solution, _ = fit_at_variances(equations, task, model.predictor, variances, _TOLERANCE, start)
     return solution.coefficients[len(terms) :, 0], solution.scores[:, 0]
 
 

@@ -17,15 +17,15 @@ from fiddle_econml._data.inputs import Inputs, check_arm_sizes
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.estimators import FASTNN
+from fiddle_econml._joint_fit.bias import allow_for_bias
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, choose_clip
-from fiddle_econml._joint_fit.variance_adjustment import mean_adjustments
+from fiddle_econml._joint_fit.undersmoothing import Moves
+from fiddle_econml._joint_fit.variance_adjustment import adjust_held_out_variances, mean_adjustments
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
-from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
+from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe, Split
 from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._utils.shards import Array, total, weighted_mean
-
-Split = tuple[Array, Array]
 
 _LEAST_LIKELIHOOD = 1e-6  # so that one row cannot make a loss infinite
 _OVERFIT = 0.8  # of the held-out loss; residuals this much too small narrow the interval by a tenth
@@ -39,31 +39,27 @@ class Fitted:
     clip: float
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    in_sample: bool = False
+    bias: BiasAssessment | None = None
+    noise_factor: float = 1.0  # of a supplied outcome model: its held-out loss over its loss in sample
 
     def beside(self, rows: Rows) -> NuisancePredictions:
         """Join the predictions to their rows, with all that adjusts their variances."""
         joined = self.predictions.beside(rows.only(self.predictions.usable), self.clip)
+        joined.noise_factor = self.noise_factor
         if adjustments := self.predictions.adjustments.items():
             joined.variance_factors = {key: float(each.variance_factor) for key, each in adjustments}
             joined.squared_biases = {key: float(each.squared_bias) for key, each in adjustments}
-            joined.dof_fractions = {key: float(each.dof_fraction) for key, each in adjustments}
+            joined.dof_fractions = {key: float(each.dof_fractions.min()) for key, each in adjustments}
             joined.extra_variances = {
                 key: each.extra_variance for key, each in adjustments if each.extra_variance.any()
             }
+            everyone = self.predictions.adjustments["ate"]
+            if rows.dose is not None and rows.doses.shape[1] > 1:
+                joined.direction_dof_fractions = everyone.dof_fractions
+            joined.noise_factor = everyone.noise_factor
         if (bias := self.bias) and not bias.corrected:
             joined.squared_biases = dict.fromkeys(joined.keys, bias.allowed**2)
         return joined
-
-    @property
-    def bias(self) -> BiasAssessment | None:
-        """The mean over folds and repeats. The correction acts only on the rows that it was fitted to."""
-        parts = [models.bias for models in self.models if models.bias]
-        if not parts:
-            return None
-        by_part = [[part.correction, part.left, part.allowed, part.leftover_z] for part in parts]
-        sizes = np.mean(by_part, axis=0).tolist()
-        return BiasAssessment(self.in_sample and any(part.corrected for part in parts), *sizes)
 
 
 def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
@@ -100,8 +96,8 @@ def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
     recipe, split = tasks[0]
     clip = choose_clip(recipe.min_propensity, inputs.rows.only(mean.usable), inputs)
     fitted = Fitted([models for models, _ in results], mean, recipe.discrete_outcome, clip)
+    fitted.bias = _mean_bias(fitted.models)
     if split is None:
-        fitted.in_sample = True
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         mean.adjustments = mean_adjustments([predictions.adjustments for _, predictions in results])
     else:
@@ -109,7 +105,19 @@ def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
         for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
             losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
             fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
+        if influences := [predictions.influence for _, predictions in results if predictions.influence]:
+            scored = mean.beside(inputs.rows.only(mean.usable), clip)
+            adjustments = adjust_held_out_variances(scored, influences, repeats)
+            mean.adjustments, fitted.bias = allow_for_bias(adjustments, Moves(), fitted.bias)
     return fitted
+
+
+def _mean_bias(folds: list[Nuisances]) -> BiasAssessment | None:
+    parts = [models.bias for models in folds if models.bias]
+    if not parts:
+        return None
+    by_part = [[part.correction, part.left, part.allowed, part.leftover_z] for part in parts]
+    return BiasAssessment(any(part.corrected for part in parts), *np.mean(by_part, axis=0).tolist())
 
 
 def row_losses(role: str, predictions: Array, rows: Rows, discrete_outcome: bool) -> Array:
@@ -131,11 +139,7 @@ def loss_weights(role: str, rows: Rows) -> Array:
 
 
 def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
-    if split is None:
-        return recipe.fit(inputs, in_sample=True)
-    models, _ = recipe.fit(inputs.take(split[0]))
-    test = inputs.take(split[1])
-    return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
+    return recipe.fit(inputs, split)
 
 
 def stratified_splits(rows: Rows, n_folds: int, seed: int) -> list[Split]:
@@ -219,6 +223,8 @@ def _compare(fitted: Fitted, role: str, losses: Array, rows: Rows, train: Array,
     fitted.held_out_loss[role] = held_out
     noise = losses[test].std() / np.sqrt(len(test))
     negligible = 1e-12 * (rows.y.var() if role == "outcome" else 1)
+    if role == "outcome" and held_out - in_sample > 2 * noise and in_sample > negligible:
+        fitted.noise_factor = held_out / in_sample
     if in_sample < _OVERFIT * held_out - negligible and held_out - in_sample > 2 * noise:
         name = "model_regression" if role == "outcome" else "model_propensity"
         fitted.notes.append(

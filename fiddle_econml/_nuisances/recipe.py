@@ -22,6 +22,7 @@ from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
+from fiddle_econml._joint_fit.problem import Fold
 from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
@@ -35,6 +36,7 @@ from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, total
 
 ROLES = ("outcome", "propensity")
+Split = tuple[Array, Array]  # the positions of the training rows, and of the held-out ones
 
 
 @stored
@@ -149,21 +151,31 @@ class Recipe:
     def outcome_classes(self) -> int:
         return 2 if self.discrete_outcome else 0
 
-    def fit(self, inputs: Inputs, in_sample: bool = False) -> tuple[Nuisances, FoldPredictions]:
-        """Return the fitted models, and their predictions for these rows.
+    def fit(self, inputs: Inputs, split: Split | None = None) -> tuple[Nuisances, FoldPredictions]:
+        """Return the models of a `split`'s training rows, and their predictions for its held-out rows.
 
-        If the estimate is taken `in_sample`, from those predictions, they come with their variance
-        adjustments.
+        Without a split they are fitted to all rows, and their predictions come with variance adjustments.
         """
-        if not self.is_joint:
-            return self._fit_separately(inputs, in_sample)
+        if split is None:
+            return self._fit_jointly(inputs, None) if self.is_joint else self._fit_separately(inputs, True)
+        training, held_out = split
+        if self.is_joint:
+            positions = np.arange(len(inputs.rows.y))
+            fold = Fold(np.isin(positions, training), np.isin(positions, held_out))
+            models, predictions = self._fit_jointly(replace(inputs, shared=None), fold)
+            return models, predictions.take(held_out)
+        models, _ = self._fit_separately(inputs.take(training), in_sample=False)
+        test = inputs.take(held_out)
+        return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
+
+    def _fit_jointly(self, inputs: Inputs, fold: Fold | None) -> tuple[Nuisances, FoldPredictions]:
         fit = fit_jointly(
             inputs,
             self.outcome_classes,
             self.regression._settings("outcome"),
             self.propensity._settings("propensity"),
             self.min_propensity,
-            in_sample,
+            fold,
             self.seed,
         )
         models = fit.models

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._aipw.inference import band_width
+from fiddle_econml._aipw.inference import band_widths
 from fiddle_econml._assumptions.overlap import warn_outside
 from fiddle_econml._data.columns import as_column, read_dose
 from fiddle_econml._result.result import Result
@@ -33,15 +33,15 @@ def dose_response(result: Result, doses: Any, reference: Any, alpha: float) -> p
     if reference is None:
         reference = curve.percentiles[50] if doses is None else asked[0]
     check_number("T0", reference, -np.inf)
-    warn_outside(curve, np.append(asked, reference))
+    warn_outside(curve, np.append([] if doses is None else asked, reference))
     basis = curve.basis(np.concatenate([asked, curve.percentiles[::2], [reference]]))
     gradients = basis[:-1] - basis[-1]
-    dof = result.everyone.dof
     slopes, covariance = result.everyone.against_control()
     asked_gradients = gradients[: len(asked)]
     values = asked_gradients @ slopes
     stderr = np.sqrt(np.maximum(np.einsum("ij,ij->i", asked_gradients @ covariance, asked_gradients), 0))
+    dof = result.everyone.dof_of(asked_gradients)
     table = estimates(values, stderr, dof, alpha, pd.Index(asked, name="dose"))
-    margin = band_width(gradients, covariance, dof, alpha) * stderr
+    margin = band_widths(gradients, covariance, dof, alpha) * stderr
     table.attrs["reference"] = float(reference)
     return table.assign(band_lower=values - margin, band_upper=values + margin)

@@ -134,10 +134,13 @@ class Findings:
 
     def _whom(self) -> list[tuple[str, str]]:
         if self.schema.curve:
-            meaning = (
-                "one shape for everyone, so the covariates shift the outcome but not the effect of the dose. "
-                "The effects below are a few points on it, and dose_response() gives others"
+            responses = self.result.row_predictions and self.result.row_predictions.row_responses
+            shape = (
+                "the mean of the rows' own responses, which differ"
+                if responses
+                else "one shape fits everyone"
             )
+            meaning = f"{shape}. The effects below are a few points on it, and dose_response() gives others"
             return [("Dose-response curve", meaning)]
         if self.schema.doses:
             return [

@@ -25,7 +25,9 @@ def arm_table(means: Means, index: pd.Index, alpha: float) -> pd.DataFrame:
     return estimates(means.values, np.sqrt(np.diag(means.covariance)), means.dof, alpha, index)
 
 
-def estimates(values: Array, stderr: Array, dof: float, alpha: float, index: pd.Index) -> pd.DataFrame:
+def estimates(
+    values: Array, stderr: Array, dof: Array | float, alpha: float, index: pd.Index
+) -> pd.DataFrame:
     low, high = interval(values, stderr, dof, alpha)
     return pd.DataFrame(
         {"estimate": values, "stderr": stderr, "ci_lower": low, "ci_upper": high}, index=index

@@ -132,7 +132,7 @@ def test_the_variance_and_its_degrees_of_freedom(fit):
     assert expected["variance"] > 1.02 * expected["of_scores"]
     assert expected["shrinkage_variance"] > 0.005 * expected["variance"]
     assert fit.adjustment.stderr[0] ** 2 == pytest.approx(expected["variance"], rel=1e-3)
-    assert fit.adjustment.dof_fraction == pytest.approx(expected["dof"] / fit.n_units, rel=1e-3)
+    assert fit.adjustment.dof_fractions[0] == pytest.approx(expected["dof"] / fit.n_units, rel=1e-3)
 
 
 def test_the_interval_that_users_get(fit):
