@@ -41,6 +41,7 @@ _HOMES = {
     "_data.splines": "DoseTerm",
     "_dowhy.estimate": "FiddleEstimate",
     "_dowhy.estimator": "FiddleEstimator",
+    "_dowhy.refuters": "FirstInstruments",
     "_dowhy.rows": "FittedRows Origin",
     "_estimator.dowhy_wrapper": "FiddleDoWhy",
     "_estimator.econml_results": "_MeanResults _PointResults",

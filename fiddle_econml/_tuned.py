@@ -145,6 +145,8 @@ UNLIKELY_ARM = 0.04
 """A row has no counterparts in an arm if its propensity is below this times that arm's fraction."""
 WITHOUT_COUNTERPARTS = 0.05
 """The fraction of such rows from which the outcome model gets its walks along the propensity."""
+FEWEST_ASSIGNMENTS = 80
+"""With fewer independent decisions on the treatment, the walks and the forests would fit each one."""
 WALK_STEPS = 20
 COMMON_WALK = 0.3
 """The prior standard deviation of each step that all arms share, in those of the outcome."""

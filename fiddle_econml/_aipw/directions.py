@@ -1,11 +1,11 @@
 """Directions in which the effects of several doses, or of a curve's columns, can be judged one at a time.
 
-A skewed dose's slope rests on a few extreme rows, and so does the far end of a curve. Such an estimate needs a
-larger variance and fewer degrees of freedom, but the other slopes and the rest of the curve do not. So step 8
-works in directions that are uncorrelated, and that part what rests on few rows from what rests on many.
+A skewed dose's slope rests on a few extreme rows, and so does the far end of a curve. Such an estimate needs
+a larger variance and fewer degrees of freedom, but the other slopes and the rest of the curve do not. So step
+8 works in directions that are uncorrelated, and that part what rests on few rows from what rests on many.
 
-With the rows' weights whitened to u, they are the eigenvectors of sum_i |u_i|^2 u_i u_i' (Cardoso's fourth-order
-blind identification). They do not depend on the basis in which the doses are given.
+With the rows' weights whitened to u, they are the eigenvectors of sum_i |u_i|^2 u_i u_i' (Cardoso's
+fourth-order blind identification). They do not depend on the basis in which the doses are given.
 """
 
 from __future__ import annotations

@@ -11,23 +11,35 @@ from fiddle_econml._aipw.inference import interval, pvalue, z_score
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Means, ratio_of_means
 from fiddle_econml._aipw.variance import sandwich
-from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.shards import Array, total
 
 _STRONG = 105  # the first stage's F, from which the usual interval holds too (Lee et al. 2022)
 
 
 def joint_effects(
-    reduced_form: NuisancePredictions, first_stage: NuisancePredictions, mask: Array | None = None
+    reduced_form: NuisancePredictions,
+    first_stage: NuisancePredictions,
+    is_leave_out: bool,
+    mask: Array | None = None,
 ) -> Means:
-    """Return (a, b) and their covariance, with the larger of the two stages' variance factors."""
+    """Return (a, b) and their covariance, in which each stage has its own variance factor.
+
+    A leave-out instrument is made of other rows' treatments, so a and b are sums over pairs of rows. The
+    sandwich S counts each pair one way round. The other way adds f S_.b S_b. / S_bb, where f is the fraction
+    of the instrument that is noise. Since the instrument predicts the treatment, f is 1 - b.
+    """
     outcome = reduced_form.scores(mask=mask)
     treatment = first_stage.scores(mask=mask)
     a, influence_on_a = ratio_of_means(outcome.effects, outcome.denominator, outcome.rows)
     b, influence_on_b = ratio_of_means(treatment.effects, treatment.denominator, treatment.rows)
-    factor = max(outcome.rows.variance_factor, treatment.rows.variance_factor)
-    rows = replace(outcome.rows, variance_factor=factor)
-    covariance, dof = sandwich(np.hstack([influence_on_a, influence_on_b]), rows)
-    n_rows = np.count_nonzero(rows.weight * outcome.denominator)
+    widening = np.sqrt([outcome.rows.variance_factor, treatment.rows.variance_factor])
+    rows = replace(outcome.rows, variance_factor=1.0)
+    covariance, dof = sandwich(np.hstack([influence_on_a, influence_on_b]) * widening, rows)
+    if is_leave_out:
+        noise_fraction = np.clip(1 - b[0], 0, 1)
+        covariance += noise_fraction * ratio_or_zero(np.outer(covariance[1], covariance[1]), covariance[1, 1])
+    n_rows = total(np.count_nonzero(rows.weight * outcome.denominator))
     return Means(np.concatenate([a, b]), covariance, dof, int(n_rows))
 
 

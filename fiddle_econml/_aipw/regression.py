@@ -38,7 +38,7 @@ def apply_link(link: str, mean: Array) -> Array:
 
 @dataclass
 class Regression:
-    """The solution b of sum_i w_i x_i (y_i - mean(x_i'b)) = 0, where x is one and then the whitened columns."""
+    """The solution b of sum_i w_i x_i (y_i - mean(x_i'b)) = 0, for x of one and the whitened columns."""
 
     rows: Rows
     center: Array  # (columns,)

@@ -7,8 +7,8 @@ stage regresses the outcome on the dose, given what the first-stage models predi
     link(E[y | t, x]) = c(x)'alpha + b(t)'beta + sum_l gamma_l s_l(x) b(t)'d_l.
 
 The controls c hold the expected outcome and the expected basis E[b(t) | x]. With a canonical link the
-residuals are then orthogonal to b(t) - E[b(t) | x], as in the partially linear score. Each modifier s_l changes
-the response in one direction d_l.
+residuals are then orthogonal to b(t) - E[b(t) | x], as in the partially linear score. Each modifier s_l
+changes the response in one direction d_l.
 
 Every row's response is predicted at the percentiles of the dose, and projected on b. The mean of those
 coefficients is the curve. The partially linear estimate has had the corrections of steps 6 and 7, which a

@@ -46,8 +46,8 @@ class Means:
     def dof_of(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each of the (..., effects) contrasts.
 
-        An estimated variance has a relative error in proportion to 1 / sqrt(dof). Those of the directions come
-        from the same residuals, so they are added in full, each by its part of the contrast's variance.
+        An estimated variance has a relative error in proportion to 1 / sqrt(dof). Those of the directions
+        come from the same residuals, so they are added in full, each by its part of the contrast's variance.
         """
         if self.direction_errors is None or self.direction_dofs is None:
             return np.full(contrasts.shape[:-1], self.dof)

@@ -26,6 +26,8 @@ class Sensitivity:
     scale: float  # sigma times nu
     covariance: Array  # of those two
     dof: float
+    sigma_squared: float
+    nu_squared: float
 
     @classmethod
     def estimate(cls, predictions: NuisancePredictions, key: Key, comparison: Comparison) -> Sensitivity:
@@ -36,7 +38,7 @@ class Sensitivity:
         arm_means, mean_influence = ratio_of_means(scores.values, scores.denominator, scores.rows)
         t0, t1 = comparison.pair
         effect = float(arm_means[t1] - arm_means[t0])
-        scale, scale_influence = _scale(predictions, scores, comparison.pair, effect)
+        sigma_squared, nu_squared, scale_influence = _scale(predictions, scores, comparison.pair, effect)
 
         # Each arm has two statistics: its mean, and the scale, which is the same in all.
         influence = np.stack(np.broadcast_arrays(mean_influence, scale_influence[:, None]), axis=2)
@@ -46,7 +48,9 @@ class Sensitivity:
         gradients[0, t0, 0] -= comparison.step
         gradients[1, 0, 1] = abs(comparison.step)
         covariance = np.einsum("iak,akbl,jbl->ij", gradients, by_arm, gradients)
-        return cls(comparison.step * effect, abs(comparison.step) * scale, covariance, dof)
+        nu_squared *= comparison.step**2
+        scale = float(np.sqrt(sigma_squared * nu_squared))
+        return cls(comparison.step * effect, scale, covariance, dof, sigma_squared, nu_squared)
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)
@@ -78,8 +82,8 @@ class Sensitivity:
 
 def _scale(
     predictions: NuisancePredictions, scores: Scores, pair: tuple[int, int], effect: float
-) -> tuple[float, Array]:
-    """Return sigma nu, and each row's influence on it.
+) -> tuple[float, float, Array]:
+    """Return sigma^2, nu^2, and each row's influence on sigma nu.
 
     The Riesz representer a gives each residual's weight in the effect, and nu^2 = E[a^2]. It is estimated in
     the debiased form 2 m(a) - a^2, where m(a) is the effect that the function a would have as an outcome
@@ -111,7 +115,11 @@ def _scale(
     both = np.column_stack([squares, second_moments])
     (sigma_squared, nu_squared), influence = ratio_of_means(both, np.ones(len(both)), rows)
     scale = float(np.sqrt(sigma_squared * nu_squared))
-    return scale, ratio_or_zero(influence @ [nu_squared, sigma_squared], 2 * scale)
+    return (
+        float(sigma_squared),
+        float(nu_squared),
+        ratio_or_zero(influence @ [nu_squared, sigma_squared], 2 * scale),
+    )
 
 
 def e_values(ratio: Effect) -> tuple[float, float]:

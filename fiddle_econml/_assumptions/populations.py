@@ -27,6 +27,7 @@ _FEW_ROWS = 30
 _FEW_FOR_STUDENT = 10
 _EFFECTIVE_FRACTION = 0.1  # of an arm's rows; below it a few weights dominate the variance
 _IMBALANCED = 0.2  # standard deviations; twice the usual mark, since the outcome model adjusts too
+_FOR_AN_INSTRUMENT = "Pass average_effect a mask of the rows whose propensity_ is far from 0 and 1."
 
 
 @stored
@@ -101,7 +102,7 @@ class Population:
 
 
 def survey(
-    predictions: NuisancePredictions, X: Covariates, schema: Schema, clip: float
+    predictions: NuisancePredictions, X: Covariates, schema: Schema, clip: float, is_instrument: bool
 ) -> dict[Key, Population]:
     """Measure every population. With more than two arms, the arms' own get no balance."""
     n_arms = len(schema.arms)
@@ -122,9 +123,8 @@ def survey(
     for key, balance in zip(weights, balances, strict=True):
         populations[key].balance = balance
     for key, population in populations.items():
-        population.warnings = _concerns(
-            population, predictions, key, X, schema, clip, _remedy(key, populations)
-        )
+        remedy = _FOR_AN_INSTRUMENT if is_instrument else _remedy(key, populations)
+        population.warnings = _concerns(population, predictions, key, X, schema, clip, remedy)
     return populations
 
 
@@ -151,10 +151,14 @@ def _concerns(
     if population.is_clipped:
         notes.append(
             f"Poor overlap: the propensity of {clipped} of {n} rows ({clipped / n:.1%}) was clipped at "
-            f"{clip:.3g}. For such rows the estimate rests on extrapolation, which the interval leaves "
-            f"out. {remedy}"
+            f"{clip:.3g}. For such rows the estimate rests on extrapolation, which the interval "
+            f"{'leaves out' if predictions.dof_fractions is None else 'allows for only roughly'}. {remedy}"
         )
-    for arm in population.small_arms(_FEW_ROWS if predictions.dof_fractions is None else _FEW_FOR_STUDENT):
+    fewest = _FEW_ROWS
+    if predictions.dof_fractions is not None:
+        # A skewed dose's slope rests on few rows in any study, and step 8's degrees of freedom follow that.
+        fewest = 0 if schema.is_dose else _FEW_FOR_STUDENT
+    for arm in population.small_arms(fewest):
         where = "" if schema.is_dose else f" of arm {schema.labels[arm]!r}"
         notes.append(
             f"After weighting, the {population.sizes[arm]} rows{where} are worth only "

@@ -33,7 +33,7 @@ class Study:
     discrete_outcome: bool
     treated: Any  # the arm that --treated names, if any
     kept: pd.Series  # which of the file's rows are used
-    column_kinds: dict[str, str]  # of the covariates whose kind was declared
+    column_kinds: dict[str, str]  # of the covariates and instruments whose kind was declared
 
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
@@ -44,7 +44,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     sheet = read_sheet(options.data, Request(wanted, options.encoding, options.sheet, skipped, notes))
     header = Header(sheet.table.column_names)
     arguments = dict[str, Any]()
-    by_role = {"Y": "outcome", "Z": "instrument", "sample_weight": "weights", "groups": "groups"}
+    by_role = {"Y": "outcome", "sample_weight": "weights", "groups": "groups"}
     doses = header.find_all([options.treatment], "--treatment") if "--treatment" not in wanted else []
     if re.fullmatch(r"[-+]?\d*\.?\d+", options.propensity or ""):
         arguments["propensity"] = float(options.propensity)
@@ -57,11 +57,11 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     }
     roles["T"] = doses[0] if doses else header.find(options.treatment, "--treatment")
     roles |= {f"T{k}": name for k, name in enumerate(doses[1:], 1)}
+    instruments = header.find_all([options.instrument], "--instrument") if options.instrument else []
+    roles |= {f"Z{k or ''}": name for k, name in enumerate(instruments)}
     if roles["Y"] in _treatments(roles):
-        raise ValueError(
-            f"--outcome and --{'instrument' if roles['Y'] == roles.get('Z') else 'treatment'} "
-            f"are both {roles['Y']!r}."
-        )
+        option = "--instrument" if roles["Y"] in instruments else "--treatment"
+        raise ValueError(f"--outcome and {option} are both {roles['Y']!r}.")
 
     missing = [value for text in options.missing or [] for value in split_list(text)]
     refuse_stray_rows(sheet, header.names.index(roles["Y"]), missing)
@@ -78,8 +78,11 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         arguments[role] = columns.read(header.names.index(name), use)
     given = [column for role, column in arguments.items() if role[0] in "TZ"]
     keep = _complete_rows(arguments["Y"], given, sheet, options, notes)
-    if len(doses) > 1:
-        arguments["T"] = pd.concat([arguments.pop(role) for role in roles if role[0] == "T"], axis=1)
+    for letter, names in (("T", doses), ("Z", instruments)):
+        if len(names) > 1:
+            arguments[letter] = pd.concat(
+                [arguments.pop(role) for role in roles if role[0] == letter], axis=1
+            )
     modifiers = header.find_all(options.modifiers, "--modifiers")
     positions = _covariate_positions(sheet, header, roles, modifiers, options, notes)
     table = _covariate_table(columns.frame(positions, kinds), kinds, notes)
@@ -98,8 +101,10 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     event = options.event and _label_of(options.event, sheet, roles["Y"])
     observed, discrete = _outcome(arguments["Y"].dropna(), event, notes)
     arguments["Y"] = observed.reindex(arguments["Y"].index)
-    covariates = {name: kind for name, kind in kinds.items() if table is not None and name in table}
-    return Study(arguments, discrete, treated, keep, covariates)
+    used = {*instruments, *(() if table is None else table)}
+    return Study(
+        arguments, discrete, treated, keep, {name: kind for name, kind in kinds.items() if name in used}
+    )
 
 
 def _declared_kinds(header: Header, options: Namespace) -> dict[str, str]:

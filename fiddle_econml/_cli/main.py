@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="A=text,B=category",
         help="overrule how covariates are read: number, category, text, time, labels or identifier",
     )
-    add("--instrument", metavar="COL", help="it moves the treatment, and the outcome only through that")
+    add("--instrument", metavar="COLS", help="they move the treatment, and the outcome only through that")
     add("--weights", metavar="COL", help="sampling weights")
     add("--groups", metavar="COL", help="clusters, for cluster-robust intervals")
     add("--propensity", metavar="COL", help="the known probability of treatment: a column, or a number")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._data.table import as_numbers, as_table, without_arrow
+from fiddle_econml._data.table import as_numbers, as_table, column_names, without_arrow
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import as_dense
 from fiddle_econml._utils.shards import Array, total, workers
@@ -35,6 +35,15 @@ def as_column(data: Any, role: str) -> pd.Series:
             )
         raise ValueError(f"{role} must be a single column; got {table.shape[1]} columns.{remedy}")
     return table.iloc[:, 0]
+
+
+def instrument_columns(Z: Any) -> list[pd.Series]:
+    """Split one instrument or several into columns. Several without names are called Z0, Z1, ..."""
+    if isinstance(Z, dict) or (np.ndim(Z) == 2 and np.shape(Z)[1] > 1):
+        table = as_table(Z, "Z")
+        frame = pd.DataFrame(as_dense(table))
+        return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, "Z"))]
+    return [as_column(Z, "Z")]
 
 
 def check_aligned(**arguments: Any) -> pd.Index | None:
@@ -94,8 +103,9 @@ def _refuse_gaps(column: pd.Series, role: str, remedy: str = "Drop those rows or
         )
 
 
-def _distinct(column: pd.Series, role: str) -> list[Any]:
+def distinct_values(column: pd.Series, role: str) -> list[Any]:
     """The values that occur: in a categorical's own order, otherwise sorted."""
+    _refuse_gaps(column, role)
     found = {value for part in workers().gather(column.unique().tolist()) for value in part}
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = workers().gather(column.cat.categories.tolist())
@@ -142,7 +152,7 @@ def _read_complete(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
             raise ValueError(f"{error} For an outcome with two labels, set discrete_outcome=True.") from None
         _refuse_gaps(pd.Series(y, name=column.name), "Y")
         return y, None if total(np.count_nonzero((y != 0) & (y != 1))) else 1
-    values = _distinct(column, "Y")
+    values = distinct_values(column, "Y")
     if len(values) != 2:
         raise ValueError(
             f"discrete_outcome=True needs an outcome with two values, but {called(column, 'Y')} "
@@ -152,8 +162,7 @@ def _read_complete(column: pd.Series, discrete: bool) -> tuple[Array, Any]:
 
 
 def read_treatment(column: pd.Series, categories: Any, role: str = "T") -> tuple[Array, list[Any]]:
-    _refuse_gaps(column, role)
-    arms = _distinct(column, role)
+    arms = distinct_values(column, role)
     subject = called(column, role)
     if len(arms) == 1:
         raise ValueError(
@@ -182,7 +191,10 @@ def read_dose(column: pd.Series, role: str = "T") -> Array:
     try:
         dose = as_numbers(column, called(column, role)).copy()
     except ValueError as error:
-        raise ValueError(f"{error} A dose is a number; for arms, set discrete_treatment=True.") from None
+        remedy = "Give each of its levels a number, such as its .cat.codes if they are evenly spaced"
+        raise ValueError(
+            f"{error} A dose is a number. {remedy}; or for arms, set discrete_treatment=True."
+        ) from None
     _refuse_gaps(pd.Series(dose, name=column.name), role)
     return dose
 
@@ -208,8 +220,12 @@ def doubt_control(arms: list[Any]) -> list[str]:
 def read_groups(groups: Any) -> Array | None:
     if groups is None:
         return None
-    column = as_column(groups, "groups")
-    _refuse_gaps(column, "groups")
+    return read_codes(as_column(groups, "groups"), "groups")
+
+
+def read_codes(column: pd.Series, role: str) -> Array:
+    """Number the labels as they first appear."""
+    _refuse_gaps(column, role)
     labels = dict.fromkeys(label for part in workers().gather(column.unique().tolist()) for label in part)
     return _codes(column, list(labels))
 

@@ -16,6 +16,7 @@ from fiddle_econml._data.columns import (
     check_aligned,
     doubt_control,
     has_own_order,
+    instrument_columns,
     read_dose,
     read_groups,
     read_outcome,
@@ -107,7 +108,9 @@ def read_inputs(
         role: as_table(data, role, unexpanded) for role, data in (("X", X), ("W", W)) if data is not None
     }
     if declared:
-        check_declared_columns(declared, [n for role, t in tables.items() for n in column_names(t, role)])
+        names = [name for role, table in tables.items() for name in column_names(table, role)]
+        instruments = [] if Z is None else [str(column.name) for column in instrument_columns(Z)]
+        check_declared_columns(declared, names + instruments)
     by_row = propensity if np.ndim(propensity) == 2 or isinstance(propensity, pd.Series) else None
     index = check_aligned(
         Y=Y, T=T, X=X, W=W, Z=Z, sample_weight=sample_weight, groups=groups, propensity=by_row
@@ -153,6 +156,7 @@ def read_inputs(
     schema = Schema(
         name_of(outcome, "Y"), subject, arms, event, modifiers, controls, doses, bounded=not every_level
     )
+    schema.dose_axis = schema.is_dose and len(treatments) == 1 and np.ndim(T) == 2
     plain = side_by_side([values for _, values in fitted.values()], len(y))
     raw = [pair for role, (encoder, _) in fitted.items() for pair in encoder.raw_columns(tables[role])]
     responses = _responses(rows, len(arms), Z) if raw else None
@@ -234,8 +238,8 @@ def _responses(rows: Rows, n_arms: int, Z: Any) -> Responses:
     treatment = rows.doses if rows.dose is not None else rows.exposure(n_arms)[:, 1:]
     columns = [rows.y, *treatment.T]
     treatment_columns = compared = slice(1, len(columns))
-    if Z is not None and np.size(Z) == len(rows.y):
-        instrument = as_column(Z, "Z")
+    if Z is not None and len(instruments := instrument_columns(Z)) == 1:
+        [instrument] = instruments
         is_number = pd.api.types.is_numeric_dtype(instrument)
         codes = instrument.to_numpy(float, na_value=0) if is_number else pd.factorize(instrument)[0]
         columns.append(np.nan_to_num(codes, posinf=0, neginf=0))  # a bad instrument is refused later

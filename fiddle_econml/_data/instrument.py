@@ -2,64 +2,137 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from fiddle_econml._data.columns import as_column, called, read_dose, read_propensity, read_treatment
+from fiddle_econml._data.columns import (
+    called,
+    distinct_values,
+    instrument_columns,
+    read_codes,
+    read_dose,
+    read_propensity,
+    read_treatment,
+)
 from fiddle_econml._data.inputs import Inputs, check_arm_sizes, name_of, refuse_as_covariate
+from fiddle_econml._data.leave_out import leave_out_instrument
 from fiddle_econml._data.schema import ANY_DOSE
+from fiddle_econml._utils.shards import Array, code_count, row_count
+
+_ROWS_PER_LEVEL = 2  # on average; with fewer, most rows have no other that tells of their level
 
 
-def stages(inputs: Inputs, Z: Any, W: Any, propensity: Any) -> tuple[Inputs, Inputs]:
-    """Return the reduced form and the first stage. They have arms if Z and T both have two values."""
+@dataclass
+class Stages:
+    """They have arms if there is one instrument, and it and T both have two values."""
+
+    reduced_form: Inputs
+    first_stage: Inputs
+    is_leave_out: bool  # whether the instrument is a prediction of T from several, or from a category
+
+
+def read_stages(
+    inputs: Inputs, Z: Any, W: Any, propensity: Any, column_kinds: Mapping[Any, str] | None, seed: int
+) -> Stages:
     schema = inputs.schema
     rows = inputs.rows
-    unsupported = {
-        "X: the instrument identifies one average effect. Pass those columns in W": schema.modifiers,
-        "a curve or several doses, each of whose columns would need an instrument of its own": schema.doses,
-        "more than two arms, each of which would need an instrument of its own": len(schema.arms) > 2,
-        "missing outcomes, whose loss may depend on what confounds the treatment": rows.observed is not None,
-        "a second instrument. Choose one, or combine them into an index": np.ndim(Z) == 2
-        and np.shape(Z)[1] > 1,
-    }
-    for reason in (reason for reason, present in unsupported.items() if present):
-        raise ValueError(f"The instrument Z cannot be combined with {reason}.")
-    column = as_column(Z, "Z")
-    dose = None
+    _refuse_other_designs(inputs)
+    treatment = rows.t.astype(float) if rows.dose is None else rows.dose
+    declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
+    columns = instrument_columns(Z)
+    if schema.controls is not None:
+        for column in columns:
+            refuse_as_covariate(column, schema.controls.as_table(W), "W")
+    read = [_read_instrument(column, declared.get(str(column.name))) for column in columns]
+    numbers = [values for values, labels in read if len(labels) <= 2]
+    categories = [values for values, labels in read if len(labels) > 2]
+
+    is_leave_out = len(columns) > 1 or bool(categories)
+    values, labels = read[0]
     t = np.zeros_like(rows.t)
     arms = list(ANY_DOSE)
-    if schema.controls is not None:
-        refuse_as_covariate(column, schema.controls.as_table(W), "W")
-    if column.nunique() == 1:
-        raise ValueError(f"{called(column, 'Z')} has only one value. An instrument must vary between rows.")
-    if column.nunique() == 2:
-        codes, labels = read_treatment(column, "auto", "Z")
-        dose, t, arms = (codes.astype(float), t, arms) if schema.is_dose else (None, codes, labels)
+    dose = None
+    if is_leave_out:
+        dose = leave_out_instrument(treatment, numbers, categories, inputs.covariates, rows, seed)
+    elif labels and not schema.is_dose:
+        t = values
+        arms = labels
     else:
-        try:
-            dose = read_dose(column, "Z")
-        except ValueError as error:
-            raise ValueError(
-                f"{str(error).split(' A dose')[0]} An instrument is a number, or has two labels."
-            ) from None
+        dose = values.astype(float)
     if dose is not None and propensity is not None:
         raise ValueError(
             "propensity is the probability of a binary instrument, for a binary treatment. Leave it out."
         )
+
     reduced_form = replace(
         inputs,
-        schema=replace(schema, treatment=name_of(column, "Z"), arms=arms),
+        schema=replace(schema, treatment=" and ".join(name_of(column, "Z") for column in columns), arms=arms),
         rows=replace(rows, t=t, dose=dose),
         propensity=read_propensity(propensity, len(t), 2),
         notes=[],
         shared={},
     )
-    check_arm_sizes(reduced_form.rows, arms, called(column, "Z"), "Use an instrument that more rows have.")
+    check_arm_sizes(
+        reduced_form.rows, arms, called(columns[0], "Z"), "Use an instrument that more rows have."
+    )
     first_stage = replace(
         reduced_form,
         schema=replace(reduced_form.schema, outcome=schema.treatment, event=None if schema.is_dose else 1),
-        rows=replace(reduced_form.rows, y=rows.t.astype(float) if rows.dose is None else rows.dose),
+        rows=replace(reduced_form.rows, y=treatment),
     )
-    return reduced_form, first_stage
+    return Stages(reduced_form, first_stage, is_leave_out)
+
+
+def _refuse_other_designs(inputs: Inputs) -> None:
+    schema = inputs.schema
+    unsupported = {
+        "X: the instrument identifies one average effect. Pass those columns in W": schema.modifiers,
+        "a curve or several doses, each of whose columns would need an instrument of its own. "
+        "Estimate the slope of one dose": schema.doses,
+        "more than two arms, each of which would need an instrument of its own. If the arms are ordered, "
+        "give "
+        "them as numbers and set discrete_treatment=False, for the mean effect of one step. Otherwise "
+        "merge them "
+        "into two": len(schema.arms) > 2,
+        "missing outcomes, whose loss may depend on what confounds the treatment. Leave those rows out "
+        "if you "
+        "believe that it does not": inputs.rows.observed is not None,
+    }
+    for reason in (reason for reason, present in unsupported.items() if present):
+        raise ValueError(f"The instrument Z cannot be combined with {reason}.")
+
+
+def _read_instrument(column: pd.Series, kind: str | None) -> tuple[Array, list[Any]]:
+    """Return its numbers and no labels; or its codes and labels, if it has two values or is a category."""
+    subject = called(column, "Z")
+    if kind not in (None, "number", "category"):
+        raise ValueError(
+            f"column_kinds declares {subject} as {kind!r}. An instrument is a number or a category."
+        )
+    labels = distinct_values(column, "Z")
+    if len(labels) == 1:
+        raise ValueError(f"{subject} has only one value. An instrument must vary between rows.")
+    if len(labels) == 2:
+        return read_treatment(column, "auto", "Z")
+    if kind == "number" or (kind is None and not _holds_labels(column, labels)):
+        return read_dose(column, "Z"), []
+    codes = read_codes(column, "Z")
+    if row_count(codes) < _ROWS_PER_LEVEL * code_count(codes):
+        raise ValueError(
+            f"{subject} is a category with {len(labels)} levels in {row_count(codes)} rows, so few rows "
+            "share "
+            "one. Merge its levels, or give a number."
+        )
+    return codes, labels
+
+
+def _holds_labels(column: pd.Series, values: list[Any]) -> bool:
+    """Digits that are kept as text are still numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    words = pd.Series([value for value in values if isinstance(value, str)], dtype=object)
+    return bool(pd.to_numeric(words, errors="coerce").isna().any())

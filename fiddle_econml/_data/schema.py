@@ -51,6 +51,7 @@ class Schema:
     doses: Doses | None = None  # None for arms, and for one dose with a linear effect
     bounded: bool = False  # the blocks of raw columns are narrow and dense, for learners other than FAST-NN
     prominent: list[int] | None = None  # the blocks' features that stand out on their own
+    dose_axis: bool = False  # one dose was given as (n, 1), so EconML's marginal effects keep that axis
 
     @property
     def is_dose(self) -> bool:

@@ -22,8 +22,8 @@ _ABOVE_NEIGHBOUR = 5  # a heap has so many times the rows of the next dose, whic
 class DoseTerm(NamedTuple):
     """One function of the dose t, beside the spline's columns.
 
-    "heap" is 1[t = at], "jump" is 1[t > at], "log" is log(1 + (t - at) / scale), and "knot" bends at `at` and is straight again
-    from `at + scale` on.
+    A "heap" is 1[t = at], a "jump" is 1[t > at], and a "log" is log(1 + (t - at) / scale). A "knot" bends at
+    `at`, and is straight again from `at + scale` on.
     """
 
     kind: str
@@ -49,8 +49,8 @@ def term_values(terms: list[DoseTerm], dose: Array) -> Array:
 def first_terms(sample: Array) -> tuple[Array, list[DoseTerm]]:
     """Return the knots and the heaps that the doses alone call for.
 
-    Rows that are heaped on the lowest dose or the highest, such as all who took none, need not lie on the curve
-    of the others. They get a level of their own, and the knots are quantiles of the other rows.
+    Rows that are heaped on the lowest dose or the highest, such as all who took none, need not lie on the
+    curve of the others. They get a level of their own, and the knots are quantiles of the other rows.
     """
     values, counts = np.unique(sample, return_counts=True)
     heaps = []

@@ -39,6 +39,16 @@ class Delegation(Targets):
         """`FIDDLE.sensitivity_summary`, by default for this estimate's target."""
         return self._with_estimate_arms().sensitivity_summary(T, *args, **self._with_target(options))
 
+    def sensitivity_benchmark(self, columns: Any, *data: Any, **options: Any) -> Any:
+        """`FIDDLE.sensitivity_benchmark`, by default for this estimate's data and target."""
+        if not data and "Y" not in options:
+            data = (self._data[self._outcome], self._data[self._treatment], *self._covariates(self._data))
+        return self._with_estimate_arms().sensitivity_benchmark(columns, *data, **self._with_target(options))
+
+    def plot_sensitivity(self, benchmarks: Any = None, **options: Any) -> Any:
+        """`FIDDLE.plot_sensitivity`, by default for this estimate's target."""
+        return self._with_estimate_arms().plot_sensitivity(benchmarks, **self._with_target(options))
+
     def diagnostics(self, **options: Any) -> Any:
         """`FIDDLE.diagnostics`, by default for this estimate's target."""
         return self._with_estimate_arms().diagnostics(**self._named_target() | options)

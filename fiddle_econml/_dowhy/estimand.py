@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -26,22 +27,47 @@ def read_estimand(estimand: Any, data: pd.DataFrame) -> tuple[list[str], str, se
 
 
 def present(names: Iterable[str], data: pd.DataFrame) -> set[Any]:
+    names = as_names(names)
     if absent := sorted(set(names) - set(data.columns)):
         raise ValueError(f"The adjustment set has columns that the data lack: {listing(absent)}.")
     return set(names)
 
 
-def choose_instrument(estimand: Any, data: pd.DataFrame, chosen: Any) -> str:
-    """DoWhy's placebo renames the instruments."""
-    names = estimand.instrumental_variables or []
-    wanted = [chosen] if isinstance(chosen, str) else chosen
-    usable = [name for name in names if name in data.columns]
-    if wanted is not None:
-        usable = [name for name in usable if name in wanted or name.removeprefix("placebo_") in wanted]
-    if len(usable) != 1:
+def as_names(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def with_named_instruments(estimand: Any, named: Any) -> Any:
+    """DoWhy finds only instruments that need no adjustment, and without one its estimate is None."""
+    if (
+        getattr(estimand, "identifier_method", None) != "iv"
+        or (estimand.estimands or {}).get("iv") is not None
+    ):
+        return estimand
+    if named is None:
         raise ValueError(
-            f"iv.fiddle needs one instrument that is in the data, "
-            f"and the estimand has {listing(names) or 'none'}. "
+            "DoWhy found no instrument, as it overlooks those that are valid only given covariates. Name "
+            "yours: "
+            "method_params={'iv_instrument_name': ..., 'common_causes': [...]}."
+        )
+    completed = copy.deepcopy(estimand)
+    completed.instrumental_variables = as_names(named)
+    assumption = f"{listing(as_names(named))} is an instrument given the common causes"
+    completed.estimands = {
+        **(estimand.estimands or {}),
+        "iv": {"estimand": 0, "assumptions": {"Named": assumption}},
+    }
+    return completed
+
+
+def choose_instruments(estimand: Any, data: pd.DataFrame, named: Any) -> list[str]:
+    """Return the `named` instruments, or else all of the estimand's that were observed."""
+    found = [name.removeprefix("placebo_") for name in estimand.instrumental_variables or []]
+    names = [name for name in data.columns if name in found] if named is None else as_names(named)
+    if not names or not set(names) <= set(data.columns):
+        raise ValueError(
+            f"iv.fiddle needs instruments that are in the data, and got {listing(names or found) or 'none'}. "
             "Choose with method_params={'iv_instrument_name': ...}."
         )
-    return usable[0]
+    is_placebo = list(estimand.treatment_variable) == ["placebo"]  # DoWhy's placebo renames the instruments
+    return [f"placebo_{name}" if is_placebo and f"placebo_{name}" in data else name for name in names]

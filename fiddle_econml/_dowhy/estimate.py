@@ -5,13 +5,27 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
+from dowhy import CausalModel
 from dowhy.causal_estimator import CausalEstimate
 
+from fiddle_econml._dowhy.graphs import running_call
+from fiddle_econml._dowhy.refuters import check_refuter
 from fiddle_econml._stored import stored
 
 
 @stored
 class FiddleEstimate(CausalEstimate):
+    @property
+    def params(self) -> Any:
+        """Every refuter starts by reading these, which is the one chance to stop it with a remedy."""
+        if (call := running_call(CausalModel.refute_estimate)) and call["estimate"] is self:
+            check_refuter(self.estimator, call)
+        return vars(self)["params"]
+
+    @params.setter
+    def params(self, value: Any) -> None:
+        self.__dict__["params"] = value
+
     def estimate_conditional_effects(self, effect_modifiers: Any = None, num_quantiles: int = 5) -> pd.Series:
         """Return the average effect in each cell of the effect modifiers, on the estimate's scale."""
         return self.estimator._estimate_conditional_effects(self._data, None, effect_modifiers, num_quantiles)

@@ -16,9 +16,21 @@ from sklearn.base import clone
 from fiddle_econml._aipw.inference import SCALES
 from fiddle_econml._dowhy.bootstrap import Bootstrap
 from fiddle_econml._dowhy.delegation import Delegation
-from fiddle_econml._dowhy.estimand import choose_instrument, present, read_estimand
+from fiddle_econml._dowhy.estimand import (
+    as_names,
+    choose_instruments,
+    present,
+    read_estimand,
+    with_named_instruments,
+)
 from fiddle_econml._dowhy.estimate import FiddleEstimate
-from fiddle_econml._dowhy.graphs import adjustment_concern, calling_models_graph, common_causes
+from fiddle_econml._dowhy.graphs import (
+    adjustment_concern,
+    calling_models_graph,
+    common_causes,
+    instrument_concern,
+)
+from fiddle_econml._dowhy.refuters import FirstInstruments
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._nuisances.learners import gives_classes
@@ -44,7 +56,7 @@ class FiddleEstimator(Delegation, Bootstrap):
     - `sample_weight`, `groups` and `propensity`, as column names or values;
     - `scale`: "difference", "ratio" or "odds_ratio";
     - `graph`, a NetworkX graph to check the adjustment set in; by default the `CausalModel`'s;
-    - for `"iv.fiddle"`, `iv_instrument_name` if the model has several instruments, and `common_causes`, the
+    - for `"iv.fiddle"`, `iv_instrument_name` to choose the instruments, and `common_causes`, the
       columns to adjust for; by default the graph's observed common causes of treatment and outcome;
     - DoWhy's own options, such as `confidence_level`.
 
@@ -55,11 +67,14 @@ class FiddleEstimator(Delegation, Bootstrap):
     _graph: Any = None  # until the first fit has been checked against it
     _is_refit = False
     _instrument_options: dict[str, Any] | None = None
-    _instrument: str | None = None
+    _instrument: str | list[str] | None = None
+    _modifiers_as_controls: tuple[str, ...] = ()  # in a design that has one effect for all
+    _first_instruments: FirstInstruments | None = None  # in a refuter's copy
 
     def __init__(self, identified_estimand: Any, **method_params: Any) -> None:
         nested = (method_params.get("init_params") or {}) | (method_params.get("fit_params") or {})
         options = {k: v for k, v in (method_params | nested).items() if k not in _ROUTING}
+        identified_estimand = with_named_instruments(identified_estimand, options.get("iv_instrument_name"))
         super().__init__(identified_estimand, **{k: options.pop(k) for k in _BASE_OPTIONS & set(options)})
         self._fit_params: dict[str, Any] = {}
         self._already_warned: list[str] = []
@@ -93,6 +108,8 @@ class FiddleEstimator(Delegation, Bootstrap):
         # DoWhy passes the constructor's fit_params once more.
         repeated = (vars(self).get("_configured", set()) | _BASE_OPTIONS) - set(_PER_ROW)
         self._configure({k: v for k, v in fit_params.items() if k not in repeated}, "fit_params")
+        if self._first_instruments is not None:
+            data = self._first_instruments.mended(data)
         self._read_estimand(data, effect_modifier_names)
         if self._is_refit:
             self._adapt_to_refuter(data)
@@ -108,7 +125,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         with warnings.catch_warnings():
             for opening in self._already_warned:
                 warnings.filterwarnings("ignore", re.escape(opening), FiddleWarning)
-            self.fiddle: FIDDLE = clone(self._template).fit(
+            self.fiddle: FIDDLE = self._unfitted().fit(
                 data[self._outcome],
                 data[self._treatment],
                 *self._covariates(data),
@@ -118,14 +135,26 @@ class FiddleEstimator(Delegation, Bootstrap):
         graph = self._graph
         self._graph = None
         adjusted = {*self._effect_modifier_names, *self._controls}
-        if (
-            graph is not None
-            and self._instrument is None
-            and (concern := adjustment_concern(graph, self._treatments, self._outcome, adjusted))
-        ):
+        if graph is None:
+            return self
+        if self._instruments:
+            concern = instrument_concern(
+                graph, self._instruments, self._treatments[0], self._outcome, adjusted
+            )
+        else:
+            concern = adjustment_concern(graph, self._treatments, self._outcome, adjusted)
+        if concern:
             self.fiddle._fitted.warnings.insert(0, concern)
             warn(concern)
         return self
+
+    def _unfitted(self) -> FIDDLE:
+        """A placebo's instruments are of the kinds that were declared for the real ones."""
+        placebos = {name.removeprefix("placebo_"): name for name in self._instruments}
+        if not self._template.column_kinds:
+            return clone(self._template)
+        kinds = {placebos.get(name, name): kind for name, kind in self._template.column_kinds.items()}
+        return clone(self._template).set_params(column_kinds=kinds)
 
     def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
         """An instrument, a curve and several doses have one effect for all, so modifiers are controls."""
@@ -139,17 +168,20 @@ class FiddleEstimator(Delegation, Bootstrap):
                 "discrete_treatment=False."
             )
         self._instrument = None
-        modifiers = set(modifier_names or ())
+        modifiers = {*(modifier_names or ()), *(self._modifiers_as_controls if self._is_refit else ())}
         if estimand.identifier_method == "iv":
-            self._instrument = choose_instrument(estimand, data, options.get("iv_instrument_name"))
+            instruments = choose_instruments(estimand, data, options.get("iv_instrument_name"))
+            self._instrument = instruments[0] if len(instruments) == 1 else instruments
+            options["iv_instrument_name"] = [name.removeprefix("placebo_") for name in instruments]
             if "common_causes" not in options:
                 options["common_causes"] = common_causes(self._graph, treatments, self._outcome) & set(data)
-                self._instrument_options = options  # refuters have no graph
+            self._instrument_options = options  # refuters have no graph
             adjusted = present(options["common_causes"], data) | (
                 {"w_random"} & set(data) if self._is_refit else set()
             )
         if self._instrument or len(treatments) > 1 or self._template.treatment_featurizer is not None:
-            adjusted = (adjusted | modifiers) - {self._instrument}
+            adjusted = (adjusted | modifiers) - set(self._instruments)
+            self._modifiers_as_controls = tuple(sorted(modifiers - set(self._instruments)))
             modifiers = set()
         # DoWhy's sets come in an order that differs between processes. The data's order does not.
         self._effect_modifier_names = [name for name in data.columns if name in modifiers]
@@ -160,9 +192,13 @@ class FiddleEstimator(Delegation, Bootstrap):
         return self._treatment if isinstance(self._treatment, list) else [self._treatment]
 
     @property
+    def _instruments(self) -> list[str]:
+        return as_names(self._instrument or [])
+
+    @property
     def estimating_instrument_names(self) -> list[str]:
         """What DoWhy's placebo shuffles together with the treatment."""
-        return [self._instrument] if self._instrument else []
+        return self._instruments
 
     def _adapt_to_refuter(self, data: pd.DataFrame) -> None:
         """Refuters add noise to a binary outcome, and test a placebo or a dummy outcome against zero."""
@@ -195,12 +231,14 @@ class FiddleEstimator(Delegation, Bootstrap):
             raise ValueError(
                 "There is no fitted estimator to reuse. Call estimate_effect once with fit_estimator=True."
             )
+        if data is not None and self._first_instruments is not None:
+            data = self._first_instruments.mended(data)
         if data is not None and data is not self._data and not data.equals(self._data):
             if absent := [name for name in (self._outcome, *self._treatments) if name not in data.columns]:
                 raise ValueError(
                     f"The data lack {listing(absent)}. Pass rows of effect modifiers as target_units."
                 )
-            other = copy.copy(self).fit(data, self._effect_modifier_names)
+            other = copy.copy(self).fit(data, [*self._effect_modifier_names, *self._modifiers_as_controls])
             return other.estimate_effect(data, treatment_value, control_value, target_units)
         modifiers = self._effect_modifier_names
         conditional = None
@@ -248,7 +286,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         names = self._effect_modifier_names + self._controls
         treatment = " + ".join(self._treatments)
         if self._instrument:
-            treatment += f", instrumented by {self._instrument}"
+            treatment += f", instrumented by {' + '.join(self._instruments)}"
         return f"FIDDLE: {self._outcome} ~ {treatment} | {listing(names, 10) or 'no covariates'}"
 
     def get_new_estimator_object(self, *args: Any, **kwargs: Any) -> Any:
@@ -260,6 +298,15 @@ class FiddleEstimator(Delegation, Bootstrap):
         if "fiddle" in vars(self):
             bare._already_warned = [message[:20] for message in self.fiddle._fitted.warnings]
         bare._is_refit = True
+        if self._instruments and "_data" in vars(self):
+            values = self._data[self._instruments]
+            kinds = self._template.column_kinds or {}
+            labelled = [
+                name for name in values if values[name].nunique() == 2 or kinds.get(name) == "category"
+            ]
+            bare._first_instruments = FirstInstruments(
+                values, labelled, self._data.dtypes, self._treatments[0]
+            )
         for name in ("fiddle", "_data", "_refits"):
             bare.__dict__.pop(name, None)
         return CausalEstimator.get_new_estimator_object(bare, *args, **kwargs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
@@ -11,14 +12,20 @@ from dowhy import CausalModel
 from fiddle_econml._utils.checks import listing
 
 
-def calling_models_graph() -> Any:
-    """An estimand does not hold its graph, but the `CausalModel` that builds an estimator does."""
+def running_call(method: Callable[..., Any]) -> dict[str, Any] | None:
+    """Return the arguments of the innermost running call of a method, which DoWhy does not hand on."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code is CausalModel.estimate_effect.__code__:
-            return frame.f_locals["self"]._graph._graph
+        if frame.f_code is method.__code__:
+            return dict(frame.f_locals)
         frame = frame.f_back
     return None
+
+
+def calling_models_graph() -> Any:
+    """An estimand does not hold its graph, but the `CausalModel` that builds an estimator does."""
+    call = running_call(CausalModel.estimate_effect)
+    return call and call["self"]._graph._graph
 
 
 def common_causes(graph: nx.DiGraph | None, treatments: list[str], outcome: str) -> set[str]:
@@ -29,6 +36,23 @@ def common_causes(graph: nx.DiGraph | None, treatments: list[str], outcome: str)
         )
     causes = set().union(*(nx.ancestors(graph, treatment) for treatment in treatments))
     return causes & nx.ancestors(nx.restricted_view(graph, treatments, []), outcome)
+
+
+def instrument_concern(
+    graph: nx.DiGraph, instruments: list[str], treatment: str, outcome: str, adjusted: set[str]
+) -> str | None:
+    """Given the covariates, every path from an instrument to the outcome must leave through the treatment."""
+    if not all(name in graph for name in (*instruments, treatment, outcome)):
+        return None
+    cut = nx.restricted_view(graph, [], list(graph.out_edges(treatment)))
+    if nx.is_d_separator(cut, set(instruments), outcome, adjusted & set(graph)):
+        return None
+    return (
+        f"In the model's graph, {listing(instruments)} is no instrument given "
+        f"{listing(sorted(adjusted)) or 'nothing'}: "
+        f"it is linked to {outcome!r} by a path that does not lead through {treatment!r}. So the estimate is "
+        "biased. Pass common_causes that block that path."
+    )
 
 
 def adjustment_concern(

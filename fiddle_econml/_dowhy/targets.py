@@ -19,11 +19,14 @@ from fiddle_econml._utils.matrix import as_dense
 class Targets(CausalEstimator):
     fiddle: FIDDLE
     _scale: str
+    _outcome: str
+    _treatment: str | list[str]
     _controls: list[str]
     _origin: Origin | None = None
 
-    def _covariates(self, data: pd.DataFrame) -> list[pd.DataFrame | None]:
-        return [data[names] if names else None for names in (self._effect_modifier_names, self._controls)]
+    def _covariates(self, data: pd.DataFrame) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+        X, W = (data[names] if names else None for names in (self._effect_modifier_names, self._controls))
+        return X, W
 
     def _mask(self, units: Any) -> Any:
         if isinstance(units, FittedRows) and self._origin:

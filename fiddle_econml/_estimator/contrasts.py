@@ -70,13 +70,13 @@ class Contrasts:
     def of_all_arms(self) -> Array:
         """One contrast for each other arm, or column of doses.
 
-        A single dose has no such axis, as in EconML.
+        A single dose that was given as a vector has no such axis, as in EconML.
         """
         schema = self.result.schema
         if schema.doses:
             return np.eye(len(schema.labels))
         if schema.is_dose:
-            return np.ones(1)
+            return np.eye(1) if schema.dose_axis else np.ones(1)
         arms = np.eye(len(schema.arms))[:, 1:]
         return arms[self._other_arms] - arms[self.pair[0]]
 
@@ -118,6 +118,24 @@ class Contrasts:
         warn_outside(curve, doses)
         step = _DERIVATIVE_STEP * np.ptp(curve.percentiles)
         return (curve.basis(doses + step) - curve.basis(doses - step)) / (2 * step)
+
+    def slope_inference(self, T: Any, features: Array | None) -> _PointResults:
+        """Return a curve's derivative at the doses `T`, with its standard error."""
+        slopes = self.inference(features, self.of_slopes(T))
+        if not self.result.schema.dose_axis:
+            return slopes
+        stderr_of_mean = np.array([slopes.mean_pred_stderr])
+        results = self.results(
+            1,
+            slopes.pred[:, None],
+            slopes.stderr[:, None],
+            stderr_of_mean,
+            "effect",
+            self.names | {"treatment_names": [self.result.schema.treatment]},
+        )
+        results.dof = slopes.dof[:, None]
+        results.dof_of_mean = slopes.dof_of_mean
+        return results
 
     def inference(self, features: Array | None, contrasts: Array, pointwise: bool = False) -> _PointResults:
         """Return the contrast at each row, with its standard error and that of the rows' mean.

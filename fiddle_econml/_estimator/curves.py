@@ -79,13 +79,14 @@ def _misfit(responses: RowResponses, rows: Rows, dose: Array, further: Array, cu
         else "Pass a transformer with the shape that you expect, or group the doses into arms"
     )
     return (
-        f"The curve's shape does not fit: a richer one differs from it by about {means[worst]:.2g} near a dose "
+        f"The curve's shape does not fit: a richer one differs from it by about {means[worst]:.2g} near a "
+        "dose "
         f"of {curve.percentiles[10 * worst + 5]:.3g}, which its intervals leave out. {remedy}."
     )
 
 
 def _common_range(curve: Curve, rows: Rows, dose: Array, expected_dose: Array) -> Array:
-    """Return the doses between which every fifth of the rows, by expected dose, is found. Heaps are left out."""
+    """Return the doses between which each fifth of the rows, by expected dose, is found. Heaps aside."""
     used = (rows.weight > 0) & ~np.isin(dose, curve.heaps)
     cuts = quantiles(expected_dose[used], np.arange(1, _KINDS_OF_ROWS) / _KINDS_OF_ROWS)
     kinds = np.searchsorted(cuts, expected_dose)

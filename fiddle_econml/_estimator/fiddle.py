@@ -16,11 +16,12 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from fiddle_econml._aipw.inference import Effect
-from fiddle_econml._aipw.scores import clip_propensity
+from fiddle_econml._aipw.scores import Key, clip_propensity
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._estimator import storage
+from fiddle_econml._estimator.benchmarks import benchmark
 from fiddle_econml._estimator.coefficients import INTERCEPT, SLOPES, coefficient_inference, coefficient_values
 from fiddle_econml._estimator.contrasts import Contrasts
 from fiddle_econml._estimator.econml_summary import Report, sensitivity_tables
@@ -29,6 +30,7 @@ from fiddle_econml._estimator.fitting import fit_study
 from fiddle_econml._estimator.new_rows import predict_rows, score_rows
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._nuisances.recipe import ROLES
+from fiddle_econml._result.contours import draw_contours
 from fiddle_econml._result.curve import dose_response
 from fiddle_econml._result.diagnostics import Diagnostics
 from fiddle_econml._result.findings import findings_of
@@ -65,8 +67,9 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     featurizer : transformer or None, default=None
         Turns X into what `model_final` reads, as in EconML.
     treatment_featurizer : "spline", transformer or None, default=None
-        Gives a dose a response curve, with one shape for everyone; see `dose_response`. "spline" is a
-        natural cubic spline with five knots. A transformer makes the curve's columns, as in EconML.
+        Gives a dose a response curve, which is the mean of the rows' own; see `dose_response`. "spline" is a
+        natural cubic spline, with the further terms that the data call for. A transformer makes the curve's
+        columns, as in EconML.
     per_arm : bool, default=False
         False fits one outcome model on [X, W, T], as EconML does. True fits one for each arm.
     cv : int, splitter or list of splits, default=1
@@ -86,7 +89,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     categories : "auto" or list, default="auto"
         The arms, control first. "auto" follows a categorical's own order, and otherwise sorts.
     column_kinds : dict or None, default=None
-        Overrules the guess of how a column of X or W is read, as in `{"note": "text", "zip": "category"}`.
+        Overrules the guess of how a column of X, W or Z is read, as in `{"note": "text", "zip": "category"}`.
         The kinds are "number", "category", "text", "time", "labels" and "identifier".
     device : str, default="auto"
         The torch device for FAST-NN; "auto" is CUDA if present.
@@ -187,7 +190,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         X: Table | None = None,
         W: Table | None = None,
         *,
-        Z: Column | None = None,
+        Z: Table | Column | None = None,
         sample_weight: Column | None = None,
         groups: Column | None = None,
         propensity: float | Column | None = None,
@@ -206,8 +209,9 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         X, W : array-like or DataFrame, optional
             Effect modifiers, and other controls. Both are adjusted for. They may hold numbers, categories,
             free text, times, lists of labels and missing values. `W` may be a SciPy sparse matrix.
-        Z : array-like of shape (n,), optional
-            An instrument. If it and `T` each have two values, the effect is that among compliers.
+        Z : array-like of shape (n,) or (n, instruments), optional
+            An instrument. If it and `T` each have two values, the effect is that among compliers. Several
+            instruments, or a category such as a judge, are combined by a leave-out first stage.
         sample_weight : array-like of shape (n,), optional
             Sampling weights. Their scale does not matter.
         groups : array-like of shape (n,), optional
@@ -753,7 +757,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         Returns
         -------
         effects : ndarray of shape (rows, arms - 1) or (rows, doses)
-            A single dose has the shape (rows,).
+            A single dose that was given as a vector has the shape (rows,).
         """
         contrasts = self._contrasts
         return contrasts.effects(contrasts.features(X)) @ contrasts.of_all_arms.T
@@ -807,7 +811,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         Returns
         -------
         effects : ndarray of shape (arms - 1,) or (doses,)
-            A single dose gives a number.
+            A single dose that was given as a vector gives a number.
         """
         contrasts = self._contrasts
         features = contrasts.unless_everyone(contrasts.features(X), contrasts.of_all_arms[:1])
@@ -910,8 +914,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         """
         if self._fitted.schema.curve:
             contrasts = self._contrasts
-            slopes = contrasts.of_slopes(T)
-            return contrasts.inference(contrasts.features(X), slopes)
+            return contrasts.slope_inference(T, contrasts.features(X))
         inference = self.const_marginal_effect_inference(X)
         if X is None:
             return inference._expand_outputs(len(np.atleast_1d(np.asarray(T))))
@@ -934,7 +937,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
             Without a curve, it is `const_marginal_ate`.
         """
         if self._fitted.schema.curve:
-            return self.marginal_effect(T, X).mean()
+            return self.marginal_effect(T, X).mean(axis=0)
         return self.const_marginal_ate(X)
 
     def marginal_ate_interval(
@@ -1171,6 +1174,88 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         analysis = self._sensitivity(T0, T, target)
         return sensitivity_tables(analysis, null_hypothesis, alpha, c_y, c_t, rho, decimals)
 
+    def sensitivity_benchmark(
+        self,
+        columns: Sequence[str] | str,
+        Y: Column,
+        T: Column,
+        X: Table | None = None,
+        W: Table | None = None,
+        *,
+        T0: Treatment = None,
+        T1: Treatment = None,
+        target: Population = "ate",
+    ) -> pd.DataFrame:
+        """Return how strong an unmeasured confounder would be, if it were like the named `columns` together.
+
+        The study is fitted once more, without them, and with the same weights and clusters.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Columns of `X` or `W`. Those of an array are called "W0", "W1" and so on.
+        Y, T, X, W
+            The data that `fit` was given.
+        T0, T1 : arm label or dose, optional
+            By default the control and the next arm, or 0 and 1 of a dose. Several doses take a list each.
+        target : {"ate", "att", "atc", "overlap", "trimmed"}, default="ate"
+            The population, as in `average_effect`.
+
+        Returns
+        -------
+        strength : DataFrame
+            One row. `c_y`, `c_t` and `rho` are as `sensitivity_interval` takes them. `change` is how far the
+            estimate moves when the columns are left out.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> W = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["age", "income"])
+        >>> T = rng.random(2000) < 1 / (1 + np.exp(-W["income"]))
+        >>> Y = W["age"] + W["income"] / 2 + T + rng.normal(size=2000)
+        >>> estimator = FIDDLE().fit(Y, T, W=W)
+        >>> like = estimator.sensitivity_benchmark(["income"], Y, T, W=W)
+        >>> like.round(1)[["c_y", "change"]].values.tolist()
+        [[0.2, 0.4]]
+        """
+        comparison = self._compare(T0, T1)
+        key = self._population_key(target, comparison)
+        return benchmark(Parameters.of(self), self._fitted, columns, (Y, T, X, W), key, comparison)
+
+    def plot_sensitivity(
+        self,
+        benchmarks: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+        *,
+        T0: Treatment = None,
+        T1: Treatment = None,
+        target: Population = "ate",
+        null_hypothesis: float = 0.0,
+        alpha: float = 0.05,
+        rho: float = 1.0,
+        interval_type: str = "ci",
+    ) -> Figure:
+        """Draw the contours of `sensitivity_interval`'s nearer bound, against `c_t` and `c_y`.
+
+        Parameters
+        ----------
+        benchmarks : DataFrame or list of them, optional
+            Results of `sensitivity_benchmark`, which are drawn as points.
+        T0, T1 : arm label or dose, optional
+            By default the control and the next arm, or 0 and 1 of a dose. Several doses take a list each.
+        target : {"ate", "att", "atc", "overlap", "trimmed"}, default="ate"
+            The population, as in `average_effect`.
+        null_hypothesis : float, default=0.0
+            A thick line marks where the bound reaches it.
+        alpha, rho, interval_type
+            As in `sensitivity_interval`.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+        """
+        analysis = self._sensitivity(T0, T1, target)
+        return draw_contours(analysis, benchmarks, null_hypothesis, rho, alpha, interval_type)
+
     @property
     def dowhy(self) -> Any:
         """EconML's DoWhy wrapper, as in `estimator.dowhy.fit(Y, T, W=W).refute_estimate(...)`.
@@ -1255,11 +1340,14 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         return self._fitted.schema.compare(T0, T1, self._pair)
 
     def _sensitivity(self, T0: Treatment, T1: Treatment, target: Population) -> Sensitivity:
-        result = self._fitted
         comparison = self._compare(T0, T1)
-        key = result.key(target, comparison.pair)
-        result.find(target, comparison.pair)  # it raises an error if this population has no effect
-        return Sensitivity.estimate(result.predictions, key, comparison)
+        key = self._population_key(target, comparison)
+        return Sensitivity.estimate(self._fitted.predictions, key, comparison)
+
+    def _population_key(self, target: Population, comparison: Comparison) -> Key:
+        key = self._fitted.key(target, comparison.pair)
+        self._fitted.find(target, comparison.pair)  # it raises an error if this population has no effect
+        return key
 
     # What the base classes ask for
 

@@ -10,7 +10,7 @@ import numpy as np
 from fiddle_econml._cate.supplied import check_final
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.inputs import Inputs, read_inputs
-from fiddle_econml._data.instrument import stages
+from fiddle_econml._data.instrument import read_stages
 from fiddle_econml._data.kinds.guess import check_column_kinds
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.instrument import estimate_with_instrument
@@ -18,7 +18,7 @@ from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._nuisances.recipe import is_working_set
 from fiddle_econml._result.result import Result
-from fiddle_econml._utils.checks import check_choice, check_integer, check_number
+from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, check_number
 from fiddle_econml._utils.progress import showing_progress
 from fiddle_econml._utils.types import Column, Table
 
@@ -41,7 +41,7 @@ def fit_study(
     X: Table | None = None,
     W: Table | None = None,
     *,
-    Z: Column | None = None,
+    Z: Table | Column | None = None,
     sample_weight: Column | None = None,
     groups: Column | None = None,
     propensity: float | Column | None = None,
@@ -57,8 +57,9 @@ def fit_study(
         if Z is None:
             return estimate(parameters, inputs)
         check_aligned(Y=Y, T=T, W=W, Z=Z, propensity=propensity if hasattr(propensity, "iloc") else None)
-        reduced_form, first_stage = stages(inputs, Z, W, propensity)
-        return estimate_with_instrument(parameters, inputs, reduced_form, first_stage)
+        seed = as_seed(parameters.random_state)
+        stages = read_stages(inputs, Z, W, propensity, parameters.column_kinds, seed)
+        return estimate_with_instrument(parameters, inputs, stages, seed)
 
 
 def read_data(parameters: Parameters, *data: Any) -> Inputs:

@@ -7,27 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.ratio import joint_effects, ratio, strength
 from fiddle_econml._assumptions.concerns import bias_concerns
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.instrument import Stages
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import fit_nuisances
 from fiddle_econml._result.instrumented import Instrumented
-from fiddle_econml._utils.checks import as_seed
+from fiddle_econml._utils.shards import total
 
 _WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic
 
 
 @plain_torch()
 def estimate_with_instrument(
-    parameters: Parameters, inputs: Inputs, reduced_form: Inputs, first_stage: Inputs
+    parameters: Parameters, inputs: Inputs, stages: Stages, seed: int
 ) -> Instrumented:
     """`model_propensity` models both the instrument and the treatment."""
-    has_arms = not reduced_form.schema.is_dose
-    seed = as_seed(parameters.random_state)
+    has_arms = not stages.reduced_form.schema.is_dose
     parameters = replace(parameters, random_state=seed)
     if not has_arms:
         if parameters.per_arm or parameters.min_propensity != "auto":
@@ -37,33 +38,47 @@ def estimate_with_instrument(
             model_regression=_as_regressor(parameters.model_regression),
             model_propensity=_as_regressor(parameters.model_propensity),
         )
-    result = estimate(parameters, reduced_form, linear=False)
+    result = estimate(parameters, stages.reduced_form, is_instrument=True)
     for_treatment = replace(
         parameters, model_regression=parameters.model_propensity, discrete_outcome=has_arms
     )
-    fitted = fit_nuisances(for_treatment, first_stage, seed)
-    uptake = fitted.beside(first_stage.rows)
-    # With one-sided noncompliance, nobody or everybody is treated in one arm of the instrument.
-    for arm in (0, 1) if has_arms else ():
-        treated = uptake.rows.y[(uptake.rows.t == arm) & (uptake.rows.weight > 0)]
-        if not np.ptp(treated):
-            uptake.outcomes[:, arm] = treated[0]
+    fitted = fit_nuisances(for_treatment, stages.first_stage, seed)
+    uptake = fitted.beside(stages.first_stage.rows)
+    if has_arms:
+        _settle_full_compliance(uptake)
 
-    joint = joint_effects(result.predictions, uptake)
-    name = reduced_form.schema.treatment
+    joint = joint_effects(result.predictions, uptake, stages.is_leave_out)
+    name = stages.reduced_form.schema.treatment
     notes = inputs.notes + [
         f"With the instrument {name!r} as the treatment: {note}" for note in result.warnings
     ]
     notes += [f"In the first stage: {note}" for note in fitted.notes + bias_concerns(fitted.bias)]
     if strength(joint) < _WEAK:
-        notes.insert(
-            0,
+        weak = (
             f"The instrument {name!r} is weak: its first stage has F = {strength(joint):.2g}, "
             f"below {_WEAK}. The estimate and its standard error are unreliable. The interval is "
-            "Anderson and Rubin's, which holds all the same, and may be unbounded.",
+            "Anderson and Rubin's, which holds all the same, and may be unbounded."
         )
+        if not has_arms and not stages.is_leave_out:
+            weak += " If its values only label judges or the like, declare it a category in column_kinds."
+        notes.insert(0, weak)
     of_treatment = replace(result, schema=inputs.schema, everyone=ratio(joint), by_arm=[], warnings=notes)
-    return Instrumented(**vars(of_treatment), instrument=result.schema, uptake=uptake)
+    return Instrumented(
+        **vars(of_treatment),
+        instrument=result.schema,
+        uptake=uptake,
+        is_leave_out=stages.is_leave_out,
+        stages=joint,
+    )
+
+
+def _settle_full_compliance(uptake: NuisancePredictions) -> None:
+    """Where nobody or everybody in an arm of the instrument is treated, that is known and needs no model."""
+    rows = uptake.rows
+    counts = total(np.bincount(2 * rows.t + rows.y.astype(int), rows.weight > 0, 4)).reshape(2, 2)
+    for arm, (n_untreated, n_treated) in enumerate(counts):
+        if not n_untreated or not n_treated:
+            uptake.outcomes[:, arm] = float(n_treated > 0)
 
 
 def _as_regressor(model: Any) -> Any:

@@ -30,8 +30,8 @@ from fiddle_econml._utils.shards import total, weighted_mean
 
 
 @plain_torch()
-def estimate(parameters: Parameters, inputs: Inputs, linear: bool = True) -> Result:
-    """Fit the nuisances, form the scores and summarise them. With `linear`, a curved response warns."""
+def estimate(parameters: Parameters, inputs: Inputs, is_instrument: bool = False) -> Result:
+    """Fit the nuisances, form the scores and summarise them. The treatment may be an instrument."""
     seed = as_seed(parameters.random_state)
     schema = inputs.schema
     if schema.modifiers is None and (parameters.featurizer is not None or parameters.model_final != "auto"):
@@ -54,7 +54,7 @@ def estimate(parameters: Parameters, inputs: Inputs, linear: bool = True) -> Res
     if not schema.is_dose and total(np.count_nonzero(predictions.propensity == 0)):
         raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
 
-    populations = survey(predictions, inputs.covariates, schema, clip)
+    populations = survey(predictions, inputs.covariates, schema, clip, is_instrument)
     everyone = populations["ate"]
     assert everyone.means is not None
     assert everyone.balance is not None
@@ -66,7 +66,7 @@ def estimate(parameters: Parameters, inputs: Inputs, linear: bool = True) -> Res
         notes += few_events(everyone, schema.labels)
     if rows.observed is not None:
         notes += rarely_observed(rows, fitted.predictions.observed)
-    if schema.is_dose and not schema.doses and linear:
+    if schema.is_dose and not schema.doses and not is_instrument:
         notes += curvature_concerns(predictions)
     notes += everyone.warnings
     notes += few_groups(rows, len(schema.arms))

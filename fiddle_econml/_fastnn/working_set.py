@@ -90,10 +90,14 @@ def screen_for_shapes(working_set: WorkingSet) -> WorkingSet:
     selections = list(working_set.selections)
     for k, task in enumerate(working_set.sampled_tasks()):
         residuals = working_set.residuals(k, task)
-        curved = curved_columns(sample, residuals, design_effect(residuals, task))
+        dependence = design_effect(residuals, task)
+        curved = curved_columns(sample, residuals, dependence)
         hinges = [term for j in curved for term in screen.hinges(sample.raw(j))]
+        # The hinges enter together. With a few dozen clusters, they would fit each one's own level.
+        if len(hinges) >= information_rows(task) / dependence / tuned.ROWS_PER_SLOPE:
+            hinges = []
         pairs = interacting_pairs(sample, residuals)
-        if pairs or (hinges and len(hinges) < information_rows(task) / tuned.ROWS_PER_SLOPE):
+        if pairs or hinges:
             selections[k] = select(
                 screen,
                 task,

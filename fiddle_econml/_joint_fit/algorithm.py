@@ -72,7 +72,7 @@ def fit_jointly(
         problem, outcome, outcome_fit.model, corrected, assignments, assignment_fits
     )
     scored = predictions.in_sample(inputs, min_propensity)
-    if walks := propensity_walks(scored):  # under poor overlap, once more with those
+    if walks := propensity_walks(problem, scored):  # under poor overlap, once more with those
         corrected = correct(problem, outcome_fit.linear_part, outcome, assignments, walks)
         scored = replace(scored, outcomes=predicted_outcomes(models.outcome.predictors[0], corrected))
     if fold is not None:

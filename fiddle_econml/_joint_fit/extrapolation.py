@@ -24,6 +24,7 @@ from scipy.special import logit
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
+from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._utils.shards import Array, quantiles, weighted_mean
 
 
@@ -35,15 +36,17 @@ class Walks:
     by_arm: Array  # (columns, arms): each column's factor in each arm
 
 
-def propensity_walks(predictions: NuisancePredictions) -> Walks | None:
+def propensity_walks(problem: Problem, predictions: NuisancePredictions) -> Walks | None:
     """Return the walks' steps, or None if nearly every row has counterparts in the other arms."""
     rows = predictions.rows
-    if rows.dose is not None:
+    if rows.dose is not None or not problem.wants_random_effects:
         return None
     propensity = predictions.raw.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
     arm_fractions = weighted_mean(rows.exposure(propensity.shape[1]), rows.weight)
     lacks_counterparts = (propensity < tuned.UNLIKELY_ARM * arm_fractions).any(axis=1)
     if weighted_mean(lacks_counterparts, rows.weight) < tuned.WITHOUT_COUNTERPARTS:
+        return None
+    if not problem.has_many_assignments(predictions):
         return None
 
     n_arms = len(arm_fractions)

@@ -7,8 +7,8 @@ grown on r, and K_t on the treatment's residuals. The bias is about what they pr
     b'(K_r r) + (K_t b)'r = b'(K_r r + K_t' r).
 
 So the outcome's predictions are shifted by K_r r + K_t' r, which serves every population, arm and dose alike.
-Each forest finds well under half of an error. So the usual third term, which takes their overlap out again, is
-left out, and the shift is extrapolated instead.
+Each forest finds well under half of an error. So the usual third term, which takes their overlap out again,
+is left out, and the shift is extrapolated instead.
 """
 
 from __future__ import annotations
@@ -62,6 +62,8 @@ def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array
     design = problem.design
     is_narrow = design.p <= tuned.FOREST_MOST_COLUMNS
     if not is_narrow or not problem.wants_random_effects or row_count(design) < tuned.FOREST_FEWEST_ROWS:
+        return None
+    if not problem.has_many_assignments(fitted):
         return None
     stage("growing the forests")
     lessons = _lessons(problem, fitted)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fiddle_econml import _tuned as tuned
+from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import MIN_DISPERSION, PenalisedGLM
 from fiddle_econml._fastnn.layout import Layout
@@ -13,7 +15,7 @@ from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Units
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._fastnn.selection.greedy import mandatory_terms
-from fiddle_econml._fastnn.working_set import every_column, select_terms
+from fiddle_econml._fastnn.working_set import design_effect, every_column, select_terms
 from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.targets import observation_target, outcome_target, treatment_targets
 from fiddle_econml._utils.shards import Array, total, weighted_mean
@@ -76,6 +78,15 @@ class Problem:
         if self.dose_start is None:
             return None
         return self.dose_start.mixing / [units.scale for units in self.treatment_units]
+
+    def has_many_assignments(self, predictions: NuisancePredictions) -> bool:
+        """Whether the treatment was decided often enough to teach anything. One by cluster counts its
+        clusters.
+        """
+        target = self.treatments[0]
+        residuals = (predictions.rows.exposure(self.design.n_arms) - predictions.raw)[:, -1]
+        n_rows = total(np.count_nonzero(target.weight))
+        return n_rows / design_effect(target.weight * residuals, target) >= tuned.FEWEST_ASSIGNMENTS
 
     def features(self) -> Features:
         """The features of the random effects. They are costly, and are made only if a step asks for them."""

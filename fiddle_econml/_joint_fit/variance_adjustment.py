@@ -186,7 +186,9 @@ def _observed_residuals(predictions: NuisancePredictions) -> Array:
 
 
 def _refitted_residuals(predictions: NuisancePredictions, smoothers: list[Smoother], seed: int) -> Array:
-    """Return (I - H_gg) e_g for each unit g. That is the mean of s (I - H)(s e), for the units' random signs s."""
+    """Return (I - H_gg) e_g for each unit g. That is the mean of s (I - H)(s e), for the units' random signs
+    s.
+    """
     rows = predictions.rows
     n_draws = int(np.clip(_FLIPPED_UNITS / rows.unit_count(), *_DRAWS))
     signs = random_signs(len(rows.y), rows.clusters, n_draws, np.random.default_rng(seed)).T

@@ -18,7 +18,7 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design, Target, Term
 from fiddle_econml._fastnn.fixed_effects import FixedEffects
 from fiddle_econml._fastnn.glm import PenalisedGLM, Working, prior_precision
-from fiddle_econml._fastnn.model import Settings, in_received_arm
+from fiddle_econml._fastnn.model import in_received_arm
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, fit_at_variances

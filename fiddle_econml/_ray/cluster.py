@@ -10,7 +10,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from fiddle_econml._ray.session import is_embedded, session
+from fiddle_econml._ray.session import is_embedded, own_session
 from fiddle_econml._utils.devices import in_ray_worker
 from fiddle_econml._utils.warning import warn
 
@@ -95,7 +95,7 @@ def map_tasks(
     function: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]], *, gpus: float
 ) -> list[Any]:
     """Run `function(shared, *task)` for each task, with `shared` put in the object store once."""
-    with session():
+    with own_session():
         require_resources(1, gpus=gpus, purpose="task")
         remote = ray.remote(num_cpus=1, num_gpus=gpus)(function)
         stored = ray.put(shared)

@@ -39,7 +39,26 @@ def session(address: str | None = None, *, num_cpus: int | None = None) -> Itera
     or `RAY_ADDRESS` is joined. With neither, an embedded Ray is started, with `num_cpus` CPUs. It
     listens on loopback, keeps token authentication, and contacts nothing outside.
     """
-    with _process_state_restored(), ExitStack() as stack:
+    with _process_state_restored():
+        with _random_state_kept():
+            connection = _connect(address, num_cpus)
+        try:
+            yield
+        finally:
+            with _random_state_kept():
+                connection.close()
+
+
+@contextmanager
+def own_session(address: str | None = None) -> Iterator[None]:
+    """A session for our own use of Ray, whose libraries draw from the global random generators."""
+    with _random_state_kept(), session(address):
+        yield
+
+
+def _connect(address: str | None, num_cpus: int | None) -> ExitStack:
+    """Join or start Ray, and return what undoes that."""
+    with ExitStack() as stack:
         if ray.is_initialized():
             current = None if address in (None, "auto") else ray.get_runtime_context().gcs_address
             if current not in (None, address):
@@ -54,7 +73,7 @@ def session(address: str | None = None, *, num_cpus: int | None = None) -> Itera
             else:
                 stack.callback(ray.shutdown)
                 ray.init(address, logging_level=logging.WARNING, log_to_driver=False)
-        yield
+        return stack.pop_all()
 
 
 def is_embedded() -> bool:
@@ -96,14 +115,12 @@ def _start_embedded(stack: ExitStack, num_cpus: int | None) -> None:
 
 @contextmanager
 def _process_state_restored() -> Iterator[None]:
-    """Ray and its libraries set variables, hooks and log levels, and draw from global generators."""
+    """Ray and its libraries set variables, hooks and log levels."""
     environment = dict(os.environ)
     hook = sys.excepthook
     logger = logging.getLogger("ray")
     level = logger.level
     handlers = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM)}
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()  # noqa: NPY002
     try:
         yield
     finally:
@@ -115,5 +132,14 @@ def _process_state_restored() -> Iterator[None]:
         for kind, handler in handlers.items():  # Ray Train's would start a new Ray at the next Ctrl-C
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(kind, handler)
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    try:
+        yield
+    finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002

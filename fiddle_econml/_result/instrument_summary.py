@@ -45,6 +45,8 @@ class InstrumentFindings(Findings):
                 f"otherwise rows weighted by how far {name} moves their {treatment}"
             )
             change = f"one unit of {name}"
+            if self.result.is_leave_out:
+                change = f"one unit of {treatment}, as {name} predicts it from other rows"
         else:
             fraction = abs(self.joint.values[1])
             whom = f"compliers, whose treatment follows {name}: about {fraction:.0%} of the rows"
@@ -64,7 +66,10 @@ class InstrumentFindings(Findings):
             ("Covariates", str(self.diagnostics.n_covariates)),
             *self.result.design,
             *self.diagnostics._facts("instrument"),
-            ("First stage", f"F = {strength(self.joint):.4g}"),
+            (
+                "First stage",
+                f"F = {f:.4g}" if np.isfinite(f := strength(self.joint)) else "everyone complies",
+            ),
             (
                 "Anderson-Rubin set",
                 f"{pieces}, at {level}. It holds however weak the instrument is"

@@ -14,6 +14,7 @@ from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 
 @stored
@@ -22,7 +23,9 @@ class Instrumented(Result):
     """`schema`, `everyone` and `warnings` are about the treatment. All else is the reduced form's."""
 
     instrument: Schema  # the reduced form's, with the instrument as its treatment
-    uptake: NuisancePredictions  # the first stage
+    uptake: NuisancePredictions | None  # the first stage; None if the rows stayed on a cluster
+    is_leave_out: bool = False  # whether the instrument is a prediction of T from several, or from a category
+    stages: Means | None = None  # `joint` for everyone; None in fits of version 0.3 or earlier
 
     @property
     def diagnosed(self) -> Result:
@@ -34,12 +37,21 @@ class Instrumented(Result):
         if isinstance(target, str):
             if target.lower() not in ("ate", "late"):
                 self.refuse_instrument(f"target={target!r}")
-            return joint_effects(self.predictions, self.uptake)
+            return self.stages or self._joint_effects(None)
         if self.diagnosed.find(target, (0, 1))[2] != "subgroup":
             raise ValueError("Define subgroups by covariates, not by the instrument.")
-        return joint_effects(
-            self.predictions, self.uptake, self.predictions.aligned(target, "target").to_numpy(bool)
-        )
+        return self._joint_effects(self.predictions.aligned(target, "target").to_numpy(bool))
+
+    def _joint_effects(self, mask: Array | None) -> Means:
+        """Fits of earlier releases gave both stages the larger variance factor, and keep their numbers."""
+        assert self.uptake is not None
+        stages = [self.predictions, self.uptake]
+        if self.stages is None:
+            factor = max(stage.scores(mask=mask).rows.variance_factor for stage in stages)
+            stages = [
+                replace(stage, variance_factors={"ate": factor}, squared_biases=None) for stage in stages
+            ]
+        return joint_effects(stages[0], stages[1], self.is_leave_out, mask)
 
     def effect(self, target: Any, comparison: Comparison, scale: str, alpha: float) -> Effect:
         """Unless the instrument is very strong, the interval and the p-value are Anderson and Rubin's."""

@@ -23,9 +23,16 @@ from fiddle_econml._utils.checks import tidy
 from fiddle_econml._utils.shards import Array
 
 _NAMED = 15
-_BLUE = "#0072B2"
-_ORANGE = "#D55E00"
-_GREY = "#888888"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#888888"
+STYLE: Any = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "legend.frameon": False,
+}
 
 
 @stored
@@ -38,16 +45,20 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
+def new_figure(size: tuple[float, float]) -> Figure:
+    figure = _Figure(figsize=size, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
 def draw(findings: Findings) -> Figure:
-    style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
     diagnostics = findings.diagnostics
     schema = findings.schema
     compared = findings.result.diagnosed.schema
-    with rc_context(style | {"axes.titlelocation": "left", "legend.frameon": False}):
-        figure = _Figure(figsize=(11, 7.5), layout="constrained")
-        FigureCanvasAgg(figure)
+    with rc_context(STYLE):
+        figure = new_figure((11, 7.5))
         figure.suptitle(
-            f"The effect of {_short(schema.treatment, 40)} on {_short(schema.outcome, 40)}", fontsize=14
+            f"The effect of {shortened(schema.treatment, 40)} on {shortened(schema.outcome, 40)}", fontsize=14
         )
         if schema.curve:
             panels = figure.subplot_mosaic("cb;cb;cb;hb" if schema.features else "c;c;c;h")
@@ -58,7 +69,7 @@ def draw(findings: Findings) -> Figure:
         panels = figure.subplot_mosaic(
             "ob;se" if diagnostics.n_factors else "ob;eb" if schema.features else "o;e"
         )
-        first = _short(compared.labels[0] if compared.doses else compared.treatment)
+        first = shortened(compared.labels[0] if compared.doses else compared.treatment)
         (_doses if compared.is_dose else _overlap)(panels["o"], diagnostics, first)
         if "b" in panels:
             _balance(panels["b"], diagnostics, schema.feature_terms)
@@ -76,18 +87,18 @@ def _curve(axes: Axes, below: Axes, findings: Findings) -> None:
     for kind, label, shade in (("band", "simultaneous band", 0.12), ("ci", "pointwise intervals", 0.25)):
         ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
         axes.fill_between(
-            table.index, *ends, color=_BLUE, alpha=shade, linewidth=0, label=f"{100 * (1 - alpha):g}% {label}"
+            table.index, *ends, color=BLUE, alpha=shade, linewidth=0, label=f"{100 * (1 - alpha):g}% {label}"
         )
-    axes.plot(table.index, table["estimate"], color=_BLUE, linewidth=2)
-    axes.axhline(0, color=_GREY, linestyle=":")
+    axes.plot(table.index, table["estimate"], color=BLUE, linewidth=2)
+    axes.axhline(0, color=GREY, linestyle=":")
     axes.set(
         title=f"Effect against a dose of {table.attrs['reference']:.3g}",
-        ylabel=f"Difference in {_short(schema.outcome)}",
+        ylabel=f"Difference in {shortened(schema.outcome)}",
     )
     axes.legend()
     below.sharex(axes)
-    _histogram(below, schema.curve.histogram, tuple(schema.curve.percentiles[[0, -1]]), _GREY, "the dose")
-    below.set(xlabel=_short(schema.treatment), ylabel="Share of rows")
+    _histogram(below, schema.curve.histogram, tuple(schema.curve.percentiles[[0, -1]]), GREY, "the dose")
+    below.set(xlabel=shortened(schema.treatment), ylabel="Share of rows")
     below.set_xlim(table.index[0] - np.ptp(table.index) / 20, table.index[-1] + np.ptp(table.index) / 20)
 
 
@@ -95,7 +106,7 @@ def _doses(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
     low, high = diagnostics.overlap.iloc[0][["lowest_dose", "highest_dose"]]
     labels = "the dose", "what the covariates leave of it"
     for counts, colour, label in zip(
-        diagnostics.propensity_histograms[:, 0], (_GREY, _BLUE), labels, strict=True
+        diagnostics.propensity_histograms[:, 0], (GREY, BLUE), labels, strict=True
     ):
         _histogram(axes, counts.reshape(-1, 5).sum(axis=1), (low, high), colour, label)
     axes.set(title="Variation in the dose", xlabel=treatment, ylabel="Share of rows")
@@ -115,7 +126,7 @@ def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
     histograms = diagnostics.propensity_histograms
     if len(arms) == 2:
         counts = histograms[1]
-        quantity = f"Propensity of {treatment} = {_short(arms[1])}"
+        quantity = f"Propensity of {treatment} = {shortened(arms[1])}"
     else:
         counts = histograms.sum(axis=1)
         quantity = f"Propensity of each arm of {treatment}, over all rows"
@@ -123,11 +134,11 @@ def _overlap(axes: Axes, diagnostics: Diagnostics, treatment: str) -> None:
     occupied = np.flatnonzero(counts.sum(axis=0))
     merge = next(size for size in (1, 2, 4, 5) if occupied[-1] - occupied[0] < 40 * size)
     for k, (arm, row) in enumerate(zip(arms, counts, strict=True)):
-        colour = (_BLUE, _ORANGE)[k] if len(arms) == 2 else f"C{k}"
-        _histogram(axes, row.reshape(-1, merge).sum(axis=1), (0, 1), colour, f"arm {_short(arm)}")
+        colour = (BLUE, ORANGE)[k] if len(arms) == 2 else f"C{k}"
+        _histogram(axes, row.reshape(-1, merge).sum(axis=1), (0, 1), colour, f"arm {shortened(arm)}")
     if diagnostics.n_clipped:
         for bound in (diagnostics.min_propensity, 1 - diagnostics.min_propensity):
-            axes.axvline(bound, color=_GREY, linestyle=":")
+            axes.axvline(bound, color=GREY, linestyle=":")
     axes.set_xlim(0, min(1.0, (occupied[-1] + 1) / n_bins + 0.1))
     axes.set(title=f"Overlap ({diagnostics.n_clipped} rows clipped)", xlabel=quantity, ylabel="Share of rows")
     axes.margins(y=0.2)
@@ -151,19 +162,19 @@ def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
         )
         rows = np.arange(len(shown))
         axes.hlines(rows, shown["before"], shown["after"], color="#CCCCCC", zorder=1)
-        axes.scatter(shown["before"], rows, color=_GREY, label=f"before {step}")
-        axes.scatter(shown["after"], rows, color=_BLUE, label=f"after {step}")
-        axes.set_yticks(rows, [_short(name) for name in shown.index], fontsize=9, parse_math=False)
-        axes.axvline(BALANCED, color=_GREY, linestyle=":")
+        axes.scatter(shown["before"], rows, color=GREY, label=f"before {step}")
+        axes.scatter(shown["after"], rows, color=BLUE, label=f"after {step}")
+        axes.set_yticks(rows, [shortened(name) for name in shown.index], fontsize=9, parse_math=False)
+        axes.axvline(BALANCED, color=GREY, linestyle=":")
         part = f"worst {len(shown)} of " if len(shown) < len(worst) else ""
         axes.set(xlabel=quantity, xlim=(0, None), title=f"Balance ({part}{len(worst)} covariates)")
         axes.legend(loc="lower right")
         return
     ranks = np.arange(1, len(worst) + 1)
-    for name, colour in (("before", _GREY), ("after", _BLUE)):
-        label = f"{name} {step} (worst: {_short(worst[name].idxmax(), 20)})"
+    for name, colour in (("before", GREY), ("after", BLUE)):
+        label = f"{name} {step} (worst: {shortened(worst[name].idxmax(), 20)})"
         axes.plot(ranks, np.sort(worst[name])[::-1], color=colour, linewidth=2, label=label)
-    axes.axhline(BALANCED, color=_GREY, linestyle=":")
+    axes.axhline(BALANCED, color=GREY, linestyle=":")
     axes.set(xlabel="Covariates, from least balanced", ylabel=quantity, xlim=(0, len(worst)), ylim=(0, None))
     axes.set_title(f"Balance ({len(worst):,} covariates)")
     axes.legend()
@@ -173,7 +184,7 @@ def _spectrum(axes: Axes, diagnostics: Diagnostics) -> None:
     rank = diagnostics.n_factors or 0
     values = diagnostics.eigenvalues[diagnostics.eigenvalues > 1e-6][: max(20, rank + 10)]
     order = np.arange(1, len(values) + 1)
-    axes.bar(order, values, color=[_BLUE if k <= rank else "#BBBBBB" for k in order])
+    axes.bar(order, values, color=[BLUE if k <= rank else "#BBBBBB" for k in order])
     axes.set_yscale("log" if len(values) and values[0] > 30 * values[-1] else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
@@ -196,7 +207,7 @@ def _effects(axes: Axes, findings: Findings) -> None:
     if len(effects + findings.unadjusted) <= _NAMED // 2:
         effects += findings.unadjusted
     for row, effect in enumerate(effects):
-        colour = _GREY if effect.target == "unadjusted" else _BLUE
+        colour = GREY if effect.target == "unadjusted" else BLUE
         low, high = effect.conf_int
         # An instrument's interval may be unbounded.
         reach = np.minimum([[effect.value - low], [high - effect.value]], 10 * effect.stderr)
@@ -210,9 +221,9 @@ def _effects(axes: Axes, findings: Findings) -> None:
         )
         axes.annotate(
             f"{effect.value:.4g} ({low:.4g} to {high:.4g})",
-            (0.5, row),
+            (effect.value, row),
             (0, 8),
-            ("axes fraction", "data"),
+            "data",
             "offset points",
             ha="center",
             fontsize=9,
@@ -223,21 +234,21 @@ def _effects(axes: Axes, findings: Findings) -> None:
     if np.isinf(bounds).any() or (
         bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)
     ):
-        axes.axvline(null, color=_GREY, linestyle=":")
+        axes.axvline(null, color=GREY, linestyle=":")
     labels = [findings.label(replace(e, T0=_cut(e.T0), T1=_cut(e.T1))) for e in effects]
     axes.set_yticks(range(len(effects)), labels, parse_math=False)
-    axes.margins(x=0.15)
+    axes.margins(x=0.25)
     axes.set(
         ylim=(len(effects) - 0.5, -0.7),
-        xlabel=f"{first.measure.capitalize()} in {_short(findings.schema.outcome)}",
+        xlabel=f"{first.measure.capitalize()} in {shortened(findings.schema.outcome)}",
     )
     axes.set_title(f"Effects, with {100 * (1 - first.alpha):g}% intervals")
 
 
 def _cut(label: object) -> object:
-    return _short(label, 12) if isinstance(label, str) else label
+    return shortened(label, 12) if isinstance(label, str) else label
 
 
-def _short(label: object, limit: int = 26) -> str:
+def shortened(label: object, limit: int = 26) -> str:
     text = str(tidy(label))
     return text if len(text) <= limit else text[: limit - 1] + "…"

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._ray.cluster import may_span_machines, require_resources
-from fiddle_econml._ray.session import session
+from fiddle_econml._ray.session import own_session
 from fiddle_econml._stored import HOME_OF
 from fiddle_econml._utils.checks import as_seed, check_integer, check_number
 from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
@@ -104,7 +104,7 @@ def train(
         given = (arguments.get(key) for key in ("Y", "T", "X", "W", "sample_weight", "groups", "propensity"))
         read_data(Parameters.of(model), *given)
 
-    with session(address):
+    with own_session(address):
         memory = int((_BYTES_PER_CELL * source.n_cells + _BYTES_PER_ROW * source.n_rows) / num_workers)
         require_resources(num_workers, gpus=int(use_gpu), memory=memory)
         spread = may_span_machines(num_workers, gpus=int(use_gpu), memory=memory)

@@ -22,7 +22,7 @@ from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
 from fiddle_econml._nuisances.crossfit import Split, stratified_splits
 from fiddle_econml._nuisances.recipe import Recipe
 from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
-from fiddle_econml._ray.session import session
+from fiddle_econml._ray.session import own_session
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import as_seed, check_integer, check_number, nearest
@@ -136,7 +136,7 @@ def tune(
         )
 
     tables = []
-    with session(address):
+    with own_session(address):
         require_resources(1, gpus=gpus_per_trial, purpose="trial")
         data = [inputs.covariates, inputs.rows, inputs.schema.features]
         settings = [recipe, spaces, num_samples, seed]

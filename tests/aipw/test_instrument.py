@@ -9,20 +9,22 @@ import pytest
 from doubleml import DoubleMLData, DoubleMLIIVM, DoubleMLPLIV
 from dowhy import CausalModel
 from scipy.special import expit
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 
 from fiddle_econml import FIDDLE, FiddleWarning, load
+from fiddle_econml._aipw.ratio import strength
 from fiddle_econml._cli.main import main
 from tests.support import assert_covers, linear, pair
 
 
-def encouraged(strength=2.0, one_sided=False, n=2000):
+def encouraged(push=2.0, one_sided=False, n=2000):
     """The effect is 2, and an unmeasured taste confounds it."""
     rng = np.random.default_rng(0)
     data, taste = pd.DataFrame(rng.normal(size=(n, 2)), columns=["u", "v"]), rng.normal(size=n)
     data["z"] = (rng.random(n) < expit(0.7 * data.u)).astype(int)
-    data["t"] = (strength * data.z + 0.5 * data.v + taste > 1).astype(int) * (data.z if one_sided else 1)
+    data["t"] = (push * data.z + 0.5 * data.v + taste > 1).astype(int) * (data.z if one_sided else 1)
     return data.assign(y=2 * data.t + data.u + data.v + taste + rng.normal(size=n))
 
 
@@ -77,19 +79,19 @@ def test_the_default_removes_unmeasured_confounding(data, tmp_path):
     assert len(estimator.plot().axes) == 3
 
 
-@pytest.mark.parametrize("strength", [0.02, 0.12])
-def test_a_weak_instrument_gets_the_anderson_rubin_set(strength):
+@pytest.mark.parametrize("push", [0.02, 0.12])
+def test_a_weak_instrument_gets_the_anderson_rubin_set(push):
     """The errors are made orthogonal to the instrument, so that F is about 0.2 or 6.5 in every draw."""
     errors, known = np.random.default_rng(1).normal(size=(len(DATA), 2)), DATA[["u", "v", "z"]]
     taste, noise = (errors - LinearRegression().fit(known, errors).predict(known)).T
-    dose = strength * DATA.z + 0.5 * DATA.v + taste
+    dose = push * DATA.z + 0.5 * DATA.v + taste
     data = DATA.assign(t=dose, y=2 * dose + DATA.u + DATA.v + taste + noise)
     with pytest.warns(FiddleWarning, match="'z' is weak"):
         estimator = fit(data, linear(model_propensity=LinearRegression(), discrete_treatment=False))
     effect = estimator.average_effect()
     assert any(low <= 2 <= high for low, high in effect.anderson_rubin)
     assert estimator.ate_interval() == pytest.approx(effect.conf_int)
-    assert np.isinf(effect.conf_int).all() == (strength < 0.1)
+    assert np.isinf(effect.conf_int).all() == (push < 0.1)
     assert estimator.ate_inference().pvalue() == pytest.approx(effect.pvalue)
     plain = linear(model_propensity=LinearRegression(), discrete_treatment=False)
     # There the instrument's own effect has p = 0.05.
@@ -117,8 +119,8 @@ def test_what_an_instrument_cannot_give_is_refused():
             ask()
     for changes, message in (
         ({"X": DATA[["v"]]}, "combined with X"),
-        ({"T": DATA.t + DATA.z}, "more than two arms"),
-        ({"Z": DATA[["z", "v"]]}, "a second instrument"),
+        ({"T": DATA.t + DATA.z}, "more than two arms.*set discrete_treatment=False"),
+        ({"Z": pd.Series(DATA.index).map("judge {}".format)}, "few rows share"),
         ({"Z": DATA.z * 0}, "only one value"),
         ({"Z": DATA.z[::-1]}, "different indexes"),
         ({"Z": DATA.z.mask(DATA.index == 0)}, "missing"),
@@ -129,6 +131,101 @@ def test_what_an_instrument_cannot_give_is_refused():
             FIDDLE(missing_outcome="weight").fit(
                 **{"Y": DATA.y, "T": DATA.t, "W": DATA[["u"]], "Z": DATA.z} | changes
             )
+
+
+@pytest.mark.parametrize("stubborn", [0, 8])
+def test_full_compliance_gives_the_trials_own_interval(stubborn):
+    data = DATA[:800].assign(t=lambda rows: rows.z.where(rows.index >= stubborn, 1 - rows.z))
+    data = data.assign(y=2 * data.t + data.u + np.random.default_rng(1).normal(size=800))
+    estimator, trial = fit(data), FIDDLE().fit(data.y, data.t, W=data[["u", "v"]])
+    assert np.ptp(estimator.ate_interval()) == pytest.approx(
+        np.ptp(trial.ate_interval()), rel=0.15 if stubborn else 1e-6
+    )
+    assert ("everyone complies" in str(estimator.summary())) == (not stubborn)
+
+
+def test_the_first_stage_does_not_depend_on_the_outcome():
+    data = encouraged(0.5, n=600)
+    wild = data.assign(y=np.exp(2 * data.u + data.y / 2))
+    first, second = (fit(rows)._result.joint() for rows in (data, wild))
+    assert strength(first) == pytest.approx(strength(second), rel=1e-9)
+
+
+def test_an_instrument_set_by_state_agrees_with_two_stage_least_squares():
+    """Terms of the states' own covariates could fit each state's instrument, and leave nothing of it."""
+    distances = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        state = rng.integers(30, size=1500)
+        W = np.column_stack([rng.normal(size=1500), rng.normal(size=(30, 5))[state]])
+        z = rng.normal(size=30)[state] + W[:, 1] / 2
+        taste = rng.normal(size=1500)
+        t = 0.6 * z + W[:, :2].sum(axis=1) / 2 + taste
+        y = t + W[:, :2].sum(axis=1) + taste + 0.3 * rng.normal(size=30)[state] + rng.normal(size=1500)
+        effect = FIDDLE(discrete_treatment=False).fit(y, t, W=W, Z=z, groups=state).average_effect()
+        left = z - LinearRegression().fit(W, z).predict(W)
+        distances.append(abs(effect.value - left @ y / (left @ t)) / effect.stderr)
+    assert np.median(distances) < 0.02
+
+
+def judged(seed, spread=0.4, n=3000):
+    """150 judges in 30 courts. The effect is 1, and least squares finds about 2.6."""
+    rng = np.random.default_rng(seed)
+    judge = rng.integers(150, size=n)
+    court = rng.normal(size=30)[judge // 5]
+    data = pd.DataFrame({"age": rng.normal(size=n), "court": pd.Categorical(judge // 5), "judge": judge})
+    risk = rng.normal(size=n)
+    data["t"] = (spread * rng.normal(size=150)[judge] + (data.age + court) / 2 + risk > 0).astype(int)
+    return data.assign(y=data.t + data.age + court + risk + rng.normal(size=n) / 2)
+
+
+@pytest.mark.parametrize("by_judge", [False, True])
+def test_judges_are_a_category_with_a_leave_out_first_stage(by_judge, tmp_path):
+    data = judged(0, spread=0.7)
+    arguments = {"W": data[["age", "court"]], "groups": data.judge if by_judge else None}
+    estimator = FIDDLE(column_kinds={"judge": "category"}).fit(data.y, data.t, Z=data.judge, **arguments)
+    assert_covers(estimator.average_effect(), 1)
+    assert estimator.average_effect().stderr < 0.25
+    for labels in (data.judge.astype("category"), data.judge.map("judge {}".format)):
+        assert pair(FIDDLE().fit(data.y, data.t, Z=labels, **arguments)) == pytest.approx(pair(estimator))
+    estimator.save(tmp_path / "model")
+    assert (
+        load(tmp_path / "model")
+        .subgroup_effects(data.age > 0)
+        .equals(estimator.subgroup_effects(data.age > 0))
+    )
+    assert "from other rows" in str(estimator.summary())
+
+
+def test_judges_who_are_all_alike_give_no_first_stage():
+    """Fitted in sample, their 150 effects would give a slope of one, and the estimate of least squares."""
+    lines = linear(model_propensity=LinearRegression(), column_kinds={"judge": "category"})
+    fits = (
+        clone(lines).fit(d.y, d.t, W=d[["age", "court"]], Z=d.judge)
+        for d in (judged(k, 0) for k in range(12))
+    )
+    z = [
+        joint.values[1] / np.sqrt(joint.covariance[1, 1]) for joint in (each._result.joint() for each in fits)
+    ]
+    assert abs(np.mean(z)) < 4 / np.sqrt(12)
+    assert np.std(z) < 2
+
+
+def test_several_instruments_agree_with_two_stage_least_squares():
+    second = np.random.default_rng(3).normal(size=len(DATA))
+    data = DATA.assign(t=DATA.t + second / 2, y=DATA.y + second, second=second)
+    lines = linear(model_propensity=LinearRegression(), discrete_treatment=False)
+    value, stderr = pair(lines.fit(data.y, data.t, W=data[["u", "v"]], Z=data[["z", "second"]]))
+    known = data[["u", "v", "z", "second"]]
+    predicted = data[["u", "v"]].assign(t=LinearRegression().fit(known, data.t).predict(known))
+    assert value == pytest.approx(LinearRegression().fit(predicted, data.y).coef_[-1], abs=stderr / 4)
+
+
+def test_the_overlap_warning_names_what_an_instrument_can_do():
+    data = DATA.assign(z=(3 * DATA.u + np.random.default_rng(1).logistic(size=len(DATA)) > 0).astype(int))
+    [note] = [text for text in fit(data, linear()).diagnostics().warnings if "Poor overlap" in text]
+    assert "a mask" in note
+    assert "trimmed" not in note
 
 
 def test_dowhy_adjusts_for_the_common_causes():
@@ -157,3 +254,14 @@ def test_the_command(tmp_path, capsys):
     assert run(DATA)["estimate"] == pytest.approx(fit(DATA).ate())
     weak = run(encouraged(0))
     assert (weak["ci_lower"], weak["instrument"]["anderson_rubin"][0][0]) == (None, None)
+
+
+def test_the_command_takes_judges_and_several_instruments(tmp_path, capsys):
+    data = judged(0, spread=0.7)
+    data["lottery"] = np.random.default_rng(0).normal(size=len(data))
+    data.to_csv(tmp_path / "a.csv", index=False)
+    options = "--treatment t --outcome y --instrument judge,lottery --categorical judge,court --json"
+    assert main(["estimate", str(tmp_path / "a.csv"), *options.split()]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["estimate"] == pytest.approx(1, abs=4 * found["stderr"])
+    assert found["instrument"]["f_statistic"] > 100

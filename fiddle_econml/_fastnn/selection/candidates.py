@@ -96,7 +96,7 @@ def _is_plain_product(term: Term) -> bool:
 def variance_ratios(
     columns: Array, gram: Array, n_in_model: int, working: Working, clusters: Array | None, noise: float
 ) -> Array:
-    """Return each candidate's sandwich variance over its model-based one.
+    """Return each candidate's sandwich variance over its model-based one, or one if that is more.
 
     `columns` is (terms, rows), with the model's terms before the candidates, and `gram` is their X'WX. Let z
     be a candidate less its regression on the model's terms, and r the weighted residuals. Its score is z'r,
@@ -137,7 +137,8 @@ def variance_ratios(
         residualised = candidates[doubtful] - on_model[doubtful] @ columns[model]
         left_out = left_out_variances(residualised, residuals, working.weight)
         sandwich[doubtful] = np.minimum(sandwich[doubtful], left_out)
-    return design_effect * sandwich / np.maximum(noise * unexplained, _LEAST_VARIANCE)
+    # A sandwich that is small by luck must not cancel the design effect.
+    return design_effect * np.maximum(sandwich / np.maximum(noise * unexplained, _LEAST_VARIANCE), 1)
 
 
 def _moulton_factors(columns: Array, working: Working, clusters: Array) -> Array:

@@ -89,7 +89,7 @@ def select(
         gram[:-1, :-1] += noise * np.diag(prior_precision(terms))
 
         ratios = variance_ratios(columns, gram, len(in_model), working, target.clusters, noise)
-        variance_ratio.update(zip(terms[len(in_model) :], np.maximum(ratios, 1), strict=True))
+        variance_ratio.update(zip(terms[len(in_model) :], ratios, strict=True))
         scale = penalty * np.array([variance_ratio.get(term, 1.0) for term in terms])
         prices = Prices(screen.design, terms, chosen, preselected, scale)
         stepwise = Stepwise(gram, n_rows=None if target.n_classes else total(target.weight.sum()))

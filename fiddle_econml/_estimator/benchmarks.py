@@ -1,0 +1,109 @@
+"""How strong an unmeasured confounder would be, if it were like some measured columns.
+
+The study is fitted again without them. With sigma^2 for the outcome's residual variance and nu^2 for the
+second moment of the weights, in that short model and in the long one (Chernozhukov et al. 2022, appendix D),
+
+    c_y = (sigma_short^2 - sigma_long^2) / sigma_long^2,    c_t = (nu_long^2 - nu_short^2) / nu_short^2,
+    rho = (effect_short - effect_long) / sqrt((sigma_short^2 - sigma_long^2) (nu_long^2 - nu_short^2)).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+
+from fiddle_econml._aipw.scores import Key
+from fiddle_econml._aipw.sensitivity import Sensitivity
+from fiddle_econml._data.kinds.guess import unexpanded_columns
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.schema import Comparison
+from fiddle_econml._data.table import as_table, column_names
+from fiddle_econml._estimator.fitting import read_data
+from fiddle_econml._estimator.steps import estimate
+from fiddle_econml._result.result import Result
+from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.checks import listing, nearest
+from fiddle_econml._utils.progress import showing_progress
+
+_NEARLY_ALL = 0.999  # a fraction of one would bound nothing
+
+
+def benchmark(
+    parameters: Parameters,
+    result: Result,
+    columns: Any,
+    data: tuple[Any, ...],
+    key: Key,
+    comparison: Comparison,
+) -> pd.DataFrame:
+    """`data` is the fitted Y, T, X and W. The weights and clusters are the fit's own."""
+    names = [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    known = result.schema.column_kinds
+    if not names:
+        raise ValueError("columns is empty. Name one or more columns of X or W.")
+    for name in (name for name in names if name not in known):
+        hint = nearest(name, known) or f" They have {listing(list(known))}."
+        raise ValueError(f"columns has {name!r}, which is not a column of X or W.{hint}")
+    if result.models[0].propensity is None:
+        raise ValueError(
+            "The propensity is known, so no confounder is like these columns. There is no benchmark."
+        )
+
+    Y, T, X, W = data
+    result.schema.encode(X, W)  # it raises an error unless these have the fitted columns
+    rows = result.predictions.rows
+    if len(Y) != len(rows.y):
+        raise ValueError(
+            f"Y has {len(Y)} rows, but {len(rows.y)} were fitted. Pass the data that fit was given."
+        )
+    kinds = {name: kind for name, kind in (parameters.column_kinds or {}).items() if str(name) not in names}
+    others = [_without(table, role, names, parameters) for role, table in (("X", X), ("W", W))]
+    parameters = replace(parameters, column_kinds=kinds, model_final="auto", featurizer=None)
+    inputs = read_data(parameters, Y, T, *others, rows.weight, rows.clusters, None)
+    if not _are_the_same(inputs.rows, rows):
+        raise ValueError(
+            "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
+        )
+    with showing_progress():
+        refitted = estimate(parameters, inputs)
+
+    long = Sensitivity.estimate(result.predictions, key, comparison)
+    same = refitted.schema.compare(*comparison.labels) if result.schema.is_dose else comparison
+    short = Sensitivity.estimate(refitted.predictions, key, same)
+    in_outcome = max(short.sigma_squared - long.sigma_squared, 0)
+    in_weights = max(long.nu_squared - short.nu_squared, 0)
+    change = short.effect - long.effect
+    found = {
+        "c_y": min(ratio_or_zero(in_outcome, long.sigma_squared), _NEARLY_ALL),
+        "c_t": min(ratio_or_zero(in_weights, short.nu_squared), _NEARLY_ALL),
+        "rho": np.clip(ratio_or_zero(change, np.sqrt(in_outcome * in_weights)), -1, 1),
+        "change": change,
+    }
+    return pd.DataFrame(found, index=pd.Index([", ".join(names)], name="like"))
+
+
+def _without(data: Any, role: str, names: list[str], parameters: Parameters) -> Any:
+    """Drop the named columns of a table, with all the places of an embedding. The others keep their names."""
+    if data is None:
+        return None
+    table = as_table(data, role, unexpanded_columns(parameters.column_kinds))
+    present = column_names(table, role)
+    kept = [j for j, name in enumerate(present) if name not in names and name.rpartition("[")[0] not in names]
+    if len(kept) == len(present):
+        return data
+    if not kept:
+        return None
+    if issparse(table):
+        return table[:, kept]
+    return pd.DataFrame(table).iloc[:, kept].set_axis([present[j] for j in kept], axis=1)
+
+
+def _are_the_same(given: Rows, fitted: Rows) -> bool:
+    """A curve's first column is its dose, or else that of the same transformer."""
+    same_doses = fitted.dose is None or np.array_equal(given.doses[:, 0], fitted.doses[:, 0])
+    return np.array_equal(given.y, fitted.y) and np.array_equal(given.t, fitted.t) and same_doses
