@@ -1271,8 +1271,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     def predict_nuisances(self, X: Table | None = None, W: Table | None = None) -> tuple[Array, Array | None]:
         """Return what `outcomes_` and `propensity_` hold, for new rows.
 
-        With folds or repeats they are averages. The second correction shifts only the fitted rows'
-        `outcomes_`, so where it has acted, those differ from these predictions for the same rows.
+        With folds or repeats they are averages. The second correction, and the walks under poor overlap,
+        shift only the fitted rows' `outcomes_`, which then differ from these predictions for the same rows.
 
         Parameters
         ----------

@@ -72,19 +72,22 @@ class ArraySource:
     def reassemble(self, parts: list[NuisancePredictions]) -> NuisancePredictions:
         position = np.argsort(np.argsort(owners(0, self.n_rows, len(parts)), kind="stable"))
 
-        def joined(records: list[Any]) -> Any:
+        def joined(records: list[Any], *names: str) -> Any:
+            """The first record, with the named fields of all workers' rows in their first order."""
+            present = [name for name in names if getattr(records[0], name) is not None]
             arrays = {
-                name: np.concatenate([vars(record)[name] for record in records])[position]
-                for name, value in vars(records[0]).items()
-                if isinstance(value, np.ndarray)
+                name: np.concatenate([getattr(part, name) for part in records])[position] for name in present
             }
             return replace(records[0], **arrays)
 
-        rows = joined([part.rows for part in parts])
-        digest = None if self._index is None else index_digest(self._index)
-        return replace(
-            joined([replace(part, index_digest=None) for part in parts]), rows=rows, index_digest=digest
+        whole = joined(
+            parts, "outcomes", "propensity", "unclipped", "response", "block", "held_out", "effects"
         )
+        whole.rows = joined([part.rows for part in parts], "y", "t", "weight", "clusters", "observed", "dose")
+        if whole.row_responses is not None:
+            whole.row_responses = joined([part.row_responses for part in parts], "controls", "modifiers")
+        whole.index_digest = None if self._index is None else index_digest(self._index)
+        return whole
 
 
 @dataclass

@@ -31,6 +31,7 @@ def fiddle(study: Textbook) -> FIDDLE:
         discrete_outcome=outcome in ("binary", "rare"),
         missing_outcome="weight" if outcome == "missing" else "error",
         treatment_featurizer="spline" if kind == "curve" else None,
+        cv=study.knobs["cv"],
     ).fit(study.Y, study.T, W=study.W, **study.options)
 
 
@@ -45,12 +46,16 @@ def regression(study: Textbook) -> tuple[float, float]:
     D = np.eye(ARMS[kind])[study.T[seen], 1:] if kind in ARMS else study.T.reshape(len(Y), -1).astype(float)
     contrast = np.eye(D.shape[1])[0]
     if kind == "curve":
-        knots = np.unique(np.quantile(D, [0.05, 0.275, 0.5, 0.725, 0.95]))  # a large cluster can tie two
+        has_mass = study.knobs["dose"] == "zero-heavy"
+        smooth = D[D > 0] if has_mass else D
+        knots = np.unique(np.quantile(smooth, [0.05, 0.275, 0.5, 0.725, 0.95]))  # a large cluster can tie two
         spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
         doses = np.append(D, [0, 1])
         inside = doses.clip(knots[0], knots[-1])
         basis = spline(inside) + spline(inside, 1) * (doses - inside)[:, None]
-        D = basis[:-2]
+        if has_mass:
+            basis = np.column_stack([basis, doses > 0])
+        D = basis[:-2] - basis[-2]
         contrast = basis[-1] - basis[-2]
     controls = pd.get_dummies(W.drop(columns="unit", errors="ignore"), drop_first=True).to_numpy(dtype=float)
     table = np.column_stack([Y, given.get("Z", Y), D, controls])
@@ -121,6 +126,8 @@ def by_value(draws: pd.DataFrame) -> pd.DataFrame:
     rows = {"all": _measures(draws)}
     for knob, values in KNOBS.items():
         rows |= {f"{knob}: {value}": _measures(draws[draws[knob] == value]) for value in values}
+    is_event = draws["outcome"].isin(["binary", "rare"])
+    rows["treatment: curve of a risk"] = _measures(draws[is_event & (draws["treatment"] == "curve")])
     return pd.DataFrame(rows).T.dropna()
 
 
@@ -169,11 +176,11 @@ def every_pair(seed: int) -> pd.DataFrame:
 
 
 def in_brief(seed: int) -> pd.DataFrame:
-    """All draws, each kind of treatment, and the values of any knob that do worst on some measure."""
+    """All draws, each kind of treatment, dose, compliance and cv, and the values that do worst on some measure."""
     table = by_value(_draws(seed))
     worst = {
         table["bias"].abs().idxmax(),
         table["covers"].idxmin(),
         *table[["covers", "width", "warns"]].idxmax(),
     }
-    return _shown(table[table.index.str.match("all|treatment") | table.index.isin(worst)])
+    return _shown(table[table.index.str.match("all|treatment|dose|compliance|cv") | table.index.isin(worst)])

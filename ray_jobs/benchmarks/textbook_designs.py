@@ -11,7 +11,10 @@ from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
 KNOBS: dict[str, dict[Any, float]] = {  # each value, with its relative frequency
-    "treatment": {"two arms": 6, "three arms": 3, "dose": 4, "curve": 1, "two doses": 1, "instrument": 2},
+    "treatment": {"two arms": 6, "three arms": 3, "dose": 4, "curve": 3, "two doses": 1, "instrument": 3},
+    "dose": {"normal": 1, "count": 1, "zero-heavy": 1},
+    "compliance": {"partial": 2, "nearly full": 1, "full": 1},
+    "cv": {1: 6, 5: 1},
     "assignment": {"confounded": 2, "randomised": 1, "known propensity": 1},
     "treated": {0.05: 2, 0.2: 1, 0.5: 1},
     "clusters": {"none": 1, "errors": 1, "panel": 1, "treated whole": 1.5},
@@ -45,6 +48,8 @@ def _is_sound(k: dict[str, Any]) -> bool:
     clustered = k["clusters"] != "none"
     share = k["treated"] / (1 + (k["treatment"] == "three arms")) if has_arms else 0.5
     smallest = share * k["rows"] * {"rare": 0.05, "binary": 0.4}.get(k["outcome"], 1)
+    is_event = k["outcome"] in ("binary", "rare")
+    is_skewed = k["treatment"] in ("dose", "curve") and k["dose"] != "normal"  # no risk is linear in those
     return (
         smallest >= 20
         and k["rows"] * (0.1 if k["outcome"] == "rare" else 1) >= 5 * k["columns"]
@@ -52,6 +57,7 @@ def _is_sound(k: dict[str, Any]) -> bool:
         and (k["clusters"] != "treated whole" or share * k["groups"] >= 10)
         and (has_arms or (k["outcome"] != "missing" and k["assignment"] != "known propensity"))
         and (k["treatment"] != "instrument" or k["rows"] >= 300)
+        and not (is_skewed and is_event and (k["treatment"] == "dose" or k["clusters"] == "panel"))
     )
 
 
@@ -62,15 +68,25 @@ def draw_knobs(rng: np.random.Generator) -> dict[str, Any]:
             for name, odds in KNOBS.items()
         }
         if _is_sound(knobs):
-            unused = ["treated"] * (knobs["treatment"] not in ARMS) + ["groups"] * (
-                knobs["clusters"] == "none"
-            )
-            return knobs | dict.fromkeys(unused)
+            applies = {
+                "treated": knobs["treatment"] in ARMS,
+                "groups": knobs["clusters"] != "none",
+                "dose": knobs["treatment"] in ("dose", "curve"),
+                "compliance": knobs["treatment"] == "instrument",
+            }
+            return knobs | {name: None for name, is_used in applies.items() if not is_used}
 
 
-def response(dose: Any) -> Any:
-    """The curve's shape, which is smooth enough for a spline."""
-    return 0.3 * dose + 0.4 * np.tanh(dose / 2)
+def response(dose: Any, kind: str) -> Any:
+    """The curve's shape. It is smooth enough for a spline, but for a jump from a mass at zero."""
+    jump = 0.5 * np.greater(dose, 0) if kind == "zero-heavy" else 0
+    return 0.3 * dose + 0.4 * np.tanh(dose / 2) + jump
+
+
+def _dose(latent: Any, kind: str | None) -> Any:
+    if kind == "count":
+        return np.floor(np.exp(0.2 + latent))
+    return 2 * np.maximum(latent - 0.2, 0) if kind == "zero-heavy" else latent
 
 
 def textbook(seed: int) -> Textbook:
@@ -121,12 +137,18 @@ def textbook(seed: int) -> Textbook:
     elif kind == "instrument":
         options["Z"] = 0.6 * index + noise(whole) > 0
         taste = rng.normal(size=n)
-        T = (1.8 * options["Z"] + 0.3 * prognosis + taste > 0.9).astype(int)
+        push = {"partial": 1.8, "nearly full": 4.5, "full": 100}[k["compliance"]]
+        T = (push * (options["Z"] - 0.5) + 0.3 * prognosis + taste > 0).astype(int)
         effect = 0.5 * T + 0.4 * taste
         truth = 0.5
     else:
-        T = 0.6 * index + noise(whole)
-        effect, truth = (response(T), response(1) - response(0)) if kind == "curve" else (0.5 * T, 0.5)
+        T = _dose(0.6 * index + noise(whole), k["dose"])
+        effect = 0.5 * T
+        truth = 0.5
+        if kind == "curve":
+            effect = response(T, k["dose"])
+            by_arm = response(np.array([0.0, 1.0]), k["dose"])
+            truth = by_arm[1] - by_arm[0]
         if kind == "two doses":
             T = np.column_stack([T, 0.6 * T + 0.4 * index + noise(whole)])
             effect = effect - 0.3 * T[:, 1]
@@ -136,11 +158,13 @@ def textbook(seed: int) -> Textbook:
     means = prognosis[:, None] + by_arm
     if base is None:
         Y = prognosis + effect + cluster_error + error
-    elif logistic := kind in ARMS and not panel:
+    elif logistic := kind in (*ARMS, "curve") and not panel:
         logits = np.log(base / (1 - base)) + 0.7 * means
         nodes, mass = np.polynomial.hermite_e.hermegauss(9)
         means = expit(logits[:, :, None] + 0.5 * nodes * (k["groups"] is not None)) @ mass / mass.sum()
-        Y = (rng.random(n) < expit(logits[np.arange(n), T] + cluster_error)).astype(float)
+        Y = (
+            rng.random(n) < expit(np.log(base / (1 - base)) + 0.7 * (prognosis + effect) + cluster_error)
+        ).astype(float)
         truth = float(np.mean(means[:, 1] - means[:, 0]))
     else:
         unit = base / 6

@@ -96,7 +96,7 @@ def test_the_curve_is_the_mean_response(name, tmp_path):
 )
 def test_responses_that_vary_in_each_design(design):
     """One shape for everyone would give about -1.3, for -2."""
-    Y, T, W, doses, truth = draw("a slope that varies")
+    Y, T, W, doses, _ = draw("a slope that varies")
     weight = np.where(W[:, 0] > 0, 2.0, 1.0)
     arguments = {"weights": {"sample_weight": weight}, "clusters": {"groups": np.arange(N) // 10}}.get(
         design, {}

@@ -88,7 +88,7 @@ def test_a_sound_estimate_passes(design, refuter):
     model, estimand, estimate = estimated(design)
     options, expected = REFUTERS[refuter]
     if (design, refuter) == ("two doses", "placebo_treatment_refuter"):
-        with pytest.raises(ValueError, match="replaces one treatment.*a model of its own"):
+        with pytest.raises(ValueError, match=r"replaces one treatment.*a model of its own"):
             model.refute_estimate(estimand, estimate, refuter, **options)
         return
     found = model.refute_estimate(estimand, estimate, refuter, num_simulations=4, **options)

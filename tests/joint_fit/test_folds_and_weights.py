@@ -82,7 +82,7 @@ def test_case_control_weights(discrete_outcome):
 
 @pytest.mark.parametrize("cv", [1, 3])
 def test_poor_overlap_allows_for_rows_without_counterparts(cv, monkeypatch):
-    """Among the fifth of the rows that are never treated, the effect is higher by one. No data can show that."""
+    """In a ninth of the rows, which are never treated, the effect is higher. No data can show that."""
     rng = np.random.default_rng(0)
     W = rng.normal(size=(4000, 3))
     index = 3.5 * (W[:, 0] + W[:, 1])
