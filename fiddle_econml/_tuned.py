@@ -148,6 +148,8 @@ WITHOUT_COUNTERPARTS = 0.05
 FEWEST_ASSIGNMENTS = 80
 """With fewer independent decisions on the treatment, the walks and the forests would fit each one."""
 WALK_STEPS = 20
+FARTHEST_LOGIT = 7.0
+"""The drift ends here, since an arm that a rule excludes would otherwise be arbitrarily far away."""
 COMMON_WALK = 0.3
 """The prior standard deviation of each step that all arms share, in those of the outcome."""
 DRIFT = 0.15
@@ -189,12 +191,10 @@ FOREST_COLUMNS_TRIED = 0.5
 """The fraction of the columns that each split chooses among."""
 FOREST_BOUND = 2.5
 """In standard deviations, of the residuals that the trees are grown on."""
-FOREST_FIRST_Z = -1.0
-"""The outcome's forest is not grown unless the treatment's has a higher z-score. This saves time."""
 FOREST_PILOT_Z = 2.0
-"""The least sum of the two forests' z-scores in a long table's pilot sample. This saves time too."""
-FOREST_Z = 3.0
-"""The least sum of those two and the move's. A correct model gives a mean of -0.5, with a spread of 2.5."""
+"""The least sum of the two forests' z-scores in a long table's pilot sample. This saves time."""
+FOREST_Z = 4.0
+"""The least sum of those two and the move's. About one correct model in a hundred passes it."""
 FOREST_CHANCE_EVIDENCE = 1.0
 FOREST_EXTRAPOLATION = 1.4
 """Weak forests removed about half of the bias, so their shift is multiplied by this."""

@@ -27,7 +27,7 @@ LAYERS = [
         "_result",
         "_estimator",
     ),
-    *("datasets", "_dowhy", "distributed", "_cli", "__main__"),
+    *("datasets", "distributed", "_dowhy", "_cli", "__main__"),
 ]
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.shards import Array, agreed, total
 
 _COLLINEAR = 1e-12  # the least eigenvalue of the weights' correlations
 
@@ -31,7 +31,7 @@ class Directions:
         of_directions = self.matrix.T @ covariance @ self.matrix * np.outer(widening, widening)
         to_effects = np.linalg.inv(self.matrix).T
         errors = to_effects * np.sqrt(np.maximum(np.diag(of_directions), 0))
-        return to_effects @ of_directions @ to_effects.T, errors
+        return to_effects @ of_directions @ to_effects.T, np.ascontiguousarray(errors)
 
 
 def find_directions(weights: Array) -> Array:
@@ -40,7 +40,7 @@ def find_directions(weights: Array) -> Array:
     products = total(weights.T @ weights)
     scale = np.sqrt(np.diag(products))
     values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    whitening = vectors / np.sqrt(np.maximum(values, _COLLINEAR)) / scale[:, None]
+    whitening = agreed(vectors / np.sqrt(np.maximum(values, _COLLINEAR)) / scale[:, None])
     white = weights @ whitening
     _, rotation = np.linalg.eigh(total(white.T * np.square(white).sum(axis=1) @ white))
-    return whitening @ rotation
+    return agreed(whitening @ rotation)

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._utils.arithmetic import ratio_or_zero
-from fiddle_econml._utils.shards import Array, sum_of_unit_products, total, totals, weighted_mean
+from fiddle_econml._utils.shards import Array, agreed, sum_of_unit_products, total, totals, weighted_mean
 
 _COLLINEAR = 1e-9  # an eigenvalue of the columns' correlations, below which its direction is dropped
 _PRIOR_PRECISION = 0.1  # of a whitened column's coefficient in a logit or a logarithm; it settles separation
@@ -71,7 +71,7 @@ class Regression:
                 break
             length = np.linalg.norm(step)
             coefficients = coefficients + step / max(length / _LARGEST_STEP, 1)
-            if length < _CONVERGED:
+            if agreed(length < _CONVERGED):
                 break
         fitted, slopes = inverse_link(link, design @ coefficients)
         inverse_information = np.linalg.inv(information + penalty)
@@ -120,4 +120,4 @@ def _whitening(columns: Array, weight: Array) -> tuple[Array, Array]:
     inverse_scale = np.where(spread > _COLLINEAR * np.abs(center), ratio_or_zero(1, spread), 0)
     values, vectors = np.linalg.eigh(products / size * np.outer(inverse_scale, inverse_scale))
     kept = values > _COLLINEAR
-    return center, inverse_scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    return center, agreed(inverse_scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))

@@ -67,7 +67,7 @@ def fit_effects(
     fitter = _Fitter(X, predictions, seed)
     effects: Effects
     if not isinstance(choice, str):
-        effects, learner = fitter.supplied(seeded(choice, seed), names)
+        effects, learner = fitter.supplied(seeded(choice, seed, parameters.device), names)
     elif choice == "flexible":
         is_all = inputs.schema.controls is None and not inputs.schema.blocks and featurizer is None
         effects, learner = fitter.flexible(inputs, models, is_all)

@@ -29,6 +29,8 @@ _AS_OPTIONS = {
     "set discrete_treatment=True": "leave out --dose",
     "set treatment_featurizer='spline'": "give --curve",
     "column_kinds": "--kinds",
+    "storage_path must": "--storage-path must",
+    "num_workers=": "--workers ",
     "pass them as groups": "give them to --groups",
 }
 
@@ -81,8 +83,15 @@ def _check_options(options: Namespace) -> None:
     check_integer("--cv", options.cv, 1)
     if options.tune is not None:
         check_integer("--tune", options.tune, 1)
-    elif options.address or options.storage_path:
-        raise ValueError("--address and --storage-path are for tuning. Add --tune, or leave them out.")
+    if options.workers is not None:
+        check_integer("--workers", options.workers, 1)
+        if options.cv != 1:
+            raise ValueError("--workers fits all rows at once. Leave out --cv.")
+    if (options.address or options.storage_path) and options.tune is None and options.workers is None:
+        raise ValueError(
+            "--address and --storage-path are for tuning or training. Add --tune or --workers, or leave "
+            "them out."
+        )
     if options.instrument and (options.tune or options.target != "ate" or options.scale != "difference"):
         raise ValueError(
             "--instrument gives one difference, for compliers. Leave out --target, --scale and --tune."
@@ -142,18 +151,35 @@ def _fit(study: Study, options: Namespace) -> tuple[Parameters, Result]:
         device=options.device,
         random_state=options.seed,
     )
-    if options.tune is None:
+    if options.tune is None and options.workers is None:
         return parameters, fit_study(parameters, **study.arguments)
-    from fiddle_econml._estimator.fiddle import FIDDLE
-    from fiddle_econml.distributed import tune
+    return _fit_on_ray(parameters, study, options)
 
-    tuned = tune(
-        **study.arguments,
-        estimator=FIDDLE(**vars(parameters)),
-        num_samples=options.tune,
-        gpus_per_trial=0.25 if options.device.startswith("cuda") else 0.0,
-        storage_path=options.storage_path,
-        address=options.address,
-        verbose=sys.stderr.isatty(),
-    ).estimator
-    return Parameters.of(tuned), tuned._fitted
+
+def _fit_on_ray(parameters: Parameters, study: Study, options: Namespace) -> tuple[Parameters, Result]:
+    from fiddle_econml._data.parameters import Parameters
+    from fiddle_econml._estimator.fiddle import FIDDLE
+    from fiddle_econml.distributed import session, train, tune
+
+    estimator = FIDDLE(**vars(parameters))
+    on_gpu = options.device.startswith("cuda")
+    with session(options.address):
+        if options.tune is not None:
+            estimator = tune(
+                **study.arguments,
+                estimator=estimator,
+                num_samples=options.tune,
+                gpus_per_trial=0.25 if on_gpu else 0.0,
+                refit=options.workers is None,
+                storage_path=options.storage_path,
+                verbose=sys.stderr.isatty(),
+            ).estimator
+        if options.workers is not None:
+            estimator = train(
+                estimator,
+                **study.arguments,
+                num_workers=options.workers,
+                use_gpu=on_gpu,
+                storage_path=options.storage_path,
+            )
+    return Parameters.of(estimator), estimator._fitted

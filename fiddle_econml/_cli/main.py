@@ -118,8 +118,13 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, metavar="N")
     add("--device", default="auto", help="a torch device (default: CUDA if present)")
     add("--tune", type=int, nargs="?", const=16, metavar="N", help="tune on Ray first, with N trials (16)")
-    add("--address", help="the Ray cluster to tune on (default: RAY_ADDRESS, or an embedded Ray)")
-    add("--storage-path", metavar="DIR", help="where tuning is kept, so that it resumes; all nodes reach it")
+    add("--workers", type=int, metavar="N", help="spread the rows over N workers of Ray Train")
+    add("--address", help="the Ray cluster to tune or train on (default: RAY_ADDRESS, or an embedded Ray)")
+    add(
+        "--storage-path",
+        metavar="DIR",
+        help="where those runs are kept, so that they resume; all nodes reach it",
+    )
 
     add = command.add_argument_group("reading").add_argument
     add("--drop-missing", action="store_true", help="leave out rows that lack the outcome or treatment")

@@ -16,15 +16,15 @@ from fiddle_econml._stored import stored
 @stored
 class FiddleEstimate(CausalEstimate):
     @property
-    def params(self) -> Any:
-        """Every refuter starts by reading these, which is the one chance to stop it with a remedy."""
+    def value(self) -> Any:
+        """The estimate. `refute_estimate` reads it first, which is the one chance to stop with a remedy."""
         if (call := running_call(CausalModel.refute_estimate)) and call["estimate"] is self:
             check_refuter(self.estimator, call)
-        return vars(self)["params"]
+        return self.__dict__["value"]
 
-    @params.setter
-    def params(self, value: Any) -> None:
-        self.__dict__["params"] = value
+    @value.setter
+    def value(self, value: Any) -> None:
+        self.__dict__["value"] = value
 
     def estimate_conditional_effects(self, effect_modifiers: Any = None, num_quantiles: int = 5) -> pd.Series:
         """Return the average effect in each cell of the effect modifiers, on the estimate's scale."""

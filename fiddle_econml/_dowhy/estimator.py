@@ -30,6 +30,7 @@ from fiddle_econml._dowhy.graphs import (
     common_causes,
     instrument_concern,
 )
+from fiddle_econml._dowhy.on_ray import check_options, fit_with
 from fiddle_econml._dowhy.refuters import FirstInstruments
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows
 from fiddle_econml._estimator.fiddle import FIDDLE
@@ -41,6 +42,7 @@ from fiddle_econml._utils.warning import FiddleWarning, warn
 
 _ROUTING = ("init_params", "fit_params", "fiddle_econml_estimator")
 _PER_ROW = ("sample_weight", "groups", "propensity")
+_ON_RAY = ("tune", "train")
 _FOR_INSTRUMENT = ("iv_instrument_name", "common_causes")
 _BASE_OPTIONS = set(inspect.signature(CausalEstimator.__init__).parameters) - {"self", "_"}
 _MAX_CROSSED_MODIFIERS = 3
@@ -58,6 +60,7 @@ class FiddleEstimator(Delegation, Bootstrap):
     - `graph`, a NetworkX graph to check the adjustment set in; by default the `CausalModel`'s;
     - for `"iv.fiddle"`, `iv_instrument_name` to choose the instruments, and `common_causes`, the
       columns to adjust for; by default the graph's observed common causes of treatment and outcome;
+    - `tune` or `train`, a dict of that function's options, to fit on Ray;
     - DoWhy's own options, such as `confidence_level`.
 
     An estimate's `estimator` has the fitted FIDDLE as `fiddle`, and answers for its methods with the
@@ -67,6 +70,7 @@ class FiddleEstimator(Delegation, Bootstrap):
     _graph: Any = None  # until the first fit has been checked against it
     _is_refit = False
     _instrument_options: dict[str, Any] | None = None
+    _on_ray: dict[str, dict[str, Any]] | None = None
     _instrument: str | list[str] | None = None
     _modifiers_as_controls: tuple[str, ...] = ()  # in a design that has one effect for all
     _first_instruments: FirstInstruments | None = None  # in a refuter's copy
@@ -94,10 +98,21 @@ class FiddleEstimator(Delegation, Bootstrap):
         check_choice("scale", self._scale, SCALES)
         given = {name: options.pop(name) for name in _FOR_INSTRUMENT if name in options}
         self._instrument_options = (self._instrument_options or {}) | given
+        on_ray = {name: check_options(name, options.pop(name)) for name in _ON_RAY if name in options}
+        self._on_ray = (self._on_ray or {}) | on_ray
         self._template = clone(options.pop("estimator", self._template))
         known = self._template.get_params()
         for name in sorted(set(options) - set(known)):
-            choices = [*known, *_PER_ROW, *_BASE_OPTIONS, *_FOR_INSTRUMENT, "scale", "estimator", "graph"]
+            choices = [
+                *known,
+                *_PER_ROW,
+                *_BASE_OPTIONS,
+                *_FOR_INSTRUMENT,
+                *_ON_RAY,
+                "scale",
+                "estimator",
+                "graph",
+            ]
             raise TypeError(f"{where} has an unknown key {name!r}.{nearest(name, choices)}")
         self._template.set_params(**options)
 
@@ -125,13 +140,13 @@ class FiddleEstimator(Delegation, Bootstrap):
         with warnings.catch_warnings():
             for opening in self._already_warned:
                 warnings.filterwarnings("ignore", re.escape(opening), FiddleWarning)
-            self.fiddle: FIDDLE = self._unfitted().fit(
-                data[self._outcome],
-                data[self._treatment],
-                *self._covariates(data),
-                **({} if self._instrument is None else {"Z": data[self._instrument]}),
-                **{name: for_rows(name, value, data, labels) for name, value in self._fit_params.items()},
-            )
+            X, W = self._covariates(data)
+            arguments = {"Y": data[self._outcome], "T": data[self._treatment], "X": X, "W": W}
+            arguments |= {} if self._instrument is None else {"Z": data[self._instrument]}
+            arguments |= {
+                name: for_rows(name, value, data, labels) for name, value in self._fit_params.items()
+            }
+            self.fiddle: FIDDLE = fit_with(self._unfitted(), arguments, self._on_ray or {})
         graph = self._graph
         self._graph = None
         adjusted = {*self._effect_modifier_names, *self._controls}
@@ -238,7 +253,9 @@ class FiddleEstimator(Delegation, Bootstrap):
                 raise ValueError(
                     f"The data lack {listing(absent)}. Pass rows of effect modifiers as target_units."
                 )
-            other = copy.copy(self).fit(data, [*self._effect_modifier_names, *self._modifiers_as_controls])
+            other = self._for_other_rows().fit(
+                data, [*self._effect_modifier_names, *self._modifiers_as_controls]
+            )
             return other.estimate_effect(data, treatment_value, control_value, target_units)
         modifiers = self._effect_modifier_names
         conditional = None
@@ -289,12 +306,22 @@ class FiddleEstimator(Delegation, Bootstrap):
             treatment += f", instrumented by {' + '.join(self._instruments)}"
         return f"FIDDLE: {self._outcome} ~ {treatment} | {listing(names, 10) or 'no covariates'}"
 
+    def _for_other_rows(self) -> Self:
+        """A copy that keeps any tuned settings, and trains under a name of its own."""
+        other = copy.copy(self)
+        on_ray = self._on_ray or {}
+        if "tune" in on_ray and "fiddle" in vars(self):
+            other._template = clone(self.fiddle)
+            on_ray = {name: options for name, options in on_ray.items() if name != "tune"}
+        other._on_ray = {name: options | {"name": None} for name, options in on_ray.items()}
+        return other
+
     def get_new_estimator_object(self, *args: Any, **kwargs: Any) -> Any:
         """Refuters fit each copy anew, so the data and the fit need not be copied.
 
         Nor need a hundred refits repeat the warnings of the first.
         """
-        bare = copy.copy(self)
+        bare = self._for_other_rows()
         if "fiddle" in vars(self):
             bare._already_warned = [message[:20] for message in self.fiddle._fitted.warnings]
         bare._is_refit = True

@@ -19,8 +19,16 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.ranks import Ranks
 from fiddle_econml._factors.refinement import Refinement
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, column_moments, reciprocal, standardise
-from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
+from fiddle_econml._utils.matrix import (
+    Covariates,
+    Matrix,
+    as_dense,
+    column_moments,
+    gram_matrix,
+    reciprocal,
+    standardise,
+)
+from fiddle_econml._utils.shards import Array, agreed, row_blocks, row_count, total, totals, workers
 
 _NOISE_EIGENVALUES = 10  # after the factors', that show whether the rest is noise
 _EXPLAINED = 1e-4  # a column with less of its variance left holds only float32 rounding error
@@ -31,6 +39,7 @@ _SKETCH = 24
 _MAX_SKETCH = 192
 _OVERSAMPLE = 8
 _POWER_ITERATIONS = 3
+_SHARED_GRAM_COLUMNS = 600  # up to which Z'Z costs about as much as those
 
 
 @stored
@@ -261,8 +270,10 @@ def subspace_iteration(
     used: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return `width` leading eigenpairs of Z'Z/n, or of its `used` columns. The last few are rough."""
-    n = row_count(Z)
     p = Z.shape[1]
+    if workers().size > 1 and p <= _SHARED_GRAM_COLUMNS and not Z.is_sparse:
+        return _from_shared_gram(Z, width, used)
+    n = row_count(Z)
     width = min(width, n, p)
     basis = rng.standard_normal((p, width), dtype=np.float32)
     blocks = [Z] if Z.is_sparse else [Z.take(rows) for rows in Z.blocks(min_rows=512)]
@@ -282,7 +293,17 @@ def subspace_iteration(
     values, rotation = np.linalg.eigh(total(moment) / n)
     vectors = basis @ rotation[:, ::-1].astype(np.float32)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(width)])
-    return np.maximum(values[::-1], 0), vectors
+    return agreed((np.maximum(values[::-1], 0), vectors))
+
+
+def _from_shared_gram(Z: Matrix, width: int, used: Array | None) -> tuple[Array, Array]:
+    """Find a narrow table's eigenpairs in one exchange, where each iteration would take another."""
+    gram, n = totals(gram_matrix([Z], np.ones(len(Z))), len(Z))
+    if used is not None:
+        gram = gram * np.outer(used, used)
+    values, vectors = np.linalg.eigh(gram / n)
+    leading = np.argsort(-values, kind="stable")[: min(width, int(n))]
+    return agreed((np.maximum(values[leading], 0), vectors[:, leading].astype(np.float32)))
 
 
 def _has_cliff(eigenvalues: Array, rank: int) -> bool:

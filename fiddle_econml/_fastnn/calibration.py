@@ -10,9 +10,10 @@ from scipy.special import expit
 
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.shards import Array, total, weighted_mean
+from fiddle_econml._utils.shards import Array, agreed, alone, total, weighted_mean, workers
 
 LEAST_PROBABILITY = 1e-9
+_BIN_EDGES = np.linspace(-12, 12, 1201)
 
 
 @stored
@@ -43,6 +44,12 @@ def fit_link(logit: Array, target: Target) -> Link:
     The loss is the negative log likelihood, plus a weak penalty that draws the curve towards the plain
     logistic one. With the floor and the headroom at zero, this would be Platt's (1999) scaling.
     """
+    if workers().size > 1:  # the search then needs no exchanges, and cannot take other turns on another host
+        logit, target = _pooled_in_bins(logit, target)
+        with alone():
+            link = fit_link(logit, target)
+        return agreed(link)
+
     y = target.values
     weight = target.weight
     prevalence = weighted_mean(y, weight)
@@ -64,6 +71,17 @@ def fit_link(logit: Array, target: Target) -> Link:
     bounds = [(None, None), (0, 4), (0, 1.6), (0, 1.6)]  # the floor stays below 80% of the prevalence
     result = minimize(loss_and_gradient, start, jac=True, bounds=bounds, method="L-BFGS-B")
     return Link(*map(float, result.x * units))
+
+
+def _pooled_in_bins(logit: Array, target: Target) -> tuple[Array, Target]:
+    """Return one row for each class in each narrow bin of the logit, with the weight of all workers' rows."""
+    bins = np.searchsorted(_BIN_EDGES, logit) * 2 + target.values.astype(int)
+    n_cells = 2 * (len(_BIN_EDGES) + 1)
+    weight, sums = total(
+        [np.bincount(bins, values, n_cells) for values in (target.weight, target.weight * logit)]
+    )
+    cells = np.flatnonzero(weight)
+    return sums[cells] / weight[cells], Target(cells % 2.0, weight[cells], None, n_classes=2)
 
 
 def log_losses(y: Array, probability: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from fiddle_econml._factors.projection import Projection
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Matrix
-from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.shards import Array, total, workers
 
 LINEAR, ABOVE, BELOW, RISE, FALL, SIGN = range(6)
 """Shapes of an atom: v, 1[v > knot], 1[v <= knot], max(v - knot, 0), max(knot - v, 0), sign(v - knot)."""
@@ -112,6 +112,14 @@ class Design:
         part = self.idiosyncratic.take(rows)
         return replace(self, factors=self.factors[rows], idiosyncratic=part, arms=self.arms[rows])
 
+    def gathered(self) -> Design:
+        """The rows of all workers, as a dense table. Take a sample first."""
+        by_worker = workers().gather([self.factors, self.idiosyncratic.dense(), self.arms])
+        factors, idiosyncratic, arms = (np.concatenate(parts) for parts in zip(*by_worker, strict=True))
+        return replace(
+            self, factors=factors, idiosyncratic=Matrix(idiosyncratic, self.idiosyncratic.device), arms=arms
+        )
+
     def pooled(self) -> Design:
         """The same rows, all in one arm."""
         return replace(self, arms=np.ones((len(self), 1), dtype=np.float32))
@@ -197,6 +205,14 @@ class Target:
     clusters: Array | None
     n_classes: int = 0  # zero for regression
     offset: Array | None = None  # (rows, tasks): a known part of each linear predictor
+    _counts: Array | None = field(default=None, init=False, repr=False)
+
+    @property
+    def counts(self) -> Array:
+        """The rows with any weight, and those of them whose value is not zero. Workers add them up once."""
+        if self._counts is None:
+            self._counts = total([np.count_nonzero(self.weight), np.count_nonzero(self.weight * self.values)])
+        return self._counts
 
     @property
     def shift(self) -> Array | float:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.devices import is_ray_task_without_gpu
+from fiddle_econml._utils.devices import has_reserved_gpu, is_ray_task_without_gpu
 from fiddle_econml._utils.matrix import Matrix, sparse_matvec
 from fiddle_econml._utils.settings import full_precision
 from fiddle_econml._utils.shards import Array, row_blocks
@@ -163,6 +163,15 @@ class Network:
 
 def resolve_device(device: str | torch.device) -> torch.device:
     if device == "auto":
+        if has_reserved_gpu() and not torch.cuda.is_available():
+            build = (
+                f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is built without CUDA"
+            )
+            raise ValueError(
+                f"This task reserved a GPU, but torch cannot use it: torch {torch.__version__} {build}. "
+                "Install a "
+                "build that the host's driver supports, which nvidia-smi shows. Or set device='cpu'."
+            )
         return torch.device("cuda" if torch.cuda.is_available() and not is_ray_task_without_gpu() else "cpu")
     try:
         return torch.zeros(1, device=device).device

@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 
 from fiddle_econml._fastnn.network import Architecture, Network
 from fiddle_econml._utils.progress import stage
-from fiddle_econml._utils.shards import Array, total, workers
+from fiddle_econml._utils.shards import Array, total, totals, workers
 
 _PROGRESS = 1e-3  # a smaller share of the held-out loss is not worth another round
 _BRISK = 0.01  # of the loss in a round; a network that learns so fast may yet speed up
@@ -184,11 +184,12 @@ def train(
     """Train each member on its `training_rows`, and keep its best round on its `held_out` rows."""
     device = data.inputs.device
     observer = _observer.get()
-    state = (observer.resume() or _start(objective, initial, held_out, device)).to(device)
+    start = _start(objective, initial, held_out, device)
+    state = (observer.resume() or start).to(device)
     state.parameters.requires_grad_()
     to_beat = schedule.loss_to_beat or np.inf
     if held_out is not None and schedule.gain_to_beat is not None:
-        to_beat = _start(objective, initial, held_out, device).best_loss.mean() - schedule.gain_to_beat
+        to_beat = start.best_loss.mean() - schedule.gain_to_beat
     batch_size = math.ceil(schedule.batch_size / workers().size)
     steps = schedule.steps_per_round
     members = len(initial)
@@ -212,13 +213,16 @@ def train(
                 loss += training_step(
                     state, objective, batch, replace(schedule, learning_rate=schedule.rate(step)), progress
                 )
-            mean_loss = total(loss.item()) * objective.unit / (steps * members * workers().size)
+            summed_loss, held_out_sums = totals(
+                loss.item(), _held_out_sums(state.average, objective, held_out)
+            )
+            mean_loss = summed_loss * objective.unit / (steps * members * workers().size)
             if not np.isfinite(mean_loss):
                 raise FloatingPointError(
                     f"Training diverged with learning_rate={schedule.learning_rate}. Lower it."
                 )
             state.history.append({"step": (done + 1) * steps, "training_loss": float(mean_loss)})
-            _keep_best(state, objective, held_out)
+            _keep_best(state, _mean_losses(held_out_sums))
             state.finished = done + 1 >= schedule.rounds or _stalled(
                 state.history, schedule.patience, to_beat
             )
@@ -252,7 +256,7 @@ def _start(objective: Objective, initial: Array, held_out: Batch | None, device:
         moment=torch.zeros_like(parameters),
         second_moment=torch.zeros_like(parameters),
         step=torch.zeros((), dtype=torch.float32, device=device),
-        best_loss=np.empty(0) if held_out is None else _held_out_loss(parameters, objective, held_out),
+        best_loss=_mean_losses(total(_held_out_sums(parameters, objective, held_out))),
     )
 
 
@@ -264,17 +268,26 @@ def _draw(rows: Array, steps: int, batch_size: int, rng: np.random.Generator) ->
     return np.concatenate(passes)[:needed].reshape(steps, batch_size)
 
 
-def _held_out_loss(parameters: Tensor, objective: Objective, held_out: Batch) -> Array:
+def _held_out_sums(parameters: Tensor, objective: Objective, held_out: Batch | None) -> Array:
+    """Return this worker's (2, members) sums of the losses and of the weights. Without rows it has no
+    columns.
+    """
+    if held_out is None:
+        return np.empty((2, 0))
     losses = objective.losses(objective.architecture.unpack(parameters), held_out)
-    loss, weight = total(torch.stack([losses.sum(1), held_out.weight.sum(1)]).cpu().numpy())
+    return torch.stack([losses.sum(1), held_out.weight.sum(1)]).cpu().numpy()
+
+
+def _mean_losses(sums: Array) -> Array:
+    loss, weight = sums
     return loss / np.maximum(weight, 1e-12)
 
 
-def _keep_best(state: State, objective: Objective, held_out: Batch | None) -> None:
-    if held_out is None:
+def _keep_best(state: State, loss: Array) -> None:
+    """`loss` holds each member's on its held-out rows, if there are any."""
+    if not len(loss):
         state.best.copy_(state.average)
         return
-    loss = _held_out_loss(state.average, objective, held_out)
     improved = torch.as_tensor(loss < state.best_loss).to(state.best.device)
     state.best = torch.where(improved[:, None], state.average, state.best)
     state.best_loss = np.fmin(loss, state.best_loss)

@@ -17,7 +17,7 @@ from fiddle_econml._fastnn.working_set import every_column
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import reciprocal
-from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.shards import Array, agreed, total
 
 
 @stored
@@ -61,7 +61,7 @@ def detect_diffuse_confounding(
     else:
         found = test.in_both or test.in_outcome or has_large_category
         left = test.possible_bias
-    corrected = found and problem.wants_random_effects
+    corrected = agreed(found) and problem.wants_random_effects
     assessment = BiasAssessment(corrected, correction=0.0, left=left, allowed=test.implied_bias)
     return problem.features() if corrected else no_features, assessment
 

@@ -63,6 +63,6 @@ def propensity_walks(problem: Problem, predictions: NuisancePredictions) -> Walk
 def _ramps(logits: Array, weight: Array) -> tuple[Array, Array]:
     """Return (rows, steps) columns that each rise by one between two quantiles, and the steps' lengths."""
     knots = np.unique(quantiles(logits[weight > 0], np.linspace(0, 1, tuned.WALK_STEPS + 1)))
-    lengths = np.diff(knots)
-    ramps = np.clip((logits[:, None] - knots[:-1]) / lengths, 0, 1)
+    ramps = np.clip((logits[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
+    lengths = np.diff(knots.clip(-tuned.FARTHEST_LOGIT, tuned.FARTHEST_LOGIT))
     return ramps - weighted_mean(ramps, weight), lengths

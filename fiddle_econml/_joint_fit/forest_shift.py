@@ -103,7 +103,9 @@ def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
 
 
 def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
-    """Return the treatment's forest and the outcome's, and their z-scores; or None if the first is low."""
+    """Return the treatment's forest and the outcome's, and their z-scores; or None if the first predicts
+    nothing.
+    """
     units = np.arange(len(lessons.X)) if lessons.clusters is None else lessons.clusters
 
     def grow_and_test(residuals: Array, weight: Array) -> tuple[Forest, float]:
@@ -112,7 +114,7 @@ def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, 
         return forest, z_of_sum(weight * products, lessons.clusters)
 
     of_treatment, z_treatment = grow_and_test(lessons.treatment, lessons.treatment_weight)
-    if z_treatment <= tuned.FOREST_FIRST_Z:
+    if z_treatment <= 0:
         return None
     of_outcome, z_outcome = grow_and_test(lessons.outcome, lessons.outcome_weight)
     return of_treatment, of_outcome, z_treatment, z_outcome

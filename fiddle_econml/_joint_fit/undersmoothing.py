@@ -27,7 +27,7 @@ from fiddle_econml._joint_fit.forest_shift import ForestShift, forest_shift
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
-from fiddle_econml._utils.shards import Array, sum_of_unit_products, total, z_of_sum
+from fiddle_econml._utils.shards import Array, totals, unit_sums, z_of_sum
 
 
 @dataclass
@@ -102,18 +102,19 @@ def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array |
     """Return the forests' (rows, arms) shift times its weight s, or None if they have found nothing.
 
     With z_treatment and z_outcome to test that each model's residuals can still be predicted, and z_move that
-    the shift moves the effects, the three must add up to more than chance gives. Then
+    the shift moves the effects, the first two must be positive, and all three add up to more than chance
+    gives. Then
 
-        s = k max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
+        s = k max(1 - 1 / Q, 0),    Q = mean(z_move^2) + min(z_treatment, z_outcome)^2.
 
     The smaller of the two z-scores counts, so that a covariate which predicts only the treatment adds no
     evidence. Weak forests find only a part of the bias, so k is 1.4, and falls to 1 as that z-score grows.
     """
     shift = np.repeat(found.shift[:, None], predictions.outcomes.shape[1], axis=1)
     squared_z_move = _squared_z_of_move(predictions, shift)
-    if found.z_treatment + found.z_outcome + np.sqrt(squared_z_move) <= tuned.FOREST_Z:
+    z_both = min(found.z_treatment, found.z_outcome)
+    if z_both <= 0 or found.z_treatment + found.z_outcome + np.sqrt(squared_z_move) <= tuned.FOREST_Z:
         return None
-    z_both = max(min(found.z_treatment, found.z_outcome), 0)
     extrapolation = np.interp(z_both, tuned.FOREST_STRENGTHS, (tuned.FOREST_EXTRAPOLATION, 1))
     weight = extrapolation * james_stein(squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE)
     return weight * shift if weight else None
@@ -124,10 +125,8 @@ def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
 
     The statistic is (K_t b)'r, for the treatment's forest K_t and the balancing weights b. It is part of the
     bias that is left, however large or small the corrections were. The effects' root mean square z-score
-    counts, if the forest predicts anything at all.
+    counts.
     """
-    if found.z_treatment <= 0:
-        return 0.0
     rows = predictions.rows
     weighted_residuals = rows.with_outcome.weight * predictions.residuals
     z_scores = []
@@ -158,5 +157,5 @@ def _move(predictions: NuisancePredictions, key: Key, shift: Array) -> Move:
     form = predictions.linear_form(key)
     in_received_arm = shift[np.arange(len(shift)), rows.t, None]
     by_row = form.averaging * (shift @ form.contrasts) - form.balancing * in_received_arm
-    [variance] = sum_of_unit_products(by_row, [by_row], rows.clusters)
-    return Move(total(by_row.sum(axis=0)), variance)
+    by_unit = unit_sums(by_row, rows.clusters)
+    return Move(*totals(by_row.sum(axis=0), np.einsum("ij,ij->j", by_unit, by_unit, dtype=float)))

@@ -133,7 +133,7 @@ def _adjust(
 
     variance = np.maximum(sampling_variance + shrinkage_variance, score_variance)
     factors = np.maximum(ratio_or_zero(variance, score_variance), 1)
-    equal_units = _satterthwaite(weights, residuals, sampling_variance, rows)
+    equal_units = _satterthwaite(weights, residuals, sampling_variance + shrinkage_variance, rows)
     dof_fractions = np.minimum(equal_units * one_minus_leverage / rows.unit_count(), 1)
 
     to_effects = np.linalg.inv(directions).T

@@ -251,14 +251,19 @@ def _is_case_control(rows: Rows) -> bool:
     return class_weights(rows.y, rows.weight) is not None
 
 
-def seeded(model: Any, seed: int) -> Any:
-    """Copy a model, and give the seed to the parts that have none of their own."""
+def seeded(model: Any, seed: int, device: str = "auto") -> Any:
+    """Copy a model. Its parts get the seed, and its FAST-NNs the device, unless they have their own."""
     model = clone(model, safe=False)
-    if hasattr(model, "set_params") and not isinstance(model, FrozenEstimator):
-        unseeded = [
-            k for k, v in model.get_params().items() if k.split("__")[-1] == "random_state" and v is None
-        ]
-        model.set_params(**dict.fromkeys(unseeded, seed))
+    if not hasattr(model, "set_params") or isinstance(model, FrozenEstimator):
+        return model
+    parameters = model.get_params()
+    unseeded = [
+        key for key, value in parameters.items() if key.split("__")[-1] == "random_state" and value is None
+    ]
+    model.set_params(**dict.fromkeys(unseeded, seed))
+    for part in (model, *parameters.values()):
+        if isinstance(part, FASTNN) and part.device == "auto":
+            part.set_params(device=device)
     return model
 
 
@@ -276,9 +281,7 @@ def _prepare(name: str, model: Any, default: FASTNN, seed: int, device: str) -> 
     if isinstance(model, FrozenEstimator):
         check_probabilities(name, model)
         return model
-    model = seeded(model, seed)
+    model = seeded(model, seed, device)
     if isinstance(model, FASTNN):
         model._check_parameters()
-        if model.device == "auto":
-            model.set_params(device=device)
     return model

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +17,7 @@ from fiddle_econml._utils.devices import in_ray_worker
 from fiddle_econml._utils.warning import warn
 
 _GB = 1e9
+_DECLARED_DEAD = 90  # seconds
 
 
 def require_resources(
@@ -60,6 +63,46 @@ def what_is_missing(count: int, need: dict[str, float], purpose: str) -> str | N
         in_all = whole["memory"] / _GB
         text += f". Each also needs {each:.3g} GB, and the cluster has {in_all:.3g} GB"
     return text
+
+
+def fair_share(count: int, gpus: float, memory: float) -> float:
+    """Return the most CPUs with which each of `count` workers fits on the cluster, or a hundredth if none do.
+
+    With GPUs a worker takes no more of a host's CPUs than of its GPUs. CPUs that other jobs hold are left
+    out, down to one for each worker.
+    """
+    hosts = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    by_host = [
+        host.get("CPU", 0) * (gpus / host["GPU"] if gpus else 1)
+        for host in hosts
+        if not gpus or host.get("GPU")
+    ]
+    free = ray.available_resources().get("CPU", 0)
+    most = max(int(min(max(by_host, default=1), free / count)), 1)
+    fractions = (math.floor(100 / sharing) / 100 for sharing in range(2, 101))
+    for cpus in (*range(most, 0, -1), *fractions):
+        if what_is_missing(count, {"CPU": cpus, "GPU": gpus, "memory": memory}, "") is None:
+            break
+    return cpus
+
+
+def wait_until_hosts_are_known() -> None:
+    """Return once every host has answered or has been declared dead, which takes Ray up to half a minute."""
+    nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"]]
+    look = ray.remote(num_cpus=0, max_retries=0)(_exists)
+    asked = {
+        node: look.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote("")
+        for node in nodes
+    }
+    deadline = time.monotonic() + _DECLARED_DEAD
+    for node, answer in asked.items():
+        try:
+            ray.get(answer, timeout=max(deadline - time.monotonic(), 1))
+        except ray.exceptions.RayError:
+            while time.monotonic() < deadline and any(
+                n["NodeID"] == node and n["Alive"] for n in ray.nodes()
+            ):
+                time.sleep(0.5)
 
 
 def may_span_machines(count: int, cpus: float = 1, gpus: float = 0, memory: float = 0) -> bool:

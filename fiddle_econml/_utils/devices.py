@@ -16,6 +16,21 @@ def is_ray_task_without_gpu() -> bool:
     return in_ray_worker() and not sys.modules["ray"].get_gpu_ids()
 
 
+def has_reserved_gpu() -> bool:
+    return in_ray_worker() and bool(sys.modules["ray"].get_gpu_ids())
+
+
+def float64_device(device: Any) -> Any:
+    """Return `device`, or the CPU if it has no float64, as Apple's GPUs do not."""
+    import torch
+
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.device("cpu")
+    return device
+
+
 def cuda_devices(estimator: Any) -> dict[str, str]:
     """Return each parameter, of the estimator or of a model inside it, that names a CUDA device."""
     devices = {k: str(v) for k, v in estimator.get_params().items() if k.split("__")[-1] == "device"}

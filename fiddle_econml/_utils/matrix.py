@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fiddle_econml._utils.devices import float64_device
 from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 
 Covariates = Any
@@ -264,13 +265,13 @@ def gram_matrix(parts: list[Any], weight: Array) -> Array:
 
     width = sum(part.shape[1] for part in parts)
     device = parts[0].device
-    gram = torch.zeros(width, width, dtype=torch.float64, device=device)
+    gram = torch.zeros(width, width, dtype=torch.float64, device=float64_device(device))
     root = torch.from_numpy(np.sqrt(weight, dtype=np.float32)).to(device)[:, None]
     for rows in row_blocks(len(weight), width, min_rows=2048):
         block = torch.cat([part.take(rows).tensor() for part in parts], dim=1).mul_(root[rows])
         for start in range(0, width, _PANEL):  # the upper triangle is enough
             panel = slice(start, start + _PANEL)
-            gram[panel, start:] += block[:, panel].T @ block[:, start:]
+            gram[panel, start:] += (block[:, panel].T @ block[:, start:]).to(gram.device)
     return (gram.triu() + gram.triu(1).T).cpu().numpy()
 
 

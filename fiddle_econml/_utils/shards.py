@@ -8,7 +8,7 @@ and so all of them take the same decisions and end with the same model.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -53,6 +53,21 @@ def spread_over(group: Workers) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def alone() -> AbstractContextManager[None]:
+    """Work on rows that every worker holds in full, without any exchange."""
+    return spread_over(_ALONE)
+
+
+def agreed(value: _T) -> _T:
+    """Return the first worker's `value`.
+
+    Unlike processors round differently. So whatever is computed locally, and then decides a branch, a choice
+    or a sign, must come through here.
+    """
+    group = workers()
+    return value if group.size == 1 else group.gather(None if group.rank else value)[0]  # type: ignore[return-value]
 
 
 def total(values: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import ray.tune
+from ray.tune.logger import JsonLoggerCallback
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 from ray.tune.search.basic_variant import BasicVariantGenerator
 from ray.tune.search.sample import Categorical, Domain, Function
@@ -116,7 +117,7 @@ def search(
     os.environ.setdefault("TUNE_GLOBAL_CHECKPOINT_S", "1")  # the session puts the environment back
     os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
     os.environ.setdefault("RAY_AIR_NEW_OUTPUT", "0")  # that reporter prints even at verbose=0
-    os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
+    os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")  # the results need only the JSON one
     if ray.tune.Tuner.can_restore(run.path):
         tuner = ray.tune.Tuner.restore(run.path, trainable, param_space=space, restart_errored=True)
     else:
@@ -133,7 +134,7 @@ def search(
                 name=run.name,
                 storage_path=run.storage_path,
                 verbose=0,
-                callbacks=[_Progress(run.name, num_samples, verbose)],
+                callbacks=[_Progress(run.name, num_samples, verbose), JsonLoggerCallback()],
                 failure_config=ray.tune.FailureConfig(max_failures=1),
             ),
         )

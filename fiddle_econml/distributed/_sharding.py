@@ -30,7 +30,7 @@ _MAX_READ_TASKS = 1000
 def is_per_row(name: str, value: Any, n_rows: int) -> bool:
     if name == "propensity":
         return np.ndim(value) > 0 and len(value) == n_rows
-    return name in ("Y", "T", "X", "W", "y", "groups", "sample_weight") and not np.isscalar(value)
+    return name in ("Y", "T", "X", "W", "Z", "y", "groups", "sample_weight") and not np.isscalar(value)
 
 
 def owners(start: int, stop: int, count: int) -> Array:

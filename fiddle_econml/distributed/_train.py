@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import inspect
-import json
 import os
 from typing import Any
 
 from sklearn.base import clone
 
 from fiddle_econml._data.parameters import Parameters
-from fiddle_econml._ray.cluster import may_span_machines, require_resources
+from fiddle_econml._ray.cluster import fair_share, may_span_machines, require_resources
 from fiddle_econml._ray.session import own_session
 from fiddle_econml._stored import HOME_OF
 from fiddle_econml._utils.checks import as_seed, check_integer, check_number
-from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
+from fiddle_econml._utils.devices import cuda_devices, in_ray_worker, on_reserved_gpu
 from fiddle_econml._utils.warning import warn
 from fiddle_econml.distributed._runs import open_run
 
 # to reserve: three float32 copies, and a row's terms and scores
 _BYTES_PER_CELL = 12
 _BYTES_PER_ROW = 1000
+_INTERFACES = ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME")
 
 
 def train(
@@ -28,6 +28,7 @@ def train(
     *fit_args: Any,
     data: str | os.PathLike[str] | None = None,
     num_workers: int = 2,
+    cpus_per_worker: float | None = None,
     use_gpu: bool = False,
     backend: str | None = None,
     checkpoint_interval: float = 30.0,
@@ -50,6 +51,9 @@ def train(
         A Parquet file or folder, read through Ray Data. Each worker holds only its rows, and
         reserves memory for them.
     num_workers : int, default=2
+    cpus_per_worker : float, optional
+        Each worker reserves so many, and uses as many threads. By default the workers share out the CPUs that
+        are free, and within a Tune trial each takes one.
     use_gpu : bool, default=False
         Give each worker one GPU.
     backend : {"gloo", "nccl"}, optional
@@ -57,7 +61,8 @@ def train(
     checkpoint_interval : float, default=30
         Seconds between checkpoints.
     max_failures : int, default=3
-        How many times to restart from the last checkpoint after losing a worker.
+        How many times to restart from the last checkpoint after losing a worker. If its host is gone, the
+        workers share the other hosts' CPUs, or wait for a new host if memory or GPUs are lacking.
     name, storage_path : optional
         Where checkpoints go. The same call resumes; the same name with other data or settings is
         refused. With neither, a temporary folder is used.
@@ -69,15 +74,15 @@ def train(
     The fitted estimator. Its `train_run_` says where each worker ran, its time, memory and
     traffic, and how many steps were recovered from a checkpoint.
     """
-    from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
-    from ray.train.torch import TorchConfig, TorchTrainer
-
     from fiddle_econml._data.kinds.guess import unexpanded_columns
     from fiddle_econml._estimator.fitting import read_data
+    from fiddle_econml.distributed._attempts import Needs, run_workers
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
-    from fiddle_econml.distributed._worker import ERROR_FILE, read_payload, train_shard
+    from fiddle_econml.distributed._worker import read_payload
 
     check_integer("num_workers", num_workers, 1)
+    if cpus_per_worker is not None:
+        check_number("cpus_per_worker", cpus_per_worker, 0)
     check_integer("max_failures", max_failures, 0)
     check_number("checkpoint_interval", checkpoint_interval, 0, closed=True)
     if backend not in (None, "gloo", "nccl"):
@@ -87,10 +92,6 @@ def train(
         raise ValueError(f"{key}={device!r} needs use_gpu=True, so that each worker reserves its GPU.")
     bound = inspect.signature(model.fit).bind_partial(*fit_args, **fit_kwargs).arguments
     arguments = {key: value for key, value in bound.items() if value is not None}
-    if "Z" in arguments:
-        raise ValueError(
-            "train cannot use an instrument, whose interval needs all rows' scores in one place. Call fit."
-        )
     required = ["Y", "T"] if is_fiddle else ["y"] if data is not None else ["X", "y"]
     if lacking := [key for key in required if key not in arguments]:
         raise TypeError(f"train needs {' and '.join(lacking)}, as {type(model).__name__}.fit does.")
@@ -101,56 +102,40 @@ def train(
     )
 
     if is_fiddle and data is None:  # so that bad input fails now, not after the workers have started
-        given = (arguments.get(key) for key in ("Y", "T", "X", "W", "sample_weight", "groups", "propensity"))
-        read_data(Parameters.of(model), *given)
+        given = {
+            key: arguments.get(key)
+            for key in ("Y", "T", "X", "W", "sample_weight", "groups", "propensity", "Z")
+        }
+        if "Z" in arguments:  # the propensity is then the instrument's
+            given["propensity"] = None
+        read_data(Parameters.of(model), *given.values())
 
     with own_session(address):
         memory = int((_BYTES_PER_CELL * source.n_cells + _BYTES_PER_ROW * source.n_rows) / num_workers)
-        require_resources(num_workers, gpus=int(use_gpu), memory=memory)
-        spread = may_span_machines(num_workers, gpus=int(use_gpu), memory=memory)
+        gpus = int(use_gpu)
+        cpus = cpus_per_worker or (1 if in_ray_worker() else max(fair_share(num_workers, gpus, memory), 1))
+        require_resources(num_workers, cpus=cpus, gpus=gpus, memory=memory)
+        spread = may_span_machines(num_workers, cpus, gpus, memory)
         with open_run(
             "train", name, storage_path, source.identity, [model, num_workers], spread=spread
         ) as run:
-            run.write(ERROR_FILE, "")
-            trainer = TorchTrainer(
-                train_shard,
-                train_loop_config={
-                    "estimator": _for_workers(model),
-                    "shards": source.shards(num_workers),
-                    "columns": source.columns,
-                    "constants": source.constants,
-                    "checkpoint_interval": checkpoint_interval,
-                    "run": run,
-                },
-                torch_config=TorchConfig(backend=backend),
-                scaling_config=ScalingConfig(
-                    num_workers=num_workers,
-                    use_gpu=use_gpu,
-                    resources_per_worker={"CPU": 1, "GPU": int(use_gpu), "memory": memory},
-                    placement_strategy="SPREAD",
-                ),
-                run_config=RunConfig(
-                    name=run.name,
-                    storage_path=run.storage_path,
-                    failure_config=FailureConfig(max_failures=max_failures),
-                    checkpoint_config=CheckpointConfig(num_to_keep=2),
-                ),
-            )
-            try:
-                result = trainer.fit()
-            except SystemExit:  # how Ray Train ends after Ctrl-C, with a status of success
-                raise KeyboardInterrupt(
-                    "Training was interrupted. The same call, with a name or storage_path, resumes it."
-                ) from None
-            finally:
-                if problem := run.read(ERROR_FILE):
-                    raise ValueError(json.loads(problem)) from None
-            payload = read_payload(result.checkpoint)
+            job = {
+                "estimator": _for_workers(model),
+                "columns": source.columns,
+                "constants": source.constants,
+                "checkpoint_interval": checkpoint_interval,
+                "backend": backend or ("nccl" if use_gpu else "gloo"),
+                "interfaces": {key: os.environ[key] for key in _INTERFACES if key in os.environ},
+                "run": run,
+            }
+            needs = Needs(num_workers, cpus, gpus, memory)
+            payload = read_payload(run_workers(job, source, needs, run, max_failures))
 
     fitted = model
     vars(fitted).update(vars(payload["estimator"]) | model.get_params(deep=False))
-    if isinstance(source, ArraySource) and is_fiddle:
-        fitted._result.row_predictions = source.reassemble(payload["per_row"])
+    if isinstance(source, ArraySource):
+        for field, parts in payload["per_row"].items():
+            setattr(fitted._result, field, source.reassemble(parts))
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
     if is_fiddle:
         fitted._result.warnings[:0] = source.notes

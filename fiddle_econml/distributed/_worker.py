@@ -21,73 +21,19 @@ import psutil
 import ray
 import ray.train
 import torch
-import torch.distributed as dist
 
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.fitting import fit_study
+from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._utils.shards import Array, Workers, spread_over
+from fiddle_econml._utils.shards import Workers, spread_over
 from fiddle_econml._utils.warning import FiddleWarning, warn
+from fiddle_econml.distributed._attempts import ERROR_FILE
+from fiddle_econml.distributed._collectives import OutOfStepError, TorchWorkers, collective
+from fiddle_econml.distributed._rendezvous import UnreachableError, process_group
 from fiddle_econml.distributed._share import arguments_from
 
-ERROR_FILE = "input_error.json"
 _PAYLOAD = "payload.pkl"
-_SLOT = 2**14  # bytes; so few take no longer to send than none
-
-
-@contextmanager
-def _collective() -> Iterator[None]:
-    """When a peer dies, torch may raise ValueError, which must not be taken for bad input."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ConnectionError(f"Lost contact with another worker: {error}") from error
-
-
-class TorchWorkers(Workers):
-    """Gradients use the trainer's backend. Sums of NumPy arrays are on the host, so they use gloo."""
-
-    def __init__(self) -> None:
-        self.rank = dist.get_rank()
-        self.size = dist.get_world_size()
-        self._host = None if dist.get_backend() == "gloo" else dist.new_group(backend="gloo")
-        self.traffic = {"collectives": 0, "bytes_sent": 0, "gradient_steps": 0}
-        """The first two leave gradients out."""
-
-    @_collective()
-    def total(self, values: Array) -> Array:
-        tensor = torch.tensor(values).contiguous()
-        dist.all_reduce(tensor, group=self._host)
-        self._count(values.nbytes)
-        return tensor.numpy()
-
-    @_collective()
-    def gather(self, item: Any) -> list[Any]:
-        """Most items are small, and go with their lengths in one exchange. Longer ones need a second."""
-        content = pickle.dumps(item)
-        firsts = self._exchange(len(content).to_bytes(8) + content, 8 + _SLOT)
-        lengths = [int.from_bytes(first[:8]) for first in firsts]
-        contents = [first[8:] for first in firsts]
-        if max(lengths) > _SLOT:
-            contents = self._exchange(content, max(lengths))
-        return [pickle.loads(part[:length]) for part, length in zip(contents, lengths, strict=True)]
-
-    def _exchange(self, content: bytes, size: int) -> list[bytes]:
-        mine = torch.frombuffer(bytearray(content[:size].ljust(size)), dtype=torch.uint8)
-        parts = [torch.empty_like(mine) for _ in range(self.size)]
-        dist.all_gather(parts, mine, group=self._host)
-        self._count(size)
-        return [part.numpy().tobytes() for part in parts]
-
-    def _count(self, n_bytes: int) -> None:
-        self.traffic["collectives"] += 1
-        self.traffic["bytes_sent"] += n_bytes
-
-    @_collective()
-    def average_gradient(self, gradient: Any) -> None:
-        dist.all_reduce(gradient, group=self._host if gradient.is_cpu else None)
-        gradient /= self.size
-        self.traffic["gradient_steps"] += 1
 
 
 class Checkpointer(Observer):
@@ -113,38 +59,59 @@ class Checkpointer(Observer):
             self._last = time.monotonic()
 
 
-def train_shard(config: dict[str, Any]) -> None:
-    run = config["run"]
+def train_shard(job: dict[str, Any], shards: list[list[Any]]) -> None:
+    run = job["run"]
     checkpoint = ray.train.get_checkpoint()
     saved = {"states": []} if checkpoint is None else read_payload(checkpoint)
-    if "estimator" in saved or run.read(ERROR_FILE):
+    if "estimator" in saved:
         return
-    group = TorchWorkers()
-    checkpointer = Checkpointer(group, config["checkpoint_interval"], saved["states"])
     try:
-        with (
-            spread_over(group),
-            observed_by(checkpointer),
-            warnings.catch_warnings(record=True) as caught,
-            _peak_growth() as peak,
-        ):
-            warnings.simplefilter("always")
-            started = time.perf_counter()
-            arguments = _arguments(config["shards"][group.rank], config["columns"]) | config["constants"]
-            estimator = _fit(config["estimator"], arguments)
-    except (ValueError, TypeError, FloatingPointError) as error:
-        # Bad input would fail every retry. The note ends the next one, and reaches the caller.
-        run.write(ERROR_FILE, json.dumps(str(error)))
+        _take_resources(job)
+        with process_group(job["backend"], job["interfaces"]):
+            _fit_and_report(job, shards, saved["states"])
+    except (ValueError, TypeError, FloatingPointError, UnreachableError, OutOfStepError) as error:
+        # Every retry would fail alike. The note ends the run, and reaches the caller.
+        kind = {UnreachableError: "network", OutOfStepError: "step"}.get(type(error), "input")
+        run.write(ERROR_FILE, json.dumps([kind, str(error)]))
         raise
 
-    per_row = None
+
+def _take_resources(job: dict[str, Any]) -> None:
+    """Use as many threads as this worker has CPUs, and its own among the host's visible GPUs."""
+    torch.set_num_threads(max(int(job["cpus"]), 1))
+    if job["backend"] == "nccl":
+        resolve_device("auto")  # it raises an error if the GPU cannot be used
+    if ray.get_gpu_ids() and torch.cuda.is_available():
+        from ray.train.torch import get_device
+
+        torch.cuda.set_device(get_device())
+
+
+def _fit_and_report(job: dict[str, Any], shards: list[list[Any]], states: list[State]) -> None:
+    group = TorchWorkers()
+    with (
+        spread_over(group),
+        observed_by(Checkpointer(group, job["checkpoint_interval"], states)),
+        warnings.catch_warnings(record=True) as caught,
+        _peak_growth() as peak,
+    ):
+        warnings.simplefilter("always")
+        started = time.perf_counter()
+        arguments = _arguments(shards[group.rank], job["columns"]) | job["constants"]
+        estimator = _fit(job["estimator"], arguments)
+
     traffic = dict(group.traffic)
-    if hasattr(estimator, "_result"):
-        per_row = group.gather(estimator._result.row_predictions) if config["columns"] is None else None
-        estimator._result.row_predictions = None
+    per_row = {}
+    for name in ("row_predictions", "uptake"):
+        if getattr(getattr(estimator, "_result", None), name, None) is not None:
+            if job["columns"] is None:
+                per_row[name] = group.gather(getattr(estimator._result, name))
+            setattr(estimator._result, name, None)
     placement = {
         "node": ray.get_runtime_context().get_node_id(),
         "pid": os.getpid(),
+        "cpus": job["cpus"],
+        "threads": torch.get_num_threads(),
         "gpus": ray.get_gpu_ids(),
         "seconds": time.perf_counter() - started,
         "peak_bytes": peak[0],
@@ -156,7 +123,7 @@ def train_shard(config: dict[str, Any]) -> None:
         "per_row": per_row,
         "warnings": [str(w.message) for w in caught if w.category is FiddleWarning],
         "workers": group.gather(placement),
-        "resumed_steps": sum(int(state.history[-1]["step"]) for state in saved["states"]),
+        "resumed_steps": sum(int(state.history[-1]["step"]) for state in states),
     }
     _report({"finished": True}, payload, group)
 
@@ -176,7 +143,7 @@ def read_payload(checkpoint: Any) -> dict[str, Any]:
         return pickle.loads((Path(folder) / _PAYLOAD).read_bytes())
 
 
-@_collective()
+@collective()
 def _report(metrics: dict[str, Any], payload: dict[str, Any], group: Workers) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if group.rank == 0:

@@ -176,7 +176,9 @@ def every_pair(seed: int) -> pd.DataFrame:
 
 
 def in_brief(seed: int) -> pd.DataFrame:
-    """All draws, each kind of treatment, dose, compliance and cv, and the values that do worst on some measure."""
+    """All draws, each kind of treatment, dose, compliance and cv, and the values that do worst on some
+    measure.
+    """
     table = by_value(_draws(seed))
     worst = {
         table["bias"].abs().idxmax(),

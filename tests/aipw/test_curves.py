@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from fiddle_econml import FIDDLE, FiddleWarning, load
@@ -86,8 +87,9 @@ def test_the_curve_is_the_mean_response(name, tmp_path):
         effect.conf_int, abs=1e-3
     )
     fit.save(tmp_path / "model")
-    assert load(tmp_path / "model").average_effect(W[:, 1] > 0, **doses) == fit.average_effect(
-        W[:, 1] > 0, **doses
+    assert load(tmp_path / "model").average_effect(**doses) == effect
+    assert pair(load(tmp_path / "model"), W[:, 1] > 0, **doses) == pytest.approx(
+        pair(fit, W[:, 1] > 0, **doses)
     )
 
 
@@ -97,11 +99,12 @@ def test_the_curve_is_the_mean_response(name, tmp_path):
 def test_responses_that_vary_in_each_design(design):
     """One shape for everyone would give about -1.3, for -2."""
     Y, T, W, doses, _ = draw("a slope that varies")
+    cubic = make_pipeline(PolynomialFeatures(3), LinearRegression())
     weight = np.where(W[:, 0] > 0, 2.0, 1.0)
     arguments = {"weights": {"sample_weight": weight}, "clusters": {"groups": np.arange(N) // 10}}.get(
         design, {}
     )
-    options = {"folds": {"cv": 2}, "own learners": LINES}.get(design, {})
+    options = {"folds": {"cv": 2}, "own learners": dict.fromkeys(LINES, cubic)}.get(design, {})
     if design == "two workers":
         fit, other = on_threads(lambda k: curve().fit(Y[k::2], T[k::2], W=W[k::2]))
         assert pair(fit, **doses) == pair(other, **doses)

@@ -34,8 +34,10 @@ def test_doubleml_on_the_same_nuisances(default):
     assert 1 < pair(default)[1] / theirs.se[0] < 1.03  # the leverage adds 0.5%, give or take 0.5
     assert default.ate() == pytest.approx(2, abs=0.15)
     bounds = theirs.sensitivity_analysis(cf_y=0.05, cf_d=0.05).sensitivity_params["theta"]
-    assert default.sensitivity_interval(interval_type="theta") == pytest.approx(
-        (bounds["lower"][0], bounds["upper"][0])
+    for_leverage = np.sqrt(default._result.predictions.noise_factor)  # DoubleML takes residuals as held out
+    assert 1 < for_leverage < 1.01
+    assert np.ptp(default.sensitivity_interval(interval_type="theta")) == pytest.approx(
+        for_leverage * (bounds["upper"][0] - bounds["lower"][0])
     )
     np.testing.assert_allclose(
         default.predict_nuisances(DOSE.X, DOSE.W), [default.outcomes_, default.propensity_], atol=1e-3

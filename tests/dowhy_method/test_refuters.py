@@ -23,7 +23,7 @@ def table():
     z = (x + rng.logistic(size=N) > 0).astype(float)
     judge = rng.integers(30, size=N)
     data = pd.DataFrame({"age": w, "x": x, "z": z, "judge": judge, "dose": w + x + e, "other": x + u})
-    data["arm"] = w + x + 2 * e > 0
+    data["arm"] = (w + x + 2 * e > 0).astype(int)
     data["took"] = (2.5 * z + w / 2 + u > 1).astype(int)
     data["held"] = (judge / 6 + w / 2 + u > 2.5).astype(int)
     for name in ("arm", "dose", "took", "held"):
@@ -98,10 +98,15 @@ def test_a_sound_estimate_passes(design, refuter):
 
 @pytest.mark.parametrize("design", ["arms", "dose", "curve", "two doses", "instrument"])
 def test_a_confounded_estimate_fails_a_dummy_outcome_that_its_confounder_makes(design):
-    model, estimand, estimate = estimated(design, DATA.copy(), modifiers=())
-    options = {"unobserved_confounder_values": DATA.x, "transformation_list": [(lambda X: 3 * X[:, -1], {})]}
-    [found] = model.refute_estimate(estimand, estimate, "dummy_outcome_refuter", num_simulations=1, **options)
-    assert found.new_effect > 0.7
+    """The refuter's outcome is x and noise, on which the treatment has no effect. One model leaves x out."""
+    options = {"transformation_list": [("noise", {"std_dev": 1})], "num_simulations": 2}
+    data = DATA.assign(**dict.fromkeys(["y_arm", "y_dose", "y_took"], 3 * DATA.x))
+    effects = []
+    for modifiers in (["x"], []):
+        model, estimand, estimate = estimated(design, data, modifiers)
+        [found] = model.refute_estimate(estimand, estimate, "dummy_outcome_refuter", **options)
+        effects.append(found.new_effect)
+    assert abs(effects[0]) < 0.3 < 0.6 < effects[1]
 
 
 @pytest.mark.parametrize("design", ["curve", "two doses", "instrument"])

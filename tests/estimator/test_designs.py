@@ -102,10 +102,11 @@ def test_an_arm_that_is_extrapolated_widens_its_own_interval_and_no_other(tmp_pa
     fit.save(tmp_path / "model")
     design = np.column_stack([np.eye(3)[T], W, (T == 2) * W[:, 0]])
     covariance = np.linalg.inv(design.T @ design)  # of the regression that is true
-    for arm, most in ((1, 1.15), (2, 2)):
+    # Two thirds of the rows have no counterpart in arm 2, whose interval allows for a drift among them.
+    for arm, fewest, most in ((1, 0.8, 1.15), (2, 1.5, 4.5)):
         least = np.sqrt(covariance[arm, arm] + covariance[0, 0] - 2 * covariance[0, arm])
         effect = load(tmp_path / "model").average_effect(T1=arm)
-        assert 0.8 < effect.stderr / least < most
+        assert fewest < effect.stderr / least < most
         assert np.ptp(fit.intercept__interval(arm)) == pytest.approx(np.ptp(effect.conf_int), rel=0.05)
         assert fit.sensitivity_interval(c_y=0, c_t=0, T=arm) == pytest.approx(effect.conf_int)
 

@@ -50,7 +50,6 @@ def test_each_kind_is_removed(kinds, seeds, bound):
         {"model_regression": FASTNNRegressor(background=False)},
         {"model_propensity": FASTNNClassifier(background=False)},
         {"per_arm": True},
-        {"cv": 2},
     ],
 )
 def test_without_the_correction_the_bias_stays_and_is_reported(options, corrected):

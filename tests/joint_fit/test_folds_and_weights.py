@@ -87,10 +87,10 @@ def test_poor_overlap_allows_for_rows_without_counterparts(cv, monkeypatch):
     W = rng.normal(size=(4000, 3))
     index = 3.5 * (W[:, 0] + W[:, 1])
     T = rng.random(4000) < expit(index)
-    effect = 1 + (index < -6)
+    effect = 1 + 0.4 * (index < -6)  # a drift of the size that the walk's prior expects
     Y = -2 * np.sin(expit(index)) + W[:, 0] + T * effect + rng.normal(size=4000) / 4
     found = FIDDLE(cv=cv).fit(Y, T, W=W).average_effect()
     monkeypatch.setattr(algorithm, "propensity_walks", lambda *_: None)
     without = FIDDLE(cv=cv).fit(Y, T, W=W).average_effect()
     assert_covers(found, effect.mean())
-    assert found.stderr > 1.3 * without.stderr
+    assert found.stderr > 2 * without.stderr

@@ -116,5 +116,8 @@ def variance_of_ate(by_arm, variances, noise, fit_weight, t, propensity, weight,
         "variance": max(sampling + shrinkage_variance, of_scores),
         "of_scores": of_scores,
         "shrinkage_variance": shrinkage_variance,
-        "dof": min(max(parts.sum(), sampling) ** 2 / (parts @ parts) * one_minus_leverage, len(members)),
+        "dof": min(
+            max(parts.sum(), sampling + shrinkage_variance) ** 2 / (parts @ parts) * one_minus_leverage,
+            len(members),
+        ),
     }

@@ -27,6 +27,7 @@ _LEVELS_PER_KNOT = 6
 _MOST_KNOTS = 8
 _MOST_STEPS = 3
 _STEP_Z2 = 15.0  # about what the best of a few hundred steps reaches by chance
+_ROUNDING = 1e-12  # of a sum of squares
 _DETERMINED = 0.99  # of the treatment's variance lies between the levels
 
 
@@ -147,9 +148,15 @@ def less_level_means(block: Covariates, residuals: Array) -> Array:
 def levels_fix_the_treatment(block: Covariates, responses: Responses) -> bool:
     """Whether rows of one level all have the same treatment, so that none can be compared within it."""
     used = responses.used[:, responses.compared] & (block.sum(axis=1) > 0)[:, None]
-    treatment = _standardised(responses.values[:, responses.compared], used.astype(float))
-    sums, sizes, squares = totals(block.T @ treatment, block.T @ used.astype(float), np.sum(treatment**2))
-    return bool(squares > 0 and np.sum(sums**2 * reciprocal(sizes)) > _DETERMINED * squares)
+    treatment = responses.values[:, responses.compared] * used
+    sums, sizes, squares = totals(
+        block.T @ treatment, block.T @ used.astype(float), np.sum(treatment**2, axis=0)
+    )
+    of_mean = sums.sum(axis=0) ** 2 * reciprocal(sizes.sum(axis=0))
+    between = np.sum(sums**2 * reciprocal(sizes), axis=0) - of_mean
+    whole = squares - of_mean
+    varies = whole > _ROUNDING * squares
+    return bool(varies.any() and np.mean(between[varies] / whole[varies]) > _DETERMINED)
 
 
 def _joint_statistics(z: Array, products: Array, inverse_lengths: Array) -> Array:

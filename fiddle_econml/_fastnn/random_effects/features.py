@@ -22,7 +22,7 @@ from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.random_effects.bases import Basis, Kernel, RandomEffects, choose_bases
 from fiddle_econml._utils.matrix import Covariates, Matrix, gram_matrix
-from fiddle_econml._utils.shards import Array, row_count, total
+from fiddle_econml._utils.shards import Array, row_count, total, totals
 
 _OVERSAMPLE = 8  # further directions in the subspace iteration (Halko, Martinsson and Tropp 2011)
 _POWER_ITERATIONS = 4  # with fewer, the leading components' effects leak into the rest
@@ -50,9 +50,9 @@ class _Table:
     @classmethod
     def split(cls, values: Matrix, categories: list[Array], rng: np.random.Generator) -> _Table:
         """`categories` are masks of levels, which are uncorrelated and get no principal components."""
-        n_rows = row_count(values)
         ones = np.ones((len(values), 1), dtype=np.float32)
-        mean = (total(values.rmatvec(ones.T)) / n_rows).astype(np.float32)
+        sums, n_rows = totals(values.rmatvec(ones.T), len(values))
+        mean = (sums / n_rows).astype(np.float32)
         values.keep_transpose()
         centred = values.less(ones, mean)
 
@@ -60,7 +60,7 @@ class _Table:
         for levels in categories:
             others &= ~levels
         n_others = int(np.count_nonzero(others))
-        n_components = _principal_component_count(n_rows, n_others)
+        n_components = _principal_component_count(int(n_rows), n_others)
         vectors = np.zeros((len(others), n_components), dtype=np.float32)
         if n_components:
             width = min(n_components + _OVERSAMPLE, n_others)

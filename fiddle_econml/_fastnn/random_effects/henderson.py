@@ -25,8 +25,9 @@ from fiddle_econml._fastnn.fixed_effects import FixedEffects
 from fiddle_econml._fastnn.glm import Working
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.devices import float64_device
 from fiddle_econml._utils.matrix import gram_matrix
-from fiddle_econml._utils.shards import Array, total, totals, weighted_mean
+from fiddle_econml._utils.shards import Array, agreed, total, totals, weighted_mean
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; a limit on time
 _MOST_NEWTON_STEPS = 8  # for a 0/1 response; the same
@@ -162,8 +163,8 @@ class Henderson(ABC):
         return root * solved.cpu().numpy()
 
     def _cholesky(self, root: Array) -> torch.Tensor:
-        """Return the lower factor of S G S + I, on the device."""
-        scale = torch.from_numpy(root).to(self.features.device)
+        """Return the lower factor of S G S + I, on the device if it has float64."""
+        scale = torch.from_numpy(root).to(float64_device(self.features.device))
         scaled = torch.from_numpy(self._gram).to(scale.device) * scale
         scaled.mul_(scale.T)
         diagonal = scaled.diagonal().clone()
@@ -185,19 +186,21 @@ class _ByGram(Henderson):
     def reweigh(self, weight: Array) -> None:
         super().reweigh(weight)
         if not len(self._gram):
-            self._gram = self._sampling_gram()
-            self._gram_weight = total(self.features.weight.sum())
+            self._gram, self._gram_weight = self._sampling_gram()
         self._gram *= self._total_weight / self._gram_weight
         self._gram_weight = self._total_weight
 
-    def _sampling_gram(self) -> Array:
+    def _sampling_gram(self) -> tuple[Array, float]:
+        """Return C'WC under the sampling weights, and their sum."""
         features = self.features
         cross = np.zeros((self.n_fixed, len(features.variances)))  # X'WZ
         if cross.size:
             for rows, fixed in self.fixed.blocks():
                 cross += features.rmatvec(fixed.values.T * features.weight[rows], rows)
-        top = total(np.hstack([gram_matrix([self.fixed], features.weight), cross]))
-        return np.block([[top], [top[:, self.n_fixed :].T, features.gram]])
+        top, weight = totals(
+            np.hstack([gram_matrix([self.fixed], features.weight), cross]), features.weight.sum()
+        )
+        return np.block([[top], [top[:, self.n_fixed :].T, features.gram]]), weight
 
     def _solve(
         self, residuals: Array, variances: Array, start: Array, right_side: Array, tolerance: float
@@ -296,7 +299,7 @@ def _conjugate_gradients(
         gain = _column_dots(gradient, preconditioned)
         # A response of zero has only its right side to be measured by.
         objective = np.maximum(objective, gain)
-        if (gain <= tolerance**2 * objective).all():
+        if agreed((gain <= tolerance**2 * objective).all()):
             break
         direction = preconditioned + ratio_or_zero(gain, previous_gain) * direction
         previous_gain = gain
@@ -362,7 +365,7 @@ def _step_size(
     penalties = prior_precisions(variances) @ np.square(old + _STEP_SIZES * (new - old)) / 2
     objectives = total(losses) + penalties
     whole_step, *_, no_step = objectives
-    return 1.0 if whole_step <= no_step else float(_STEP_SIZES[objectives.argmin()])
+    return agreed(1.0 if whole_step <= no_step else float(_STEP_SIZES[objectives.argmin()]))
 
 
 def _column_dots(first: Array, second: Array) -> Array:

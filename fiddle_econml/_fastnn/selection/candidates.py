@@ -12,7 +12,7 @@ from fiddle_econml._fastnn.glm import Working
 from fiddle_econml._fastnn.selection.screening import Screen, left_out_variances
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import reciprocal
-from fiddle_econml._utils.shards import Array, cluster_sums, row_blocks, total
+from fiddle_econml._utils.shards import Array, agreed, cluster_sums, row_blocks, total
 
 # Limits on time. Terms and variables come strongest first, and only so many of them take part.
 _MOST_DEGREE = 3
@@ -57,6 +57,7 @@ def nominate(screen: Screen, chosen: list[Term], preselected: Sequence[Term], re
     found = screen.columns(parents[simple], probes[simple])
     columns: Iterable[int] = range(design.p)
     if design.p > _ALL_COLUMNS_POOLED:
+        found = agreed(found)
         columns = design.columns_of(active[:_POOLED_COLUMNS] + variables_of(found[:_NEW_COLUMNS_POOLED]))
     pool = active[:_POOLED_VARIABLES] + [design.raw(j) for j in columns]
 
@@ -86,7 +87,7 @@ def nominate(screen: Screen, chosen: list[Term], preselected: Sequence[Term], re
             for term in chosen[:_TERMS_TRIED_BY_ARM]
             for intercept in intercepts
         ]
-    return found
+    return agreed(found)
 
 
 def _is_plain_product(term: Term) -> bool:
@@ -132,7 +133,7 @@ def variance_ratios(
         design_effect = np.maximum(np.maximum(observed, expected) * for_students_tails, 1)
 
     # These residuals still hold the candidate's own effect, which matters if it is large and on few rows.
-    doubtful = np.flatnonzero(sandwich > tuned.DOUBTFUL_SANDWICH * noise * unexplained)
+    doubtful = agreed(np.flatnonzero(sandwich > tuned.DOUBTFUL_SANDWICH * noise * unexplained))
     if len(doubtful):
         residualised = candidates[doubtful] - on_model[doubtful] @ columns[model]
         left_out = left_out_variances(residualised, residuals, working.weight)

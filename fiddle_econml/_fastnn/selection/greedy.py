@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.stats import chi2
@@ -18,7 +19,7 @@ from fiddle_econml._fastnn.glm import GLM, PenalisedGLM, Working, cross_products
 from fiddle_econml._fastnn.selection.candidates import nominate, variance_ratios
 from fiddle_econml._fastnn.selection.screening import Screen
 from fiddle_econml._fastnn.selection.stepwise import Prices, Stepwise
-from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.shards import Array, agreed, alone, total, workers
 
 # Limits on time.
 _MOST_ROUNDS = 12
@@ -69,6 +70,14 @@ def select(
     again : bool
         Whether `start` was selected already, so that fewer rounds will do.
     """
+    if screen.whole is not None:
+        target, competitors = _gathered(target, competitors)
+        with alone():
+            selection = select(
+                screen.whole, target, penalty, preselected, start, competitors, nominees, again
+            )
+        return agreed(selection)
+
     design = screen.design if competitors is None else screen.design.with_extra_inputs(competitors)
     as_weighted = target
     target = _with_level_classes(as_weighted)
@@ -94,23 +103,36 @@ def select(
         prices = Prices(screen.design, terms, chosen, preselected, scale)
         stepwise = Stepwise(gram, n_rows=None if target.n_classes else total(target.weight.sum()))
         order = stepwise.run(len(mandatory), len(in_model), budget, prices)
+        positions = [*range(len(mandatory)), *order]
+        order, positions, coefficients, gain = agreed(
+            (order, positions, stepwise.coefficients()[positions], stepwise.gain)
+        )
 
         previous = chosen
         chosen = [terms[i] for i in order]
-        positions = [*range(len(mandatory)), *order]
-        glm = GLM(mandatory + chosen, stepwise.coefficients()[positions])
+        glm = GLM(mandatory + chosen, coefficients)
         predictor = glm.coefficients @ columns[positions]
         del columns
         if target.n_classes:  # that was only one step of Newton's method
             fit = PenalisedGLM(design, target, glm.terms).fit(start=predictor)
             glm = fit.glm
             predictor = fit.predictor
-        if set(chosen) <= set(previous) or stepwise.gain < 1:
+        if set(chosen) <= set(previous) or gain < 1:
             break
     if target is not as_weighted:
         glm = PenalisedGLM(design, as_weighted, glm.terms).fit().glm
     competitor_weights = glm.coefficients[len(mandatory_terms(screen.design)) : len(mandatory)]
     return Selection(chosen, glm, len(chosen) < budget, competitor_weights)
+
+
+def _gathered(target: Target, competitors: Array | None) -> tuple[Target, Array | None]:
+    """Return the same for the rows of all workers."""
+    by_worker = workers().gather([target.values, target.weight, target.clusters, target.offset, competitors])
+    joined: list[Any] = [
+        None if parts[0] is None else np.concatenate(parts) for parts in zip(*by_worker, strict=True)
+    ]
+    values, weight, clusters, offset, competitors = joined
+    return Target(values, weight, clusters, target.n_classes, offset), competitors
 
 
 def _with_level_classes(target: Target) -> Target:
@@ -150,14 +172,12 @@ def prune(
     gram = joined.T @ np.linalg.inv(covariance) @ joined
     prices = Prices(design, terms, terms[n_mandatory:], (), penalty)
     order = Stepwise(gram, n_rows=None).run(n_mandatory, len(terms), len(terms), prices)
-    return [*range(n_mandatory), *order]
+    return agreed([*range(n_mandatory), *order])
 
 
 def information_rows(target: Target) -> float:
     """The number of rows that decides how many terms can be estimated: all, or twice the rarer class."""
-    n_rows, n_events = total(
-        [np.count_nonzero(target.weight), np.count_nonzero(target.weight * target.values)]
-    )
+    n_rows, n_events = target.counts
     return float(2 * min(n_events, n_rows - n_events) if target.n_classes else n_rows)
 
 

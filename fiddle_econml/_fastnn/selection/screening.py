@@ -28,11 +28,12 @@ from fiddle_econml._fastnn.design import (
     linear_term,
 )
 from fiddle_econml._utils.arithmetic import ratio_or_zero
-from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, totals, workers
+from fiddle_econml._utils.shards import Array, alone, row_blocks, row_count, total, totals, workers
 
 _BINS = 32  # between a variable's quantiles
 _KNOT_SAMPLE = 4096  # rows from which those are found
 _NUDGES = (-0.04, -0.02, -0.008, 0.008, 0.02, 0.04)  # in standard deviations; a central bin is 0.08 wide
+_GATHERED_CELLS = 2**22  # a limit on traffic
 _DISTINCT = 1e-4  # standard deviations; values that are nearer may differ by rounding alone
 
 _MOST_NOMINEES = {
@@ -111,11 +112,20 @@ class _Binned:
 
 
 class Screen:
-    """Ranks products of a parent term with one more variable, by their fit to the residuals."""
+    """Ranks products of a parent term with one more variable, by their fit to the residuals.
+
+    Selection would take hundreds of exchanges between workers. So if its rows are few enough, each worker
+    gets them all, as the screen `whole`, and selects alone.
+    """
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self._n_rows = row_count(design)
+        self.whole: Screen | None = None
+        if workers().size > 1 and self._n_rows * design.p <= _GATHERED_CELLS:
+            whole_design = design.gathered()
+            with alone():
+                self.whole = Screen(whole_design)
         self._binned: dict[int, _Binned] = {}  # each variable is cut when it is first needed
         moments = np.zeros((2, len(design.filled)))
         for rows in row_blocks(len(design), len(design.filled)):
