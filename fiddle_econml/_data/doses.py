@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from fiddle_econml._data.columns import as_column, read_dose
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.splines import DoseTerm, first_terms, natural_spline, term_values
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
@@ -35,14 +36,18 @@ class Curve:
     common_range: Array | None = None  # the doses between which rows of every kind are found
 
     @classmethod
-    def fit(cls, featurizer: Any, dose: Array, weight: Array) -> Curve:
-        seen = dose[weight > 0]
+    def fit(cls, featurizer: Any, dose: Array, rows: Rows) -> Curve:
+        used = rows.weight > 0
+        seen = dose[used]
         ends = np.concatenate(column_range(seen[:, None]))
         sample = sample_of(seen)
         percentiles = np.percentile(np.append(sample, ends), np.arange(101))
         curve = cls(None, None, np.empty(0), percentiles, total(np.histogram(seen, _BINS, tuple(ends))[0]))
         if isinstance(featurizer, str):
-            curve.knots, curve.terms = first_terms(sample)
+            n_units = len(sample)
+            if rows.clusters is not None:
+                n_units = len(np.unique(sample_of(np.column_stack([seen, rows.clusters[used]])), axis=0))
+            curve.knots, curve.terms = first_terms(sample, n_units)
         else:
             curve.transformer = clone(featurizer, safe=False).fit(dose[:, None].copy())
         curve.used = independent_columns(curve._expand(seen))
@@ -120,14 +125,12 @@ def dose_columns(T: Any) -> list[pd.Series]:
     return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, "T"))]
 
 
-def expand_doses(
-    values: Array, names: list[str], featurizer: Any, weight: Array
-) -> tuple[Array, Doses | None]:
+def expand_doses(values: Array, names: list[str], featurizer: Any, rows: Rows) -> tuple[Array, Doses | None]:
     """Return the columns that the outcome is linear in; a single one as a vector."""
     if featurizer is None and len(names) == 1:
         return values[:, 0], None
     if featurizer is None:
-        if repeated := sorted(set(range(len(names))) - set(independent_columns(values[weight > 0]))):
+        if repeated := sorted(set(range(len(names))) - set(independent_columns(values[rows.weight > 0]))):
             raise ValueError(
                 f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, "
                 "so their effects cannot be told apart. Leave one out."
@@ -135,7 +138,7 @@ def expand_doses(
         return values, Doses(names)
     if len(names) > 1:
         raise ValueError("treatment_featurizer gives the curve of one dose. Pass the other doses as W.")
-    return curve_columns(Curve.fit(featurizer, values[:, 0], weight), values[:, 0], names[0])
+    return curve_columns(Curve.fit(featurizer, values[:, 0], rows), values[:, 0], names[0])
 
 
 def curve_columns(curve: Curve, dose: Array, name: str) -> tuple[Array, Doses]:

@@ -136,7 +136,7 @@ def read_inputs(
         for column, dose in zip(treatments, values.T, strict=True):
             _check_doses(dose, rows, called(column, "T"))
         dose_names = [name_of(column, "T") for column in treatments]
-        rows.dose, doses = expand_doses(values, dose_names, treatment_featurizer, weight)
+        rows.dose, doses = expand_doses(values, dose_names, treatment_featurizer, rows)
     if doses and X is not None:
         raise ValueError(
             "A curve, or the effect of each of several doses, is taken to be the same for everyone, so X "

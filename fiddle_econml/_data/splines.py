@@ -46,11 +46,12 @@ def term_values(terms: list[DoseTerm], dose: Array) -> Array:
     return np.column_stack([np.empty((len(dose), 0)), *(term(dose) for term in terms)])
 
 
-def first_terms(sample: Array) -> tuple[Array, list[DoseTerm]]:
+def first_terms(sample: Array, n_units: int) -> tuple[Array, list[DoseTerm]]:
     """Return the knots and the heaps that the doses alone call for.
 
     Rows that are heaped on the lowest dose or the highest, such as all who took none, need not lie on the
     curve of the others. They get a level of their own, and the knots are quantiles of the other rows.
+    `n_units` counts the rows, or with clusters each one's distinct doses.
     """
     values, counts = np.unique(sample, return_counts=True)
     heaps = []
@@ -58,7 +59,7 @@ def first_terms(sample: Array) -> tuple[Array, list[DoseTerm]]:
         if counts[end] >= max(_HEAP * len(sample), _ABOVE_NEIGHBOUR * counts[neighbour]):
             heaps.append(DoseTerm("heap", float(values[end])))
     others = sample[~np.isin(sample, [heap.at for heap in heaps])]
-    levels = _KNOTS if len(others) >= _ROWS_FOR_ALL_KNOTS else _KNOTS[::2]
+    levels = _KNOTS if min(len(others), n_units) >= _ROWS_FOR_ALL_KNOTS else _KNOTS[::2]
     if len(values) <= len(levels):  # each dose gets a level
         return values, heaps
     return np.unique(np.quantile(others, levels)), heaps

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 from fiddle_econml._aipw.identification import check_doses_vary
 from fiddle_econml._aipw.predictions import NuisancePredictions
-from fiddle_econml._data.inputs import Inputs, check_arm_sizes
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.estimators import FASTNN
@@ -22,8 +19,9 @@ from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, choose_clip
 from fiddle_econml._joint_fit.undersmoothing import Moves
 from fiddle_econml._joint_fit.variance_adjustment import adjust_held_out_variances, mean_adjustments
+from fiddle_econml._nuisances.folds import Split, make_splits, stratified_splits
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
-from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe, Split
+from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
 from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._utils.shards import Array, total, weighted_mean
 
@@ -72,7 +70,7 @@ def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
     for repeat in range(repeats):
         repeat_seed = seed if not repeat else int(np.random.default_rng([seed, repeat]).integers(2**31))
         recipe = Recipe.resolve(parameters, inputs, repeat_seed)
-        tasks += [(recipe, split) for split in _splits(cv, inputs, repeat_seed)]
+        tasks += [(recipe, split) for split in make_splits(cv, inputs, repeat_seed)]
     if parameters.use_ray:
         from fiddle_econml._ray.cluster import map_tasks
 
@@ -140,42 +138,6 @@ def loss_weights(role: str, rows: Rows) -> Array:
 
 def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
     return recipe.fit(inputs, split)
-
-
-def stratified_splits(rows: Rows, n_folds: int, seed: int) -> list[Split]:
-    """Folds that balance the arms and keep clusters whole."""
-    units = len(rows.t) if rows.clusters is None else len(np.unique(rows.clusters))
-    if n_folds > min(units, np.bincount(rows.t).max()):
-        raise ValueError(f"cv={n_folds} is more folds than there are groups, or rows in an arm. Lower cv.")
-    splitter = StratifiedKFold if rows.clusters is None else StratifiedGroupKFold
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The least populated class")  # arm sizes are checked later
-        splits = splitter(n_folds, shuffle=True, random_state=seed).split(rows.t, rows.t, rows.clusters)
-        return [split for split in splits if len(split[1])]
-
-
-def _splits(cv: Any, inputs: Inputs, seed: int) -> list[Split] | list[None]:
-    rows = inputs.rows
-    if isinstance(cv, Integral):
-        if cv == 1:
-            return [None]
-        splits = stratified_splits(rows, int(cv), seed)
-    else:
-        given = cv.split(inputs.covariates, rows.t, rows.clusters) if hasattr(cv, "split") else cv
-        splits = [(np.asarray(train), np.asarray(test)) for train, test in given]
-    if not splits or not np.array_equal(
-        np.sort(np.concatenate([s[1] for s in splits])), np.arange(len(rows.t))
-    ):
-        raise ValueError("cv must hold out every row exactly once, as KFold does.")
-    for number, (train, test) in enumerate(splits, 1):
-        if rows.clusters is not None and np.intersect1d(rows.clusters[train], rows.clusters[test]).size:
-            raise ValueError(
-                "cv splits groups across folds. Use an integer, or a splitter such as GroupKFold."
-            )
-        subject = f"the training rows of fold {number}"
-        remedy = "Use cv=1, other folds, or more data in that arm."
-        check_arm_sizes(rows.take(train), inputs.schema.arms, subject, remedy)
-    return splits
 
 
 def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: int) -> None:

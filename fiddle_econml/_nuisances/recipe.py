@@ -24,6 +24,7 @@ from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._joint_fit.problem import Fold
 from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
+from fiddle_econml._nuisances.folds import Split
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
@@ -36,7 +37,6 @@ from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, total
 
 ROLES = ("outcome", "propensity")
-Split = tuple[Array, Array]  # the positions of the training rows, and of the held-out ones
 
 
 @stored

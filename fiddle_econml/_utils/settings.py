@@ -60,15 +60,20 @@ def full_precision() -> Iterator[None]:
     import torch
 
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    lowered = [
-        (backend, backend.fp32_precision)
-        for backend in backends
-        if backend.fp32_precision not in ("none", "ieee")
-    ]
-    for backend, _ in lowered:
-        backend.fp32_precision = "ieee"
+    precisions = [backend.fp32_precision for backend in backends]
+    if set(precisions) <= {"none", "ieee"}:
+        yield
+        return
+
+    # torch keeps an older setting beside these, and its CUDA products raise an error if the two disagree.
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller has used only the newer settings
+        older = "highest"
+    torch.set_float32_matmul_precision("highest")
     try:
         yield
     finally:
-        for backend, before in lowered:
-            backend.fp32_precision = before
+        torch.set_float32_matmul_precision(older)
+        for backend, precision in zip(backends, precisions, strict=True):
+            backend.fp32_precision = precision

@@ -16,7 +16,8 @@ from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.training import Observer, State, observed_by
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS, Designs
 from fiddle_econml._joint_fit.separate import fit_outcome, fit_propensity
-from fiddle_econml._nuisances.crossfit import Split, loss_weights, row_losses
+from fiddle_econml._nuisances.crossfit import loss_weights, row_losses
+from fiddle_econml._nuisances.folds import Split
 from fiddle_econml._nuisances.recipe import Recipe
 from fiddle_econml._utils.shards import Array
 

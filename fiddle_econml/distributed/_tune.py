@@ -19,7 +19,7 @@ from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._estimator.fitting import check_parameters, read_data
 from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
-from fiddle_econml._nuisances.crossfit import Split, stratified_splits
+from fiddle_econml._nuisances.folds import Split, stratified_splits
 from fiddle_econml._nuisances.recipe import Recipe
 from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
 from fiddle_econml._ray.session import own_session

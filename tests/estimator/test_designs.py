@@ -7,7 +7,7 @@ from sklearn.model_selection import KFold
 
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._nuisances.crossfit import stratified_splits
+from fiddle_econml._nuisances.folds import stratified_splits
 from tests.support import assert_covers, linear, pair, simulate
 
 

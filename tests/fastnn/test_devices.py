@@ -3,14 +3,18 @@
 import numpy as np
 import pytest
 import torch
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
 from fiddle_econml._cli.main import main
-from fiddle_econml._fastnn import training
+from fiddle_econml._fastnn import estimators, predictor, training
 from fiddle_econml._fastnn.predictor import make_design
-from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
+from fiddle_econml._fastnn.random_effects import henderson
+from fiddle_econml._joint_fit import undersmoothing
+from fiddle_econml._utils.devices import cuda_devices, float64_device, on_reserved_gpu
 from fiddle_econml.distributed import train
 from tests.support import pair
 
@@ -39,7 +43,8 @@ def test_the_table_is_uploaded_once():
     assert whole.bytes < 2 * size  # the rest is vectors and the networks' few inputs
 
 
-def test_a_callers_precision_and_threads_are_set_aside_and_restored(study, monkeypatch):
+@pytest.mark.parametrize("precision", ["medium", "high"])
+def test_a_callers_precision_and_threads_are_set_aside_and_restored(precision, study, monkeypatch):
     seen, step = set(), training.training_step
 
     def watched(*arguments):
@@ -47,19 +52,42 @@ def test_a_callers_precision_and_threads_are_set_aside_and_restored(study, monke
             pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"
         ]
         seen.add((torch.backends.mkldnn.matmul.fp32_precision, max(pools, default=1)))
+        assert not torch.backends.cuda.matmul.allow_tf32  # as CUDA's products ask, and fail if settings clash
         return step(*arguments)
 
     expected = pair(FIDDLE().fit(study.Y, study.T, W=study.W))
     monkeypatch.setattr(training, "training_step", watched)
-    torch.set_float32_matmul_precision("medium")
+    torch.set_float32_matmul_precision(precision)
     try:
         with threadpool_limits(2, "blas"):
             before = threadpool_info()
             assert pair(FIDDLE().fit(study.Y, study.T, W=study.W)) == pytest.approx(expected)
-            assert (torch.get_float32_matmul_precision(), threadpool_info()) == ("medium", before)
+            assert (torch.get_float32_matmul_precision(), threadpool_info()) == (precision, before)
     finally:
         torch.set_float32_matmul_precision("highest")
     assert seen == {("ieee", 1)}
+
+
+def test_the_device_reaches_a_fastnn_within_any_model(study, monkeypatch):
+    devices = []
+    monkeypatch.setattr(
+        estimators, "resolve_device", lambda name: devices.append(name) or torch.device("cpu")
+    )
+    piped = make_pipeline(StandardScaler(), FASTNNRegressor())
+    options = {"model_regression": piped, "model_final": FASTNNRegressor(), "device": "cpu:0"}
+    FIDDLE(**options).fit(study.Y[:300], study.T[:300], X=study.X[:300], W=study.W[:300])
+    assert "cpu:0" in devices
+    assert "auto" not in devices
+    assert piped[-1].device == "auto"
+
+
+def test_a_device_without_float64_leaves_those_sums_to_the_cpu(monkeypatch):
+    def zeros(*_, dtype, device):
+        raise TypeError("the MPS framework doesn't support float64")
+
+    assert float64_device(torch.device("meta")).type == "meta"
+    monkeypatch.setattr(torch, "zeros", zeros)
+    assert float64_device(torch.device("mps")).type == "cpu"
 
 
 def test_a_nuisances_own_device_needs_a_gpu_and_takes_the_reserved_one():
@@ -70,8 +98,21 @@ def test_a_nuisances_own_device_needs_a_gpu_and_takes_the_reserved_one():
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
-def test_the_check_of_an_installation(device, capsys):
+def test_the_check_of_an_installation(device, capsys, monkeypatch):
+    paths = set()
+
+    def noting(owner, name):
+        function = getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda *a, **k: paths.add(function.__qualname__) or function(*a, **k)
+        )
+
+    noting(henderson._ByGram, "_solve")
+    noting(henderson._ByIteration, "_solve")
+    noting(undersmoothing, "fit_deep")
+    noting(predictor, "fit_dense")
     assert main(["check-gpu", "--device", device, "--rows", "3000" if device == "cuda" else "500"]) == 0
+    assert paths == {"_ByGram._solve", "_ByIteration._solve", "fit_deep", "fit_dense"}
     assert "speed-up" in capsys.readouterr().out
     assert main(["check-gpu", "--device", "cuda:99"]) == 1
     assert "is not available here" in capsys.readouterr().err

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, softmax
 
@@ -52,6 +53,21 @@ def test_no_rows_outcome_reaches_its_own_prediction():
     first, second = (FIDDLE(cv=splits).fit(y, T, W=X) for y in (Y, np.where(halves, X[:, 0] - Y, Y)))
     np.testing.assert_allclose(first.outcomes_[halves], second.outcomes_[halves], atol=1e-3)
     assert np.abs(first.outcomes_ - second.outcomes_)[~halves].mean() > 0.5
+
+
+@pytest.mark.parametrize("as_category", [True, False])
+def test_folds_cut_across_the_units_of_a_panel(as_category):
+    """A unit that was held out whole would go unadjusted, which moves the estimate by about 0.8."""
+    rng = np.random.default_rng(0)
+    unit = np.arange(3000) % 40
+    level = rng.normal(size=40)[unit]
+    T = rng.random(3000) < expit(level)
+    W = pd.DataFrame(
+        {"unit": pd.Categorical(unit) if as_category else 1000 + 7 * unit, "x": rng.normal(size=3000)}
+    )
+    effect = FIDDLE(cv=3).fit(level + T + rng.normal(size=3000), T, W=W, groups=unit).average_effect()
+    assert_covers(effect, 1)
+    assert effect.stderr < 0.07
 
 
 def test_warnings_read_every_fold(study):

@@ -1,5 +1,6 @@
 import json
 import os
+import random
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning
 from fiddle_econml._ray import session as ray_runtime
-from fiddle_econml._ray.cluster import require_everywhere
+from fiddle_econml._ray.cluster import fair_share, require_everywhere
 from fiddle_econml.distributed import require_resources, session, train
 from tests.on_ray.support import driver, wait_for
 from tests.support import python
@@ -99,6 +100,33 @@ def test_a_path_is_looked_for_from_the_nodes(connected, tmp_path):
     require_everywhere(str(tmp_path), "data")
     with pytest.raises(ValueError, match=r"data must be .* cannot see"):
         require_everywhere(str(tmp_path / "absent"), "data")
+
+
+@pytest.mark.xdist_group("ray")
+def test_a_session_does_not_rewind_the_callers_random_numbers(cluster):
+    draws = []
+    for _ in range(2):
+        with session(cluster.address):
+            draws.append((np.random.rand(), random.random()))  # noqa: NPY002
+    assert all(first != second for first, second in zip(*draws, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("hosts", "count", "gpus", "expected"),
+    [
+        ([(64, 0)] * 2, 2, 0, 64),
+        ([(64, 0)] * 2, 3, 0, 32),
+        ([(64, 8)], 2, 1, 8),
+        ([(0, 0), (1, 0)], 3, 0, 0.33),
+    ],
+)
+def test_a_workers_fair_share_of_the_cpus(hosts, count, gpus, expected, monkeypatch):
+    nodes = [
+        {"NodeID": k, "Alive": True, "Resources": {"CPU": c, "GPU": g}} for k, (c, g) in enumerate(hosts)
+    ]
+    monkeypatch.setattr(ray, "nodes", lambda: nodes)
+    monkeypatch.setattr(ray, "available_resources", lambda: {"CPU": sum(cpus for cpus, _ in hosts)})
+    assert fair_share(count, gpus, memory=0) == expected
 
 
 @pytest.mark.xdist_group("ray")

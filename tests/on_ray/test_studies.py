@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 import ray
+import torch
 
 from ray_jobs import study
 from ray_jobs.studies.presets import grid
@@ -12,7 +13,7 @@ pytestmark = pytest.mark.xdist_group("ray")
 
 
 def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(cluster, tmp_path):
-    sweep = "--scenarios paper --n 300 600 --p 20 50 --methods fiddle oracle_aipw --draws 3 --gpus-per-task 1"
+    sweep = "--scenarios paper --n 300 600 --p 20 50 --methods fiddle oracle_aipw --draws 3"
     arguments = [*sweep.split(), "--address", cluster.address, "--out", str(tmp_path), "--name"]
     folder = tmp_path / "broken" / "cells"
     with driver("-m", "ray_jobs.study", *arguments, "broken") as first:
@@ -29,13 +30,23 @@ def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(cluster, tmp_path)
 
     cells = Store(tmp_path / "whole").table()
     assert cells["node"].nunique() == 2
-    assert (cells["gpus"].map(len) == (cells["method"] == "fiddle")).all()
     assert (cells.groupby(["n", "p", "replication"])["oracle"].nunique() == 1).all()  # the same draws
     assert {path.name for path in (tmp_path / "whole").glob("*.png")} >= {
         "heat-map-paper-fiddle.png",
         "rmse-by-p-paper-n300.png",
     }
     assert study.main([*arguments, "whole", "--seed", "1"]) == 2
+
+
+def test_only_networks_reserve_a_gpu_and_one_that_cannot_use_it_stops(connected, tmp_path):
+    cells = grid(["paper"], [300], [20], ["fiddle", "oracle_aipw"], 1)
+    store = Store.open(tmp_path, cells, 0, None)
+    sweep(store, cells, None, gpus=1)  # the nodes' GPUs are only logical
+    found = store.table().set_index("method")
+    assert found.loc["oracle_aipw", ["status", "gpus"]].tolist() == ["ok", []]
+    assert (
+        torch.cuda.is_available() or "reserved a GPU, but torch cannot use it" in found.loc["fiddle", "error"]
+    )
 
 
 def test_a_failed_cell_is_counted(cluster, tmp_path, capsys):

@@ -7,6 +7,7 @@ import pytest
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets, load
 from fiddle_econml.distributed import train, tune
+from tests.aipw.test_instrument import judged
 from tests.kinds.tables import mixed_study
 from tests.on_ray.support import driver, own_workers, wait_for
 from tests.support import linear, pair
@@ -80,6 +81,16 @@ def test_workers_read_a_raw_table_as_one_process_does(connected, tmp_path):
     assert pair(tuned) == pytest.approx(pair(local))
 
 
+def test_judges_as_an_instrument(connected, tmp_path):
+    data = judged(0, spread=0.7)
+    data.to_parquet(tmp_path / "a.parquet")
+    estimator = FIDDLE(column_kinds={"judge": "category", "court": "category"})
+    spread = train(estimator, "y", "t", Z="judge", data=tmp_path / "a.parquet")
+    value, stderr = pair(estimator.fit(data.y, data.t, W=data[["age", "court"]], Z=data.judge))
+    assert pair(spread) == pytest.approx((value, stderr), abs=stderr / 2)
+    assert "First stage" in str(spread.summary())
+
+
 def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
     options = {
         "name": "run",
@@ -98,7 +109,8 @@ def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
 
     killer = threading.Thread(target=kill_one)
     killer.start()
-    spread = train(FIDDLE(), STUDY.Y, STUDY.T, W=STUDY.X, **options)
+    on_cpu = FIDDLE(device="cpu")  # the nodes' GPUs are only logical
+    spread = train(on_cpu, STUDY.Y, STUDY.T, W=STUDY.X, **options)
     killer.join()
 
     workers = spread.train_run_["workers"]
@@ -110,7 +122,7 @@ def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
     np.testing.assert_allclose(spread.predict_nuisances(W=STUDY.X)[0], spread.outcomes_, atol=1e-3)
     assert pair(spread, STUDY.T >= 0) == pytest.approx(pair(spread))
     with pytest.raises(ValueError, match="started with other data"):
-        train(FIDDLE(), STUDY.Y + 1, STUDY.T, W=STUDY.X, **options)
+        train(on_cpu, STUDY.Y + 1, STUDY.T, W=STUDY.X, **options)
     with pytest.raises(ValueError, match="started with other settings"):
         train(FIDDLE(per_arm=True), STUDY.Y, STUDY.T, W=STUDY.X, **options)
 

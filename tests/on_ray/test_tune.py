@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import ray.tune
+from dowhy import CausalModel
 
 from fiddle_econml import FIDDLE, FASTNNRegressor
 from fiddle_econml._cli.main import main
@@ -17,12 +18,13 @@ pytestmark = pytest.mark.xdist_group("ray")
 
 SEARCH = """
 import signal, sys
+from fiddle_econml import FIDDLE
 from fiddle_econml.distributed import tune
 from tests.support import simulate
 signal.signal(signal.SIGINT, signal.default_int_handler)
 study = simulate()
 tune(study.Y, study.T, W=study.covariates, num_samples=4, gpus_per_trial=0.5, name="search",
-     storage_path=sys.argv[1], address=sys.argv[2])
+     estimator=FIDDLE(device="cpu"), storage_path=sys.argv[1], address=sys.argv[2])
 """
 
 
@@ -34,6 +36,7 @@ def test_an_interrupted_search_resumes(cluster, study, tmp_path):
     interrupted = pd.Timestamp.now("UTC")
 
     options = {"gpus_per_trial": 0.5, "name": "search", "storage_path": tmp_path, "address": cluster.address}
+    options["estimator"] = FIDDLE(device="cpu")  # the nodes' GPUs are only logical
     estimator, trials = tune(study.Y, study.T, W=study.covariates, num_samples=4, **options)
     outcome, propensity = (trials[trials["model"] == role] for role in ("outcome", "propensity"))
     assert (len(outcome), len(propensity)) == (4, 4)
@@ -71,11 +74,31 @@ def test_settings_that_are_clearly_better_are_adopted(connected, study):
     assert "stopped" in set(trials["status"])  # by ASHA
 
 
-def test_tuning_from_the_command_line(cluster, tmp_path, capsys):
+def test_tuning_and_training_from_the_command_line(cluster, tmp_path, capfd):
     simulate().frame.to_csv(tmp_path / "a.csv", index=False)
-    options = f"--treatment t --outcome y --propensity 0.5 --json --tune 2 --address {cluster.address}"
+    options = (
+        f"--treatment t --outcome y --propensity 0.5 --json --tune 2 --workers 2 --address {cluster.address}"
+    )
     assert main(["estimate", str(tmp_path / "a.csv"), *options.split()]) == 0
-    assert json.loads(capsys.readouterr().out)["estimate"] == pytest.approx(2, abs=0.2)
+    output = capfd.readouterr()
+    assert json.loads(output.out)["estimate"] == pytest.approx(2, abs=0.2)
+    assert "Failed to fetch metrics" not in output.err
+
+
+def test_tuning_and_training_from_dowhy(connected, study):
+    model = CausalModel(study.frame, "t", "y", common_causes=list(study.covariates), effect_modifiers=[])
+    estimand = model.identify_effect()
+    options = {
+        "tune": {"num_samples": 1, "verbose": False},
+        "train": {"num_workers": 2, "cpus_per_worker": 0.5},
+    }
+    estimate = model.estimate_effect(estimand, "backdoor.fiddle", method_params=options)
+    assert [worker["cpus"] for worker in estimate.estimator.fiddle.train_run_["workers"]] == [0.5, 0.5]
+    assert estimate.value == pytest.approx(2, abs=4 * estimate.get_standard_error())
+    refit = estimate.estimator.get_new_estimator_object(estimand)
+    assert list(refit._on_ray) == ["train"]
+    with pytest.raises(TypeError, match="Did you mean 'num_workers'"):
+        model.estimate_effect(estimand, "backdoor.fiddle", method_params={"train": {"num_worker": 2}})
 
 
 def test_an_unknown_parameter_is_named(study):
