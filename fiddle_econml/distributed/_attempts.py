@@ -6,6 +6,7 @@ died, the workers share the CPUs of the others. Ray Train's controller imports t
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import pickle
@@ -34,7 +35,12 @@ ERROR_FILE = "input_error.json"
 ERRORS: dict[str, type[Exception]] = {"input": ValueError, "network": ConnectionError, "step": RuntimeError}
 """Errors that every retry would repeat, by the names that a worker writes into that file."""
 
-_POLL_SECONDS = "0.3"  # of the controller; a checkpoint, and the end of the run, wait for the next poll
+_SETTINGS = {
+    # A checkpoint, and the end of the run, wait for the controller's next poll.
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3",
+    # That would be one more actor to start. A host that is taken away is lost like any other.
+    "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
+}
 _LEAST_CPUS = 0.01
 
 
@@ -63,9 +69,17 @@ class _BackendConfig(BackendConfig):
         return _SharedGpus
 
 
+class _Trainer(DataParallelTrainer):
+    def _create_default_callbacks(self) -> list[Any]:
+        """There is no Ray Dataset to manage, and that callback's actor would take seconds to start."""
+        callbacks = super()._create_default_callbacks()
+        return [callback for callback in callbacks if type(callback).__name__ != "DatasetsCallback"]
+
+
 def run_workers(job: dict[str, Any], source: Any, needs: Needs, run: Run, max_failures: int) -> Any:
     """Return the last checkpoint, once the workers have done the `job` on the `source`'s rows."""
-    os.environ.setdefault("RAY_TRAIN_HEALTH_CHECK_INTERVAL_S", _POLL_SECONDS)  # the session puts it back
+    for name, value in _SETTINGS.items():
+        os.environ.setdefault(name, value)  # the session puts the environment back
     run.write(ERROR_FILE, "")
     cpus = needs.cpus
     failures = 0
@@ -89,7 +103,7 @@ def run_workers(job: dict[str, Any], source: Any, needs: Needs, run: Run, max_fa
 
 def _attempt(job: dict[str, Any], shards: list[list[Any]], needs: Needs, cpus: float, run: Run) -> Any:
     """The job travels as bytes, so that the controller need not import what it refers to."""
-    trainer = DataParallelTrainer(
+    trainer = _Trainer(
         _work,
         train_loop_config={"job": ray.cloudpickle.dumps(job | {"cpus": cpus}), "shards": shards},
         backend_config=_BackendConfig(),
@@ -117,8 +131,11 @@ def _attempt(job: dict[str, Any], shards: list[list[Any]], needs: Needs, cpus: f
 
 
 def _work(config: dict[str, Any]) -> None:
+    gc.disable()  # the imports make no garbage, and looking for some would take a third of their time
     from fiddle_econml.distributed._worker import train_shard
 
+    gc.freeze()
+    gc.enable()
     train_shard(pickle.loads(config["job"]), config["shards"])
 
 

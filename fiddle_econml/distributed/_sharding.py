@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,12 +17,11 @@ from scipy.sparse import issparse
 from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.table import as_table
-from fiddle_econml._io.parquet import ParquetTable, read_piece, stored_index
+from fiddle_econml._io.parquet import ParquetTable, stored_index
 from fiddle_econml._ray.cluster import require_everywhere
 from fiddle_econml._utils.checks import listing, nearest
-from fiddle_econml._utils.shards import Array
+from fiddle_econml.distributed._dealing import owners, read_and_deal
 
-_OWNER = "__worker__"
 _MIN_SHARD_ROWS = 10
 _MAX_READ_TASKS = 1000
 
@@ -31,13 +30,6 @@ def is_per_row(name: str, value: Any, n_rows: int) -> bool:
     if name == "propensity":
         return np.ndim(value) > 0 and len(value) == n_rows
     return name in ("Y", "T", "X", "W", "Z", "y", "groups", "sample_weight") and not np.isscalar(value)
-
-
-def owners(start: int, stop: int, count: int) -> Array:
-    """Deal rows in rounds, each from a scrambled first worker: no order of the rows gives unlike shards."""
-    rows = np.arange(start, stop, dtype=np.uint64)
-    first = pd.util.hash_array(rows // np.uint64(count)) % np.uint64(count)
-    return ((rows + first) % np.uint64(count)).astype(np.int64)
 
 
 class ArraySource:
@@ -142,9 +134,7 @@ class ParquetSource:
         return self.n_rows * len(_flatten(self.columns))
 
     def shards(self, count: int) -> list[list[Any]]:
-        """Return each worker's blocks. They are read now: the workers may leave no CPU for Ray Data."""
-        import ray.data
-
+        """Return each worker's blocks. Tasks read them now, since the workers may leave no CPU free."""
         n = self.n_rows
         system = self.table.system
         pieces = self.table.pieces
@@ -154,37 +144,13 @@ class ParquetSource:
         schema = pa.schema([self.table.schema.field(name) for name in _flatten(self.columns)])
         parts = [(piece, k) for piece in pieces for k, rows in enumerate(piece.group_rows) if rows]
         starts = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)])
-        stored = ray.put(parts)
-
-        def read(batch: pa.Table) -> Iterator[pa.Table]:
-            listed = ray.get(stored)
-            for k in batch["id"].to_pylist():
-                table = read_piece(system, listed[k][0], schema, [listed[k][1]])
-                yield table.append_column(_OWNER, [owners(starts[k], starts[k + 1], count)])
-
-        context = ray.data.DataContext.get_current().copy()
-        context.execution_options.preserve_order = True  # a resumed run must see the same shards
-        context.enable_progress_bars = False
-        with ray.data.DataContext.current(context):
-            numbers = ray.data.range(len(parts), override_num_blocks=min(len(parts), _MAX_READ_TASKS))
-            dataset = numbers.map_batches(read, batch_size=None, batch_format="pyarrow").materialize()
-            if dataset.count() != n:
-                raise ValueError(
-                    f"The Parquet files hold {n} rows, but {dataset.count()} were read. Try again."
-                )
-            deal = ray.remote(num_cpus=1, num_returns=count)(_deal)
-            dealt = [deal.remote(block, count) for block in dataset.to_arrow_refs()]
+        read = ray.remote(num_cpus=1, num_returns=count)(read_and_deal)
+        dealt = []
+        for batch in np.array_split(np.arange(len(parts)), min(len(parts), _MAX_READ_TASKS)):
+            dealt.append(read.remote(system, [parts[k] for k in batch], schema, starts[batch[0]], count))
         shards = [list(blocks) for blocks in zip(*dealt, strict=True)] if count > 1 else [dealt]
         ray.wait(shards[0], num_returns=len(dealt), fetch_local=False)
         return shards
-
-
-def _deal(block: pa.Table, count: int) -> Any:
-    owner, table = (
-        (block[_OWNER].to_numpy(), block.drop_columns(_OWNER)) if len(block) else (np.empty(0), block)
-    )
-    parts = [table.filter(pa.array(owner == rank)) for rank in range(count)]
-    return parts if count > 1 else parts[0]
 
 
 def _flatten(columns: dict[str, Any]) -> list[str]:

@@ -48,7 +48,7 @@ def train(
         What `estimator.fit` takes. With `data`, column names in place of arrays; the covariates
         (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named.
     data : path or URI, optional
-        A Parquet file or folder, read through Ray Data. Each worker holds only its rows, and
+        A Parquet file or folder, read by Ray tasks. Each worker holds only its rows, and
         reserves memory for them.
     num_workers : int, default=2
     cpus_per_worker : float, optional

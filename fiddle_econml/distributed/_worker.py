@@ -155,7 +155,10 @@ def _arguments(references: list[Any], columns: dict[str, Any] | None) -> dict[st
     """Fetch this worker's rows: ready arguments, or Arrow blocks and the columns that each one names."""
     if columns is None:
         return ray.get(references[0])
-    return arguments_from(lambda: map(ray.get, references), columns)
+    try:
+        return arguments_from(lambda: map(ray.get, references), columns)
+    except ray.exceptions.RayTaskError as error:  # a file could not be read
+        raise error.cause from None
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import ray.tune
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
 from fiddle_econml.distributed import train, tune
+from fiddle_econml.distributed._dealing import owners
 from fiddle_econml.distributed._runs import Run, digest
-from fiddle_econml.distributed._sharding import owners
 from fiddle_econml.distributed._share import arguments_from
 from tests.support import Threads, on_threads, simulate
 
