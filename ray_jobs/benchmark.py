@@ -19,6 +19,7 @@ from ray_jobs.benchmarks import (
     contests,
     coverage,
     doses,
+    hosts,
     memory,
     on_real,
     overview,
@@ -38,15 +39,19 @@ from ray_jobs.benchmarks import (
 )
 
 Parts = dict[str, Callable[..., Any]]
-"""Each returns a table or a figure. It gets the data `folder` and the `seed`, if it has such parameters."""
+"""Each returns a table or a figure. It gets the data `folder`, the `seed` and `out`, if it has such
+parameters.
+"""
 
 IN_THE_MANUAL: Parts = {
     "long": on_real.long,
     "long-in-all": on_real.long_in_all,
     "wide": on_real.wide,
+    "folds": on_real.folds,
     "varied": on_real.varied,
     "bias": on_real.bias,
     "real-outcomes": real_outcomes.real_outcomes,
+    "real-outcomes-warnings": real_outcomes.warnings,
     "raw": raw.raw,
     "raw-harmless": raw.harmless,
     "raw-speed": raw.many_reviews,
@@ -85,6 +90,7 @@ ON_REQUEST: Parts = {
     "seeds": coverage.seeds,
     "slow-peers": speed.slow_peers,
     "reading": reading.reading,
+    "hosts": hosts.hosts,
 }
 
 
@@ -114,7 +120,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"--data must be the folder of data sets, which is needed by {', '.join(needy)}")
     if options.docs and not (options.docs / "benchmarks.md").is_file():
         parser.error(f"--docs must be the folder with benchmarks.md, and {options.docs} is not")
-    given = {"folder": options.data and options.data.resolve(), "seed": options.seed}
+    given = {
+        "folder": options.data and options.data.resolve(),
+        "seed": options.seed,
+        "out": options.out.resolve(),
+    }
     with tasks.kept_in(options.out / "draws"):
         for name, own in parameters.items():
             print(f"\n## {name}\n", flush=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.inference import contrast
 from fiddle_econml._aipw.predictions import NuisancePredictions
@@ -51,22 +53,26 @@ def model_concerns(folds: list[Nuisances]) -> list[str]:
 
 
 def factor_concerns(
-    nuisances: Nuisances,
+    folds: list[Nuisances],
     inputs: Inputs,
     predictions: NuisancePredictions,
     means: Means,
     clip: float,
     seed: int,
 ) -> list[str]:
-    outcome = nuisances.outcome
-    propensity = nuisances.propensity
+    """The bias is the mean over those folds and repeats whose factors are clear."""
     schema = inputs.schema
-    if not isinstance(outcome, OutcomeNetworks) or not isinstance(propensity, PropensityNetwork):
+    by_fold = [
+        factor_bias(models.outcome, models.propensity, inputs.covariates, predictions, clip, seed)
+        for models in folds
+        if isinstance(models.outcome, OutcomeNetworks) and isinstance(models.propensity, PropensityNetwork)
+    ]
+    found = [each for each in by_fold if each is not None]
+    if not found:
         return []
-    biases = factor_bias(outcome, propensity, inputs.covariates, predictions, clip, seed)
+    biases = np.mean(found, axis=0)
     notes = []
-    for k, comparison in enumerate(() if biases is None else schema.comparisons()):
-        assert biases is not None
+    for k, comparison in enumerate(schema.comparisons()):
         bias = biases[k] if comparison.change is None else biases @ comparison.change
         stderr = contrast(means, comparison, schema, "ate", "difference", 0.05).stderr
         if abs(bias) > _BIAS_IN_ERRORS * stderr > 0:

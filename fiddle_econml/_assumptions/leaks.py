@@ -31,7 +31,11 @@ _ADVICE = {
 
 
 def leak_concerns(
-    inputs: Inputs, predictions: NuisancePredictions, plain: NuisancePredictions, models: Nuisances, seed: int
+    inputs: Inputs,
+    predictions: NuisancePredictions,
+    plain: NuisancePredictions,
+    folds: list[Nuisances],
+    seed: int,
 ) -> list[str]:
     """`plain` has the predictions of models without covariates."""
     rows = inputs.rows
@@ -49,9 +53,10 @@ def leak_concerns(
         left, whole = (
             weighted_mean(np.square(target - guess).sum(axis=1), weight) for guess in (fitted, constant)
         )
-        if not schema.encoders or getattr(models, role) is None or left >= _WORTH_A_LOOK * limit * whole:
+        if not schema.encoders or getattr(folds[0], role) is None or left >= _WORTH_A_LOOK * limit * whole:
             continue
-        selected = [j for network in models.networks(role) for j in network.columns]
+        networks = [network for models in folds for network in models.networks(role)]
+        selected = list(dict.fromkeys(j for network in networks for j in network.columns))
         names = _culprits(
             inputs, weight, target - constant, selected, arms if role == "outcome" else None, limit, seed
         )
@@ -62,7 +67,7 @@ def leak_concerns(
                 f"{' and '.join(map(repr, names))} all but {verb} the {subject}. {_ADVICE[role]} "
                 "Leave it out unless it was known before treatment."
             )
-        elif role == "outcome" and left < _NOISELESS * whole and models.networks(role):
+        elif role == "outcome" and left < _NOISELESS * whole and networks:
             notes.append(f"The covariates determine the {subject} almost exactly. {_ADVICE[role]}")
     return notes
 

@@ -46,7 +46,6 @@ def estimate(parameters: Parameters, inputs: Inputs, is_instrument: bool = False
         predictions = fitted.beside(inputs.rows)
     stage("checking overlap and balance")
     bias = fitted.bias
-    first = fitted.models[0]
     clip = fitted.clip
     rows = predictions.rows
     predictions.index_digest = None if inputs.index is None else index_digest(inputs.index)
@@ -59,7 +58,7 @@ def estimate(parameters: Parameters, inputs: Inputs, is_instrument: bool = False
     assert everyone.means is not None
     assert everyone.balance is not None
     effects, featurizer = fit_effects(parameters, inputs, predictions, fitted.models, seed)
-    notes = inputs.notes + leak_concerns(inputs, predictions, plain, first, seed) + fitted.notes
+    notes = inputs.notes + leak_concerns(inputs, predictions, plain, fitted.models, seed) + fitted.notes
     if inputs.propensity is not None:
         notes += stated_probabilities(rows, inputs.propensity, schema.labels)
     if schema.event is not None:
@@ -72,7 +71,7 @@ def estimate(parameters: Parameters, inputs: Inputs, is_instrument: bool = False
     notes += few_groups(rows, len(schema.arms))
     notes += model_concerns(fitted.models)
     notes += bias_concerns(bias)
-    notes += factor_concerns(first, inputs, predictions, everyone.means, clip, seed)
+    notes += factor_concerns(fitted.models, inputs, predictions, everyone.means, clip, seed)
     return Result(
         schema=schema,
         models=fitted.models,

@@ -219,9 +219,12 @@ class Recipe:
             # it.
             allow = isinstance(propensity_model, PropensityNetwork)
             bias = separate.assess_bias(designs, network.model, self.outcome_classes, settings, usable, allow)
-        observation, observed = separate.fit_observation(
-            designs, self.observation._settings("observation"), usable
-        )
+        observation = None
+        observed = np.ones(len(usable))
+        if inputs.rows.observed is not None:
+            observation, observed = separate.fit_observation(
+                designs, self.observation._settings("observation"), usable
+            )
 
         predictions = FoldPredictions(outcomes, propensity, usable, observed)
         if in_sample:

@@ -40,9 +40,9 @@ def require_resources(
 def what_is_missing(count: int, need: dict[str, float], purpose: str) -> str | None:
     nodes = {node["NodeID"]: dict(node["Resources"]) for node in ray.nodes() if node["Alive"]}
     whole = {name: sum(node.get(name, 0) for node in nodes.values()) for name in ("CPU", "GPU", "memory")}
-    context = ray.get_runtime_context()
     held = {}
     if in_ray_worker():  # a trial cannot lend what it holds
+        context = ray.get_runtime_context()
         held = context.get_assigned_resources()
         here = nodes[context.get_node_id()]
         here.update({name: here[name] - held[name] for name in set(held) & set(here)})

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE
-from ray_jobs.benchmarks.on_real import DEFAULT, NO_NETWORK, estimator
+from ray_jobs.benchmarks.on_real import DEFAULT, LIGHTGBM, NO_NETWORK, estimator
 from ray_jobs.benchmarks.pages import rms
 from ray_jobs.benchmarks.tasks import run
+from ray_jobs.studies.cells import Draw
+from ray_jobs.studies.methods import doubleml_lightgbm
 
 _STRONG_SELECTION = (1, 3, 5, 7)
 _REPLICATIONS = 10
@@ -74,6 +76,13 @@ def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any
                 "warns": any("Poor overlap" in text for text in fit.diagnostics().warnings),
             }
         )
+    draw = Draw(file["y"][setting, replication], file["t"][setting, replication], file["X"], effect.mean())
+    value, stderr = doubleml_lightgbm(draw, replication)
+    error = value - draw.truth
+    rows.append(
+        rows[0]
+        | {"target": f"`ate` by {LIGHTGBM}", "error": error, "covers": abs(error) < 1.959964 * (stderr or 0)}
+    )
     return rows
 
 

@@ -21,6 +21,7 @@ from ray_jobs.studies.methods import doubleml_lightgbm
 
 DEFAULT = "FIDDLE"
 NO_NETWORK = "FIDDLE, networks off"
+FOLDS = "FIDDLE(cv=5)"
 LIGHTGBM = "DoubleML, LightGBM"
 _WIDE_DRAWS = 2
 _VARIED_DRAWS = 96
@@ -35,6 +36,8 @@ _FAR = 3  # of a fit's own standard errors: a miss that it should have warned of
 def estimator(method: str) -> FIDDLE:
     if method == DEFAULT:
         return FIDDLE()
+    if method == FOLDS:
+        return FIDDLE(cv=5)
     return FIDDLE(
         model_regression=FASTNNRegressor(max_epochs=0), model_propensity=FASTNNClassifier(max_epochs=0)
     )
@@ -68,10 +71,12 @@ def scored(method: str, study: datasets.Study, seed: int) -> dict[str, Any]:
     }
 
 
-def _wide(name: str, kind: str, replication: int, folder: Path, seed: int) -> dict[str, Any]:
+def _wide(
+    name: str, kind: str, replication: int, folder: Path, seed: int, method: str = DEFAULT
+) -> dict[str, Any]:
     own = Cell(f"{name}-{kind}", *MATRICES[name], replication, "").seed(seed)
     study = datasets.simulate_on(matrix(name, folder), kind, own)
-    return scored(DEFAULT, study, own) | {"table": name, "kind": kind}
+    return scored(method, study, own) | {"table": name, "kind": kind}
 
 
 def _varied(method: str, folder: Path, seed: int) -> dict[str, Any]:
@@ -142,6 +147,13 @@ def wide(folder: Path, seed: int) -> pd.DataFrame:
         for method, (fits, error, covers, width) in peers.ON_SHORT_TABLES.items()
     ]
     return pd.DataFrame(rows)
+
+
+def folds(folder: Path, seed: int) -> pd.DataFrame:
+    """Cross-fitting beside the default, on the first draw of each short table and kind."""
+    cells = [(name, kind, 0) for name in MATRICES for kind in datasets.CONFOUNDINGS[:4]]
+    crossed = pd.DataFrame(run([(_wide, *cell, folder, seed, FOLDS) for cell in cells]))
+    return pd.DataFrame([_measures(DEFAULT, wide_draws(folder, seed, draws=1)), _measures(FOLDS, crossed)])
 
 
 def wide_more(folder: Path, seed: int) -> pd.DataFrame:

@@ -62,7 +62,21 @@ def summarise(draws: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def real_outcomes(folder: Path, seed: int) -> pd.DataFrame:
+def _draws(folder: Path, seed: int) -> pd.DataFrame:
     seeds = range(_FIRST * seed, _FIRST * seed + _DRAWS)
     tasks = [(one_draw, name, n_rows, folder, k) for name in _TABLES for n_rows in _ROWS for k in seeds]
-    return summarise(pd.DataFrame(run(tasks)))
+    return pd.DataFrame(run(tasks))
+
+
+def real_outcomes(folder: Path, seed: int) -> pd.DataFrame:
+    return summarise(_draws(folder, seed))
+
+
+def warnings(folder: Path, seed: int) -> pd.DataFrame:
+    draws = _draws(folder, seed)
+    warns = draws["warns"]
+    found = {
+        "Far misses that warn": f"{warns[draws['far']].sum()} of {draws['far'].sum()}",
+        "Covering fits that warn of bias": percent(warns[draws["covers"]]),
+    }
+    return pd.DataFrame([found])
