@@ -5,11 +5,15 @@ second moment of the weights, in that short model and in the long one (Chernozhu
 
     c_y = (sigma_short^2 - sigma_long^2) / sigma_long^2,    c_t = (nu_long^2 - nu_short^2) / nu_short^2,
     rho = (effect_short - effect_long) / sqrt((sigma_short^2 - sigma_long^2) (nu_long^2 - nu_short^2)).
+
+Terms that were selected flatter the longer model more, so both models are compared on held-out rows. The
+denominator of c_y is the fit's own sigma^2, which the bounds multiply it by.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -27,9 +31,10 @@ from fiddle_econml._estimator.fitting import read_data
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.arithmetic import ratio_or_zero
-from fiddle_econml._utils.checks import listing, nearest
+from fiddle_econml._utils.checks import as_seed, listing, nearest
 from fiddle_econml._utils.progress import showing_progress
 
+_FOLDS = 3
 _NEARLY_ALL = 0.999  # a fraction of one would bound nothing
 
 
@@ -61,25 +66,35 @@ def benchmark(
         raise ValueError(
             f"Y has {len(Y)} rows, but {len(rows.y)} were fitted. Pass the data that fit was given."
         )
+    parameters = replace(
+        parameters, model_final="auto", featurizer=None, random_state=as_seed(parameters.random_state)
+    )
+    fitted = Sensitivity.estimate(result.predictions, key, comparison)
+
+    def refitted(parameters: Parameters, X: Any, W: Any) -> Sensitivity:
+        inputs = read_data(parameters, Y, T, X, W, rows.weight, rows.clusters, None)
+        if not _are_the_same(inputs.rows, rows):
+            raise ValueError(
+                "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
+            )
+        with showing_progress():
+            refit = estimate(parameters, inputs)
+        same = refit.schema.compare(*comparison.labels) if result.schema.is_dose else comparison
+        return Sensitivity.estimate(refit.predictions, key, same)
+
+    long = fitted
+    if isinstance(parameters.cv, Integral) and parameters.cv == 1:
+        parameters = replace(parameters, cv=_FOLDS)
+        long = refitted(parameters, X, W)
     kinds = {name: kind for name, kind in (parameters.column_kinds or {}).items() if str(name) not in names}
     others = [_without(table, role, names, parameters) for role, table in (("X", X), ("W", W))]
-    parameters = replace(parameters, column_kinds=kinds, model_final="auto", featurizer=None)
-    inputs = read_data(parameters, Y, T, *others, rows.weight, rows.clusters, None)
-    if not _are_the_same(inputs.rows, rows):
-        raise ValueError(
-            "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
-        )
-    with showing_progress():
-        refitted = estimate(parameters, inputs)
+    short = refitted(replace(parameters, column_kinds=kinds), *others)
 
-    long = Sensitivity.estimate(result.predictions, key, comparison)
-    same = refitted.schema.compare(*comparison.labels) if result.schema.is_dose else comparison
-    short = Sensitivity.estimate(refitted.predictions, key, same)
     in_outcome = max(short.sigma_squared - long.sigma_squared, 0)
     in_weights = max(long.nu_squared - short.nu_squared, 0)
     change = short.effect - long.effect
     found = {
-        "c_y": min(ratio_or_zero(in_outcome, long.sigma_squared), _NEARLY_ALL),
+        "c_y": min(ratio_or_zero(in_outcome, fitted.sigma_squared), _NEARLY_ALL),
         "c_t": min(ratio_or_zero(in_weights, short.nu_squared), _NEARLY_ALL),
         "rho": np.clip(ratio_or_zero(change, np.sqrt(in_outcome * in_weights)), -1, 1),
         "change": change,

@@ -1188,7 +1188,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     ) -> pd.DataFrame:
         """Return how strong an unmeasured confounder would be, if it were like the named `columns` together.
 
-        The study is fitted once more, without them, and with the same weights and clusters.
+        The study is fitted again with and without them, and compared on held-out rows. That takes the fit's
+        own weights, clusters and folds, or three folds if it had none.
 
         Parameters
         ----------

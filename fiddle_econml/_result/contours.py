@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fiddle_econml._aipw.sensitivity import Sensitivity
-from fiddle_econml._result.plot import BLUE, GREY, ORANGE, STYLE, new_figure, shortened
+from fiddle_econml._result.plot import BLUE, GREY, ORANGE, STYLE, in_figures, new_figure, shortened
 
 _POINTS = 40  # along each axis
 _LEAST_REACH = 0.05
@@ -33,7 +33,7 @@ def draw_contours(
             lines = axes.contour(
                 strengths, strengths, bounds, 8, colors=GREY, linewidths=0.8, linestyles="solid"
             )
-            axes.clabel(lines, [level for level in lines.levels if level != null], fmt="%.4g", fontsize=9)
+            axes.clabel(lines, [level for level in lines.levels if level != null], fmt=in_figures, fontsize=9)
         if bounds.min() < null < bounds.max():
             axes.contour(strengths, strengths, bounds, [null], colors=ORANGE, linewidths=2)
             label = f"The bound reaches {null:g}; robustness value {robustness:.2g}"
@@ -43,7 +43,7 @@ def draw_contours(
             bound = analysis.bounds(c_y, c_t, rho, alpha, kind)[side]
             axes.plot([c_t], [c_y], "D", color=BLUE, clip_on=False)
             axes.annotate(
-                f"like {shortened(name)}: {bound:.4g}", (c_t, c_y), (7, 5), textcoords="offset points"
+                f"like {shortened(name)}: {in_figures(bound)}", (c_t, c_y), (7, 5), textcoords="offset points"
             )
         subject = f"the {100 * (1 - alpha):g}% interval" if kind == "ci" else "the estimate"
         axes.set(

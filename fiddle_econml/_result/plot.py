@@ -220,7 +220,7 @@ def _effects(axes: Axes, findings: Findings) -> None:
             capsize=4,
         )
         axes.annotate(
-            f"{effect.value:.4g} ({low:.4g} to {high:.4g})",
+            f"{in_figures(effect.value)} ({in_figures(low)} to {in_figures(high)})",
             (effect.value, row),
             (0, 8),
             "data",
@@ -243,6 +243,11 @@ def _effects(axes: Axes, findings: Findings) -> None:
         xlabel=f"{first.measure.capitalize()} in {shortened(findings.schema.outcome)}",
     )
     axes.set_title(f"Effects, with {100 * (1 - first.alpha):g}% intervals")
+
+
+def in_figures(value: float) -> str:
+    """Four digits, or a whole amount in the thousands without an exponent."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def _cut(label: object) -> object:

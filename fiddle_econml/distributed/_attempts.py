@@ -17,12 +17,12 @@ import ray
 from ray.train import (
     CheckpointConfig,
     ControllerError,
-    FailureConfig,
     RunConfig,
     ScalingConfig,
     TrainingFailedError,
 )
 from ray.train.backend import Backend, BackendConfig
+from ray.train.v2.api.config import FailureConfig
 from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 
 from fiddle_econml._ray.cluster import fair_share, wait_until_hosts_are_known, what_is_missing
