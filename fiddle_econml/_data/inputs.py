@@ -109,7 +109,7 @@ def read_inputs(
     }
     if declared:
         names = [name for role, table in tables.items() for name in column_names(table, role)]
-        instruments = [] if Z is None else [str(column.name) for column in instrument_columns(Z)]
+        instruments = [] if Z is None else [name_of(column, "Z") for column in instrument_columns(Z)]
         check_declared_columns(declared, names + instruments)
     by_row = propensity if np.ndim(propensity) == 2 or isinstance(propensity, pd.Series) else None
     index = check_aligned(

@@ -47,7 +47,7 @@ def read_stages(
     if schema.controls is not None:
         for column in columns:
             refuse_as_covariate(column, schema.controls.as_table(W), "W")
-    read = [_read_instrument(column, declared.get(str(column.name))) for column in columns]
+    read = [_read_instrument(column, declared.get(name_of(column, "Z"))) for column in columns]
     numbers = [values for values, labels in read if len(labels) <= 2]
     categories = [values for values, labels in read if len(labels) > 2]
 

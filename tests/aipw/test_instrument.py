@@ -188,12 +188,11 @@ def test_judges_are_a_category_with_a_leave_out_first_stage(by_judge, tmp_path):
     assert estimator.average_effect().stderr < 0.25
     for labels in (data.judge.astype("category"), data.judge.map("judge {}".format)):
         assert pair(FIDDLE().fit(data.y, data.t, Z=labels, **arguments)) == pytest.approx(pair(estimator))
+    unnamed = FIDDLE(column_kinds={"Z": "category"}).fit(data.y, data.t, Z=data.judge.to_numpy(), **arguments)
+    assert pair(unnamed) == pytest.approx(pair(estimator))
     estimator.save(tmp_path / "model")
-    assert (
-        load(tmp_path / "model")
-        .subgroup_effects(data.age > 0)
-        .equals(estimator.subgroup_effects(data.age > 0))
-    )
+    older = data.age > 0
+    assert load(tmp_path / "model").subgroup_effects(older).equals(estimator.subgroup_effects(older))
     assert "from other rows" in str(estimator.summary())
 
 
