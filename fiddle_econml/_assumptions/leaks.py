@@ -50,9 +50,8 @@ def leak_concerns(
         is_number = schema.event is None if role == "outcome" else schema.is_dose
         limit = _DETERMINED["numbers" if is_number else "classes"]
         weight = loss_weights(role, rows)
-        left, whole = (
-            weighted_mean(np.square(target - guess).sum(axis=1), weight) for guess in (fitted, constant)
-        )
+        squares = [np.square(target - guess).sum(axis=1) for guess in (fitted, constant)]
+        left, whole = weighted_mean(np.column_stack(squares), weight)
         if not schema.encoders or getattr(folds[0], role) is None or left >= _WORTH_A_LOOK * limit * whole:
             continue
         networks = [network for models in folds for network in models.networks(role)]

@@ -27,7 +27,7 @@ from fiddle_econml._fastnn.working_set import (
     design_effect,
     every_column,
 )
-from fiddle_econml._utils.shards import Array, row_count, total, weighted_mean, z_of_sum
+from fiddle_econml._utils.shards import Array, totals, weighted_mean, z_of_sum
 
 
 @dataclass
@@ -176,16 +176,17 @@ def _gain_of_selected_terms(working_set: WorkingSet, target: Target, trend: list
         by_all_terms = PenalisedGLM(sample, task, selection.fit.terms).fit(by_trend).predictor
         n_curved = sum(not term.is_linear for term in selection.terms)
         loss_per_chi_square = 0.5 if task.n_classes else dispersion(by_all_terms, task)
-        optimism = tuned.OPTIMISM_PER_TERM * n_curved * loss_per_chi_square / row_count(sample)
-        gain += max(_training_loss(by_trend, task) - _training_loss(by_all_terms, task) - optimism, 0)
+        optimism = tuned.OPTIMISM_PER_TERM * n_curved * loss_per_chi_square / working_set.screen.n_rows
+        saved = weighted_mean(_row_losses(by_trend, task) - _row_losses(by_all_terms, task), task.weight)
+        gain += max(saved - optimism, 0)
     return gain
 
 
-def _training_loss(predictor: Array, task: Target) -> float:
+def _row_losses(predictor: Array, task: Target) -> Array:
     output = predictor + task.shift
     if task.n_classes:
-        return float(weighted_mean(np.logaddexp(0, output) - task.values * output, task.weight))
-    return float(weighted_mean((task.values - output) ** 2, task.weight))
+        return np.logaddexp(0, output) - task.values * output
+    return (task.values - output) ** 2
 
 
 def _follows_residuals(out_of_fold: Array, residuals: Array, task: Target) -> bool:
@@ -221,8 +222,9 @@ def _weighted_by_arm_precision(working_set: WorkingSet, fitted: Array) -> Target
     target = working_set.target
     arms = working_set.design.arms
     squares = (target.values - target.shift - fitted[:, 0]) ** 2
-    pooled = max(weighted_mean(squares, target.weight), MIN_DISPERSION)
-    sums, sizes = total([(target.weight * squares) @ arms, target.weight @ arms])
+    sums, sizes = totals((target.weight * squares) @ arms, target.weight @ arms)
+    pooled = max(sums.sum() / sizes.sum(), MIN_DISPERSION)
     variances = np.maximum((sums + pooled) / (sizes + 1), pooled * tuned.LEAST_ARM_NOISE)
     weight = target.weight / (arms @ variances)
-    return replace(target, weight=weight * total(target.weight.sum()) / total(weight.sum()))
+    mean_precision = np.sum(sizes / variances) / sizes.sum()
+    return replace(target, weight=weight / mean_precision)

@@ -139,7 +139,7 @@ def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
 def _apply(
     problem: Problem, predictions: NuisancePredictions, shift: Array
 ) -> tuple[NuisancePredictions, dict[Key, Move]]:
-    moves = {key: _move(predictions, key, shift) for key in predictions.keys}
+    moves = _moves(predictions, predictions.keys, shift)
     outcomes = predictions.outcomes + shift
     if problem.outcome.n_classes:
         outcomes = outcomes.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
@@ -147,15 +147,18 @@ def _apply(
 
 
 def _squared_z_of_move(predictions: NuisancePredictions, shift: Array) -> float:
-    move = _move(predictions, "ate", shift)
+    move = _moves(predictions, ["ate"], shift)["ate"]
     return float(np.mean(ratio_or_zero(np.square(move.size), move.variance)))
 
 
-def _move(predictions: NuisancePredictions, key: Key, shift: Array) -> Move:
+def _moves(predictions: NuisancePredictions, keys: list[Key], shift: Array) -> dict[Key, Move]:
     """A (rows, arms) shift changes each row's predicted effect, and the other way its weighted residual."""
     rows = predictions.rows
-    form = predictions.linear_form(key)
     in_received_arm = shift[np.arange(len(shift)), rows.t, None]
-    by_row = form.averaging * (shift @ form.contrasts) - form.balancing * in_received_arm
-    by_unit = unit_sums(by_row, rows.clusters)
-    return Move(*totals(by_row.sum(axis=0), np.einsum("ij,ij->j", by_unit, by_unit, dtype=float)))
+    local_sums = []
+    for key in keys:
+        form = predictions.linear_form(key)
+        by_row = form.averaging * (shift @ form.contrasts) - form.balancing * in_received_arm
+        by_unit = unit_sums(by_row, rows.clusters)
+        local_sums.append([by_row.sum(axis=0), np.einsum("ij,ij->j", by_unit, by_unit, dtype=float)])
+    return {key: Move(*sums) for key, sums in zip(keys, totals(*local_sums), strict=True)}

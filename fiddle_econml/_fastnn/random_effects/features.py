@@ -22,7 +22,7 @@ from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.random_effects.bases import Basis, Kernel, RandomEffects, choose_bases
 from fiddle_econml._utils.matrix import Covariates, Matrix, gram_matrix
-from fiddle_econml._utils.shards import Array, row_count, total, totals
+from fiddle_econml._utils.shards import Array, total, totals
 
 _OVERSAMPLE = 8  # further directions in the subspace iteration (Halko, Martinsson and Tropp 2011)
 _POWER_ITERATIONS = 4  # with fewer, the leading components' effects leak into the rest
@@ -113,9 +113,9 @@ class Features:
             [table.rest.shape[1] for table in tables], start=self.principal_scores.shape[1]
         )
 
-        n_rows = row_count(design)
         squares = [part.squares(np.ones(len(design))) for part in self._parts]
-        self.variances = total(np.concatenate(squares)) / n_rows
+        sums_of_squares, n_rows = totals(np.concatenate(squares), len(design))
+        self.variances = sums_of_squares / n_rows
         self.are_few = len(self.variances) <= min(_MOST_GRAM_FEATURES, np.sqrt(_GRAM_CELLS_PER_ROW * n_rows))
         self.components = self._variance_components(np.square(design.projection.residual_scale))
 

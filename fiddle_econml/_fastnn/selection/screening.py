@@ -120,9 +120,9 @@ class Screen:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self._n_rows = row_count(design)
+        self.n_rows = row_count(design)
         self.whole: Screen | None = None
-        if workers().size > 1 and self._n_rows * design.p <= _GATHERED_CELLS:
+        if workers().size > 1 and self.n_rows * design.p <= _GATHERED_CELLS:
             whole_design = design.gathered()
             with alone():
                 self.whole = Screen(whole_design)
@@ -132,14 +132,14 @@ class Screen:
             squares = self._squares(rows)
             moments[0] += squares.sum(axis=0)
             moments[1] += np.einsum("ij,ij->j", squares, squares)
-        second, fourth = total(moments) / self._n_rows
+        second, fourth = total(moments) / self.n_rows
         self._variance_of_squares = np.maximum(fourth - second**2, _LEAST_SQUARE_VARIANCE)
 
     def probes(self, parents: Sequence[Term], residuals: Array) -> Array:
         """Return the (parents, rows) residuals times each parent, centred and of unit length."""
         probes = self.design.evaluate(parents)
         probes *= residuals.astype(np.float32)
-        means = total(probes.sum(axis=1)) / self._n_rows
+        means = total(probes.sum(axis=1)) / self.n_rows
         probes -= means[:, None].astype(np.float32)
         lengths = np.sqrt(total(np.einsum("ij,ij->i", probes, probes))) + _LEAST_LENGTH
         probes /= lengths[:, None].astype(np.float32)
@@ -180,7 +180,7 @@ class Screen:
         pairs = values[first] * values[second]
         by_intercept = [pairs @ (values * probe).T for probe in self.probes(intercepts, residuals)]
         sums, squares = totals(by_intercept, np.square(pairs) @ np.square(values).T)
-        squared_z = sums**2 / (squares / self._n_rows + _LEAST_CUBE_VARIANCE)  # (intercepts, pairs, third)
+        squared_z = sums**2 / (squares / self.n_rows + _LEAST_CUBE_VARIANCE)  # (intercepts, pairs, third)
         is_in_order = second[:, None] <= np.arange(len(pool))  # so that each triple counts once
         best = strongest(
             np.where(is_in_order, squared_z, 0), _MOST_NOMINEES["cube"], _LEAST_SQUARED_Z["cube"]
@@ -270,7 +270,7 @@ class Screen:
 
     def _cut(self, variables: list[int]) -> list[_Binned]:
         values = self.design.truncated(self.design.values(variables))
-        stride = max(self._n_rows // _KNOT_SAMPLE, 1)
+        stride = max(self.n_rows // _KNOT_SAMPLE, 1)
         samples = np.sort(np.hstack(workers().gather(values[:, ::stride])), axis=1)
         all_knots = [_knots(sample) for sample in samples]
         all_codes = []
@@ -287,7 +287,7 @@ class Screen:
             if len(knots) < 2:  # a binary variable has no shape beyond its linear term
                 knots = knots[:0]
             atoms = [Atom(variable, shape, float(knot)) for shape in (ABOVE, RISE) for knot in knots]
-            patterns = _patterns(knots, sums / np.maximum(counts, 1), counts / self._n_rows)
+            patterns = _patterns(knots, sums / np.maximum(counts, 1), counts / self.n_rows)
             binned.append(_Binned(codes, atoms, patterns))
         return binned
 

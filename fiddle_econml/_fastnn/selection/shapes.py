@@ -12,7 +12,7 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import LINEAR, SIGN, Atom, Design, Term
 from fiddle_econml._fastnn.selection.screening import left_out_variances, strongest
 from fiddle_econml._utils.arithmetic import ratio_or_zero
-from fiddle_econml._utils.shards import Array, row_blocks, row_count, total
+from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, totals
 
 _BINS = 32  # of equal width
 _BINNED_RANGE = 2.4  # standard deviations to either side; the outer bins take the 2% of normal values beyond
@@ -37,7 +37,8 @@ def curved_columns(design: Design, residuals: Array, design_effect: float) -> li
     columns = design.filled
     design, residuals = _sampled(design, residuals, len(columns) / _CURVE_CELLS)
     sums, counts = _sums_by_bin(design, columns, residuals)
-    noise = design_effect * total(residuals @ residuals) / row_count(design)
+    sum_of_squares, n_rows = totals(residuals @ residuals, len(design))
+    noise = design_effect * sum_of_squares / n_rows
     statistic = ratio_or_zero((sums**2 / np.maximum(counts, 1)).sum(axis=1), noise)
     n_bins = np.count_nonzero(counts, axis=1)
     threshold = chi2.isf(tuned.FALSE_ALARMS / max(len(columns), 1), np.maximum(n_bins - 1, 1))
@@ -69,8 +70,8 @@ def interacting_pairs(design: Design, residuals: Array) -> list[Term]:
 
     variable = int if idiosyncratic else design.raw
     products = design.evaluate([Term((Atom(variable(i)), Atom(variable(j)))) for i, j in shortlist])
-    means = total(products.sum(axis=1)) / row_count(design)
-    products -= means[:, None].astype(np.float32)
+    product_sums, n_rows = totals(products.sum(axis=1), len(design))
+    products -= (product_sums / n_rows)[:, None].astype(np.float32)
     sums = total(products @ residuals)
     squared_z = ratio_or_zero(sums**2, left_out_variances(products, residuals, np.ones(len(residuals))))
     return [
@@ -115,5 +116,5 @@ def _sampled(design: Design, residuals: Array, cost_of_a_row: float) -> tuple[De
     """Take as many evenly spaced rows as cost one in all, and centre their residuals."""
     stride = max(round(row_count(design) * cost_of_a_row), 1)
     residuals = residuals[::stride]
-    mean = total(residuals.sum()) / row_count(residuals)
-    return design.take(slice(None, None, stride)), residuals - mean
+    residual_sum, n_sampled = totals(residuals.sum(), len(residuals))
+    return design.take(slice(None, None, stride)), residuals - residual_sum / n_sampled
