@@ -52,10 +52,15 @@ def write_table(folder: Path, n_rows: int) -> None:
 
 def _fit_here(table: Path) -> dict[str, Any]:
     before = peak_megabytes()
+    started = time.perf_counter()
     rows = pd.read_parquet(table)
     with threadpool_limits(1):
         effect = FIDDLE().fit(rows["y"], rows["t"], W=rows.drop(columns=["y", "t"])).average_effect()
-    return {"Peak growth, MB": f"{peak_megabytes() - before:,.0f}", "Estimate": _shown(effect)}
+    return {
+        "Seconds": time.perf_counter() - started,
+        "Peak growth, MB": f"{peak_megabytes() - before:,.0f}",
+        "Estimate": _shown(effect),
+    }
 
 
 def _local(table: Path, n_rows: int) -> dict[str, Any]:
