@@ -195,6 +195,8 @@ FOREST_PILOT_Z = 2.0
 """The least sum of the two forests' z-scores in a long table's pilot sample. This saves time."""
 FOREST_Z = 4.0
 """The least sum of those two and the move's. About one correct model in a hundred passes it."""
+FOREST_MOVE_Z = 4.0
+"""A move beyond this is enough alone. Where only the treatment had steps, 22 draws gave at most 2.6."""
 FOREST_CHANCE_EVIDENCE = 1.0
 FOREST_EXTRAPOLATION = 1.4
 """Weak forests removed about half of the bias, so their shift is multiplied by this."""

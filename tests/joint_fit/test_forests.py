@@ -1,5 +1,7 @@
 """The second correction on narrow tables, where the treatment shows what a noisy outcome cannot."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.special import expit, softmax
@@ -87,6 +89,14 @@ def test_two_workers_agree():
     assert pair(first) == pair(second)
     assert first.diagnostics().correction > 0.5
     assert_covers(first.average_effect(), 1)
+
+
+@pytest.mark.parametrize(("move", "is_applied"), [(2.5, False), (9.0, True)])
+def test_a_large_move_counts_though_the_outcomes_forest_predicts_nothing(move, is_applied, monkeypatch):
+    monkeypatch.setattr(undersmoothing, "_squared_z_of_move", lambda *_: move**2)
+    found = SimpleNamespace(shift=np.ones(5), z_treatment=14.0, z_outcome=-0.5)
+    shift = undersmoothing._by_forests(found, SimpleNamespace(outcomes=np.zeros((5, 2))))
+    assert (shift is not None) == is_applied
 
 
 def test_it_is_off_without_the_random_effects():
