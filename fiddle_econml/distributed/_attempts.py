@@ -27,13 +27,10 @@ from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 
 from fiddle_econml._ray.cluster import fair_share, wait_until_hosts_are_known, what_is_missing
 from fiddle_econml._utils.warning import warn
+from fiddle_econml.distributed._input_errors import ERROR_FILE, ERRORS
 
 if TYPE_CHECKING:
     from fiddle_econml.distributed._runs import Run
-
-ERROR_FILE = "input_error.json"
-ERRORS: dict[str, type[Exception]] = {"input": ValueError, "network": ConnectionError, "step": RuntimeError}
-"""Errors that every retry would repeat, by the names that a worker writes into that file."""
 
 _SETTINGS = {
     # A checkpoint, and the end of the run, wait for the controller's next poll.

@@ -28,8 +28,8 @@ from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._fastnn.training import Observer, State, observed_by
 from fiddle_econml._utils.shards import Workers, spread_over
 from fiddle_econml._utils.warning import FiddleWarning, warn
-from fiddle_econml.distributed._attempts import ERROR_FILE
 from fiddle_econml.distributed._collectives import OutOfStepError, TorchWorkers, collective
+from fiddle_econml.distributed._input_errors import ERROR_FILE
 from fiddle_econml.distributed._rendezvous import UnreachableError, process_group
 from fiddle_econml.distributed._share import arguments_from
 
