@@ -47,7 +47,6 @@ IN_THE_MANUAL: Parts = {
     "long": on_real.long,
     "long-in-all": on_real.long_in_all,
     "wide": on_real.wide,
-    "folds": on_real.folds,
     "varied": on_real.varied,
     "bias": on_real.bias,
     "real-outcomes": real_outcomes.real_outcomes,
@@ -91,6 +90,7 @@ ON_REQUEST: Parts = {
     "slow-peers": speed.slow_peers,
     "reading": reading.reading,
     "hosts": hosts.hosts,
+    "folds": on_real.folds,
 }
 
 
