@@ -12,7 +12,7 @@ from scipy import stats
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.arithmetic import correlations, ratio_or_zero
 from fiddle_econml._utils.checks import check_choice, check_number
 from fiddle_econml._utils.shards import Array
 
@@ -157,7 +157,7 @@ def band_widths(gradients: Array, covariance: Array, dofs: Array, alpha: float) 
     """
     dof = dofs.max()
     scale = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(ratio_or_zero(covariance, np.outer(scale, scale)))
+    values, vectors = np.linalg.eigh(correlations(covariance))
     roots = gradients * scale @ vectors * np.sqrt(np.maximum(values, 0))
     roots = ratio_or_zero(roots, np.linalg.norm(roots, axis=1, keepdims=True))
     rng = np.random.default_rng(0)

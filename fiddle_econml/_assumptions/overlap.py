@@ -86,8 +86,7 @@ def warn_outside(curve: Curve, doses: Array) -> None:
         warn(
             f"A fifth of the rows or more, going by their covariates, never got a dose as far out as "
             f"{listing(np.unique(doses[is_rare]).tolist(), 3)}. Their response there is extrapolated, "
-            "which the "
-            f"interval leaves out. {common}."
+            f"which the interval leaves out. {common}."
         )
 
 

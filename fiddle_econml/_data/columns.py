@@ -37,12 +37,16 @@ def as_column(data: Any, role: str) -> pd.Series:
     return table.iloc[:, 0]
 
 
+def named_columns(table: Any, role: str) -> list[pd.Series]:
+    """Split a table into its columns, each with its name."""
+    frame = pd.DataFrame(as_dense(table))
+    return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, role))]
+
+
 def instrument_columns(Z: Any) -> list[pd.Series]:
     """Split one instrument or several into columns. Several without names are called Z0, Z1, ..."""
     if isinstance(Z, dict) or (np.ndim(Z) == 2 and np.shape(Z)[1] > 1):
-        table = as_table(Z, "Z")
-        frame = pd.DataFrame(as_dense(table))
-        return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, "Z"))]
+        return named_columns(as_table(Z, "Z"), "Z")
     return [as_column(Z, "Z")]
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from fiddle_econml._data.columns import as_column, read_dose
+from fiddle_econml._data.columns import as_column, named_columns, read_dose
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.splines import DoseTerm, first_terms, natural_spline, term_values
-from fiddle_econml._data.table import as_table, column_names
+from fiddle_econml._data.table import as_table
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import as_dense, column_range, independent_columns
@@ -121,8 +121,7 @@ def dose_columns(T: Any) -> list[pd.Series]:
         return [as_column(T, "T")]
     if not 0 < table.shape[1] <= MAX_COLUMNS:
         raise ValueError(f"T has {table.shape[1]} doses. Give 1 to {MAX_COLUMNS}, and pass the others as W.")
-    frame = pd.DataFrame(as_dense(table))
-    return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, "T"))]
+    return named_columns(table, "T")
 
 
 def expand_doses(values: Array, names: list[str], featurizer: Any, rows: Rows) -> tuple[Array, Doses | None]:

@@ -45,8 +45,9 @@ def read_stages(
     declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
     columns = instrument_columns(Z)
     if schema.controls is not None:
+        controls = schema.controls.as_table(W)
         for column in columns:
-            refuse_as_covariate(column, schema.controls.as_table(W), "W")
+            refuse_as_covariate(column, controls, "W")
     read = [_read_instrument(column, declared.get(name_of(column, "Z"))) for column in columns]
     numbers = [values for values, labels in read if len(labels) <= 2]
     categories = [values for values, labels in read if len(labels) > 2]
@@ -94,13 +95,10 @@ def _refuse_other_designs(inputs: Inputs) -> None:
         "a curve or several doses, each of whose columns would need an instrument of its own. "
         "Estimate the slope of one dose": schema.doses,
         "more than two arms, each of which would need an instrument of its own. If the arms are ordered, "
-        "give "
-        "them as numbers and set discrete_treatment=False, for the mean effect of one step. Otherwise "
-        "merge them "
-        "into two": len(schema.arms) > 2,
+        "give them as numbers and set discrete_treatment=False, for the mean effect of one step. "
+        "Otherwise merge them into two": len(schema.arms) > 2,
         "missing outcomes, whose loss may depend on what confounds the treatment. Leave those rows out "
-        "if you "
-        "believe that it does not": inputs.rows.observed is not None,
+        "if you believe that it does not": inputs.rows.observed is not None,
     }
     for reason in (reason for reason, present in unsupported.items() if present):
         raise ValueError(f"The instrument Z cannot be combined with {reason}.")
@@ -124,8 +122,7 @@ def _read_instrument(column: pd.Series, kind: str | None) -> tuple[Array, list[A
     if row_count(codes) < _ROWS_PER_LEVEL * code_count(codes):
         raise ValueError(
             f"{subject} is a category with {len(labels)} levels in {row_count(codes)} rows, so few rows "
-            "share "
-            "one. Merge its levels, or give a number."
+            "share one. Merge its levels, or give a number."
         )
     return codes, labels
 

@@ -17,7 +17,16 @@ from scipy import sparse
 
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._utils.matrix import Covariates, as_dense, column_moments, column_sums, compact
-from fiddle_econml._utils.shards import Array, code_count, row_count, total, totals, weighted_mean, workers
+from fiddle_econml._utils.shards import (
+    Array,
+    code_count,
+    membership,
+    row_count,
+    total,
+    totals,
+    weighted_mean,
+    workers,
+)
 
 _FOLDS = 20
 _ROWS_PER_COVARIATE = 5
@@ -33,9 +42,8 @@ def leave_out_instrument(
     treatment = treatment - weighted_mean(treatment, rows.weight)
     no_levels = np.zeros(len(treatment), dtype=np.int64)
     levels, *other_categories = sorted(categories, key=code_count, reverse=True) or [no_levels]
-    instruments = [_centred(values[:, None], rows) for values in numbers] + list(
-        map(_indicators, other_categories)
-    )
+    instruments = [_centred(values[:, None], rows) for values in numbers]
+    instruments += [_indicators(codes) for codes in other_categories]
     constant = np.ones((len(treatment), 1))
     folds = _folds(rows, levels if categories else None, seed)
 
@@ -112,5 +120,4 @@ def _centred(columns: Covariates, rows: Rows) -> Covariates:
 
 
 def _indicators(codes: Array) -> sparse.csr_array:
-    n_rows = len(codes)
-    return sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), codes)), shape=(n_rows, code_count(codes)))
+    return membership(codes).T.tocsr()

@@ -47,8 +47,7 @@ def with_named_instruments(estimand: Any, named: Any) -> Any:
     if named is None:
         raise ValueError(
             "DoWhy found no instrument, as it overlooks those that are valid only given covariates. Name "
-            "yours: "
-            "method_params={'iv_instrument_name': ..., 'common_causes': [...]}."
+            "yours: method_params={'iv_instrument_name': ..., 'common_causes': [...]}."
         )
     completed = copy.deepcopy(estimand)
     completed.instrumental_variables = as_names(named)

@@ -55,7 +55,9 @@ def fit_curve(
         predictions.propensity
     )
     responses = choose_modifiers(responses, predictions, expected_dose, further)
-    if missing_terms(responses, rows, dose, tuned.MISFIT_PRICE):
+    if responses.modifiers.size:  # they may explain what those terms did
+        terms = missing_terms(responses, rows, dose, tuned.MISFIT_PRICE)
+    if terms:
         inputs = replace(inputs, notes=[*inputs.notes, _misfit(responses, rows, dose, further, curve)])
     if (responses.link != "identity" or responses.modifiers.size) and spans_the_basis(responses.grid):
         predictions.row_responses = responses
@@ -80,8 +82,7 @@ def _misfit(responses: RowResponses, rows: Rows, dose: Array, further: Array, cu
     )
     return (
         f"The curve's shape does not fit: a richer one differs from it by about {means[worst]:.2g} near a "
-        "dose "
-        f"of {curve.percentiles[10 * worst + 5]:.3g}, which its intervals leave out. {remedy}."
+        f"dose of {curve.percentiles[10 * worst + 5]:.3g}, which its intervals leave out. {remedy}."
     )
 
 

@@ -169,8 +169,8 @@ def resolve_device(device: str | torch.device) -> torch.device:
             )
             raise ValueError(
                 f"This task reserved a GPU, but torch cannot use it: torch {torch.__version__} {build}. "
-                "Install a "
-                "build that the host's driver supports, which nvidia-smi shows. Or set device='cpu'."
+                "Install a build that the host's driver supports, which nvidia-smi shows. "
+                "Or set device='cpu'."
             )
         return torch.device("cuda" if torch.cuda.is_available() and not is_ray_task_without_gpu() else "cpu")
     try:

@@ -26,7 +26,7 @@ from fiddle_econml._aipw.predictions import LinearForm, NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._joint_fit.smoother import ModelInfluence, Smoother
-from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.arithmetic import correlations, ratio_or_zero
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, random_signs, sum_of_unit_products, total, unit_sums
 
@@ -137,8 +137,8 @@ def _adjust(
     dof_fractions = np.minimum(equal_units * one_minus_leverage / rows.unit_count(), 1)
 
     to_effects = np.linalg.inv(directions).T
-    covariance = to_effects @ (_correlation(products) * np.sqrt(np.outer(variance, variance))) @ to_effects.T
-    correlation = _correlation(covariance)
+    covariance = to_effects @ (correlations(products) * np.sqrt(np.outer(variance, variance))) @ to_effects.T
+    correlation = correlations(covariance)
     before, after = total([rows.weight @ residuals**2, rows.weight @ (residuals * refitted)])
     noise_factor = float(np.clip(ratio_or_zero(before, after), 1, 1 / (1 - _MOST_LEVERAGE)))
 
@@ -174,11 +174,6 @@ def _sandwich(influence: Array, rows: Rows) -> Array:
 
 def _stacked_forms(predictions: NuisancePredictions) -> tuple[LinearForm, dict[Key, slice]]:
     return LinearForm.stacked({key: predictions.linear_form(key) for key in predictions.keys})
-
-
-def _correlation(covariance: Array) -> Array:
-    spread = np.sqrt(np.diag(covariance))
-    return ratio_or_zero(covariance, np.outer(spread, spread))
 
 
 def _observed_residuals(predictions: NuisancePredictions) -> Array:

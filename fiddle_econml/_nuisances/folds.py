@@ -14,7 +14,7 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 from fiddle_econml._data.inputs import Inputs, check_arm_sizes
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._utils.shards import Array
+from fiddle_econml._utils.shards import Array, membership
 
 Split = tuple[Array, Array]
 """The positions of the training rows, and of the held-out ones."""
@@ -72,8 +72,7 @@ def has_levels_within_clusters(inputs: Inputs) -> bool:
     clusters = inputs.rows.clusters
     if clusters is None:
         return False
-    n_rows = len(clusters)
-    members = sparse.csr_array((np.ones(n_rows), (clusters, np.arange(n_rows))))
+    members = membership(clusters)
     by_source = defaultdict(list)
     for position, source in enumerate(inputs.schema.feature_sources):
         by_source[source].append(position)

@@ -16,3 +16,9 @@ def ratio_or_zero(numerator: Any, denominator: Any) -> Any:
     shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
     out = np.zeros(shape, dtype=np.result_type(numerator, denominator, 1.0))
     return np.divide(numerator, denominator, out=out, where=np.greater(denominator, 0))[()]
+
+
+def correlations(covariance: Any) -> Any:
+    """Return the correlations of a covariance matrix, with zeros for whatever does not vary."""
+    spread = np.sqrt(np.diag(covariance))
+    return ratio_or_zero(covariance, np.outer(spread, spread))

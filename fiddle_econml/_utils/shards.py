@@ -118,14 +118,17 @@ def row_blocks(n_rows: int, n_columns: int, min_rows: int = 1) -> Iterator[slice
         yield slice(start, min(start + step, n_rows))
 
 
-def cluster_sums(values: Array, clusters: Array) -> Array:
-    """Sum the rows of a 2-D array within clusters, which are coded 0, 1, ... across workers."""
+def membership(codes: Array) -> Any:
+    """Return the sparse (levels, rows) indicators of levels that are coded 0, 1, ... across workers."""
     from scipy.sparse import csr_array
 
-    n_clusters = code_count(clusters)
-    n = len(clusters)
-    members = csr_array((np.ones(n), (clusters, np.arange(n))), shape=(n_clusters, n))
-    return total(members @ values)
+    n = len(codes)
+    return csr_array((np.ones(n), (codes, np.arange(n))), shape=(code_count(codes), n))
+
+
+def cluster_sums(values: Array, clusters: Array) -> Array:
+    """Sum the rows of a 2-D array within clusters."""
+    return total(membership(clusters) @ values)
 
 
 def unit_sums(values: Array, clusters: Array | None) -> Array:

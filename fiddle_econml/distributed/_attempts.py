@@ -148,12 +148,10 @@ def _on_what_is_left(needs: Needs) -> tuple[float, str | None]:
     if shortage := needs.missing(_LEAST_CPUS):
         return min(needs.cpus, 1), (
             "Training is waiting for a host to join, and will then resume from its last checkpoint. It "
-            "needs "
-            f"{shortage.replace(f'{_LEAST_CPUS:g} CPU and ', 'some CPU and ', 1)}."
+            f"needs {shortage.replace(f'{_LEAST_CPUS:g} CPU and ', 'some CPU and ', 1)}."
         )
     cpus = fair_share(needs.count, needs.gpus, needs.memory)
     return cpus, (
         f"The cluster has too few CPUs left, so the {needs.count} workers go on with {cpus:g} each, from "
-        "their "
-        "last checkpoint. That is slower, and gives the same result."
+        "their last checkpoint. That is slower, and gives the same result."
     )

@@ -105,8 +105,7 @@ def _address_of(interfaces: str | None, node_address: str) -> str:
     if not addresses:
         raise UnreachableError(
             f"GLOO_SOCKET_IFNAME is {name!r}, but {socket.gethostname()} ({node_address}) has no address "
-            "on such "
-            f"an interface. It has {', '.join(known)}. Name one that every host has, or leave the "
-            "variable out."
+            f"on such an interface. It has {', '.join(known)}. Name one that every host has, or leave "
+            "the variable out."
         )
     return node_address if node_address in addresses else addresses[0]

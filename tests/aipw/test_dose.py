@@ -39,6 +39,8 @@ def test_doubleml_on_the_same_nuisances(default):
     assert np.ptp(default.sensitivity_interval(interval_type="theta")) == pytest.approx(
         for_leverage * (bounds["upper"][0] - bounds["lower"][0])
     )
+    center = (bounds["lower"][0] + bounds["upper"][0]) / 2
+    assert np.mean(default.sensitivity_interval(interval_type="theta")) == pytest.approx(center)
     np.testing.assert_allclose(
         default.predict_nuisances(DOSE.X, DOSE.W), [default.outcomes_, default.propensity_], atol=1e-3
     )
