@@ -19,12 +19,12 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.ranks import Ranks
 from fiddle_econml._factors.refinement import Refinement
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.gram import gram_matrix
 from fiddle_econml._utils.matrix import (
     Covariates,
     Matrix,
     as_dense,
     column_moments,
-    gram_matrix,
     reciprocal,
     standardise,
 )

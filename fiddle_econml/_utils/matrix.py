@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fiddle_econml._utils.devices import float64_device
 from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 
 Covariates = Any
@@ -27,7 +26,6 @@ MOSTLY_ZEROS = 0.1  # a column or a table with a smaller fraction of its entries
 _SPARSE = 0.04  # the fraction of entries below which sparse products beat dense ones
 _COLLINEAR = 1e-11  # of a column's variance; less is rounding error
 _FEW_VECTORS = 2
-_PANEL = 256
 _READ_CELLS = 2**24
 
 
@@ -77,6 +75,16 @@ class Matrix:
     def is_sparse(self) -> bool:
         return sparse.issparse(self.values)
 
+    @property
+    def is_nearly_empty(self) -> bool:
+        return self.is_sparse and self.values.nnz < _SPARSE * self.shape[0] * self.shape[1]
+
+    def subtracted(self) -> tuple[Array, Array]:
+        """Return `left` and `right`, which have a rank of zero if nothing is subtracted."""
+        if self.left is None or self.right is None:
+            return np.empty((len(self), 0)), np.empty((0, self.shape[1]))
+        return self.left, self.right
+
     def blocks(self, min_rows: int = 1) -> Iterator[slice]:
         return blocks_of(self.values, min_rows)
 
@@ -91,7 +99,8 @@ class Matrix:
     def matvec(self, vectors: Array) -> Array:
         """Return self @ vectors."""
         if self._on_torch:
-            product = (self.on_device() @ self._to_device(vectors)).cpu().numpy()
+            # For a few vectors, the transposed product is up to four times as quick.
+            product = (self._to_device(np.ascontiguousarray(vectors.T)) @ self.on_device().T).cpu().numpy().T
         elif self._is_quick(vectors[0].size):
             product = sparse_matvec(self.values, self._to_device(vectors, "cpu")).numpy()
         else:
@@ -257,22 +266,6 @@ def sparse_matvec(X: Covariates, vectors: Any) -> Any:
         per_sample_weights=entries,
         include_last_offset=True,
     )
-
-
-def gram_matrix(parts: list[Any], weight: Array) -> Array:
-    """Return this worker's Z'WZ for `parts` side by side. Float32 blocks are summed in float64."""
-    import torch
-
-    width = sum(part.shape[1] for part in parts)
-    device = parts[0].device
-    gram = torch.zeros(width, width, dtype=torch.float64, device=float64_device(device))
-    root = torch.from_numpy(np.sqrt(weight, dtype=np.float32)).to(device)[:, None]
-    for rows in row_blocks(len(weight), width, min_rows=2048):
-        block = torch.cat([part.take(rows).tensor() for part in parts], dim=1).mul_(root[rows])
-        for start in range(0, width, _PANEL):  # the upper triangle is enough
-            panel = slice(start, start + _PANEL)
-            gram[panel, start:] += (block[:, panel].T @ block[:, start:]).to(gram.device)
-    return (gram.triu() + gram.triu(1).T).cpu().numpy()
 
 
 def blocks_of(X: Covariates, min_rows: int = 1) -> Iterator[slice]:

@@ -3,7 +3,8 @@ import pytest
 import torch
 from scipy import sparse
 
-from fiddle_econml._utils.matrix import as_rows, column_moments, standardise
+from fiddle_econml._utils.gram import gram_matrix
+from fiddle_econml._utils.matrix import Matrix, as_rows, column_moments, standardise
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
@@ -28,6 +29,25 @@ def test_every_operation_matches_the_dense_table(form, device):
         (matrix.less(left, right).squares(weight), weight @ (expected - left @ right) ** 2),
     ):
         np.testing.assert_allclose(actual, wanted, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [2, 0, 3, 1], [2], [1], [1, 0]])
+def test_the_gram_matrix_of_dense_and_sparse_parts_is_that_of_the_filled_table(order):
+    rng = np.random.default_rng(0)
+    n, cpu = 5000, torch.device("cpu")
+    weight = rng.random(n)
+    codes = [sparse.csr_array((rng.random((n, p)) < 0.02).astype("f")) for p in (30, 40)]
+    left, right = rng.normal(size=(n, 3)).astype("f"), rng.normal(size=(3, 40)).astype("f")
+    parts = [
+        Matrix(rng.normal(size=(n, 300)).astype("f"), cpu),
+        Matrix(codes[0], cpu),
+        Matrix(codes[1], cpu).less(left, right),
+        Matrix(sparse.csr_array(rng.poisson(1, (n, 5)).astype("f")), cpu),
+    ]
+    assert [part.is_nearly_empty for part in parts] == [False, True, True, False]
+    chosen = [parts[k] for k in order]
+    Z = np.hstack([part.dense() for part in chosen], dtype=float)
+    np.testing.assert_allclose(gram_matrix(chosen, weight) / n, Z.T * weight @ Z / n, rtol=1e-4, atol=1e-5)
 
 
 def test_repeated_entries_are_added_without_changing_the_original():

@@ -21,7 +21,8 @@ from fiddle_econml._factors.projection import subspace_iteration
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.random_effects.bases import Basis, Kernel, RandomEffects, choose_bases
-from fiddle_econml._utils.matrix import Covariates, Matrix, gram_matrix
+from fiddle_econml._utils.gram import gram_matrix
+from fiddle_econml._utils.matrix import Covariates, Matrix
 from fiddle_econml._utils.shards import Array, total, totals
 
 _OVERSAMPLE = 8  # further directions in the subspace iteration (Halko, Martinsson and Tropp 2011)

@@ -26,7 +26,7 @@ from fiddle_econml._fastnn.glm import Working
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.devices import float64_device
-from fiddle_econml._utils.matrix import gram_matrix
+from fiddle_econml._utils.gram import gram_matrix
 from fiddle_econml._utils.shards import Array, agreed, total, totals, weighted_mean
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; a limit on time
