@@ -192,7 +192,7 @@ FOREST_COLUMNS_TRIED = 0.5
 FOREST_BOUND = 2.5
 """In standard deviations, of the residuals that the trees are grown on."""
 FOREST_PILOT_Z = 2.0
-"""The least sum of the two forests' z-scores in a long table's pilot sample. This saves time."""
+"""The least sum of the two forests' z-scores in a long table's first pilot sample. This saves time."""
 FOREST_Z = 4.0
 """The least sum of those two and the move's. About one correct model in a hundred passes it."""
 FOREST_MOVE_Z = 4.0

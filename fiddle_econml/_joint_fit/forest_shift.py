@@ -26,6 +26,7 @@ from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, row_count, weighted_mean, workers, z_of_sum
 
 _PILOT_ROWS = 10_000  # of a table with over twice as many, on which the forests must first find something
+_PILOT_GROWTH = 4  # each further pilot has this many times the rows
 _GRID = 1024  # values are rounded to one part in so many, so that rounding error decides no split
 
 
@@ -68,11 +69,8 @@ def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array
     stage("growing the forests")
     lessons = _lessons(problem, fitted)
     rng = np.random.default_rng([problem.outcome_settings.seed, workers().rank])
-    stride = row_count(design) // _PILOT_ROWS
-    if stride > 1:
-        pilot = _grow(lessons.take(slice(None, None, stride)), rng)
-        if pilot is None or sum(pilot[2:]) <= tuned.FOREST_PILOT_Z:
-            return None
+    if not _pilots_find_something(lessons, rng):
+        return None
     if (grown := _grow(lessons, rng)) is None:
         return None
     of_treatment, of_outcome, z_treatment, z_outcome = grown
@@ -100,6 +98,24 @@ def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
         outcome_weight=outcome_weight,
         clusters=rows.clusters,
     )
+
+
+def _pilots_find_something(lessons: _Lessons, rng: np.random.Generator) -> bool:
+    """Try the forests on ever larger samples of a long table, since on all its rows they take long.
+
+    Chance alone passes the first sample now and then. What is real has about twice the z-score in the next.
+    """
+    stride = row_count(lessons.X) // _PILOT_ROWS
+    least_z = tuned.FOREST_PILOT_Z
+    first_row = 0
+    while stride > 1:
+        pilot = _grow(lessons.take(slice(first_row, None, stride)), rng)
+        if pilot is None or sum(pilot[2:]) <= least_z:
+            return False
+        stride //= _PILOT_GROWTH
+        least_z = tuned.FOREST_Z
+        first_row += 1
+    return True
 
 
 def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
