@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fiddle_econml._result.diagnostics import Diagnostics
     from fiddle_econml._result.heterogeneity import HeterogeneityTest
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "FIDDLE",
     "Diagnostics",

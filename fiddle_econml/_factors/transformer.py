@@ -38,7 +38,7 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (factors, n_features)
         The transpose of W.
     n_components_ : int
     eigenvalues_ : ndarray
@@ -105,7 +105,7 @@ class DiversifiedProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
 
         Returns
         -------
-        factors : ndarray of shape (rows, n_components_)
+        factors : ndarray of shape (rows, factors)
         """
         check_is_fitted(self)
         values = self._checked(X, reset=False)

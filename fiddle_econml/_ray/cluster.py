@@ -27,6 +27,14 @@ def require_resources(
 
     If they do not, an embedded Ray raises ValueError with the numbers. Any other cluster may yet grow,
     which Ray does not say, so a warning names what the job will wait for.
+
+    Parameters
+    ----------
+    count : int
+    cpus, gpus, memory : float
+        What each of them needs.
+    purpose : str, default="workers"
+        What the message calls them.
     """
     if shortage := what_is_missing(count, {"CPU": cpus, "GPU": gpus, "memory": memory}, purpose):
         if is_embedded():

@@ -38,6 +38,13 @@ def session(address: str | None = None, *, num_cpus: int | None = None) -> Itera
     If this process is connected to Ray, that connection is used and left open. Otherwise `address`
     or `RAY_ADDRESS` is joined. With neither, an embedded Ray is started, with `num_cpus` CPUs. It
     listens on loopback, keeps token authentication, and contacts nothing outside.
+
+    Parameters
+    ----------
+    address : str, optional
+        Of a cluster to join. "local" starts an embedded Ray even if `RAY_ADDRESS` is set.
+    num_cpus : int, optional
+        Of an embedded Ray. By default it has all of the machine's.
     """
     with _process_state_restored():
         with _random_state_kept():

@@ -138,6 +138,18 @@ def make_scenario(
 ) -> Study:
     """Draw `n` rows and `p` covariates from one of `SCENARIOS`.
 
+    Parameters
+    ----------
+    name : str, default="paper"
+        docs/fast-nn.md says what each scenario tests.
+    n, p : int
+        There must be at least 10 covariates.
+    random_state : int or None, default=0
+
+    Returns
+    -------
+    study : Study
+
     Examples
     --------
     >>> study = make_scenario("paper", n=200, p=50)
@@ -157,6 +169,17 @@ def make_images(images: ArrayLike, *, n: int | None = None, random_state: int | 
 
     Pixels are standardised, and the factors are their first four principal components, scaled to
     unit variance. `n` images are then sampled (by default all), and `ate` is their mean effect.
+
+    Parameters
+    ----------
+    images : array-like of shape (images, ...)
+        Each image is flattened into one row of covariates.
+    n : int, optional
+    random_state : int or None, default=0
+
+    Returns
+    -------
+    study : Study
     """
     from sklearn.utils.extmath import randomized_svd
 
