@@ -15,6 +15,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ray_jobs.benchmarks import (
+    cases,
     confounders,
     contests,
     coverage,
@@ -44,22 +45,22 @@ parameters.
 """
 
 IN_THE_MANUAL: Parts = {
+    "headline": overview.headline,
+    "error-and-cover": overview.error_and_cover,
     "long": on_real.long,
     "long-in-all": on_real.long_in_all,
     "wide": on_real.wide,
     "varied": on_real.varied,
+    "folds": on_real.folds,
     "bias": on_real.bias,
     "real-outcomes": real_outcomes.real_outcomes,
-    "real-outcomes-warnings": real_outcomes.warnings,
     "raw": raw.raw,
     "raw-harmless": raw.harmless,
-    "raw-speed": raw.many_reviews,
     "contest": contests.contest,
     "accuracy": simulations.accuracy,
+    "accuracy-of-peers": simulations.accuracy_of_peers,
     "dimension": simulations.dimension,
     "sample-size": simulations.sample_size,
-    "headline": overview.headline,
-    "error-and-cover": overview.error_and_cover,
     "rmse-by-p": overview.rmse_by_p,
     "textbook": textbook.in_brief,
     "questions": questions.questions,
@@ -69,15 +70,17 @@ IN_THE_MANUAL: Parts = {
     "prediction": prediction.prediction,
     "real": real.estimates,
     "curve": real.cigarettes,
-    "short-speed": speed.short_tables,
     "speed": speed.speed,
     "threads": speed.threads,
+    "raw-speed": raw.many_reviews,
     "memory": memory.memory,
     "sparse": memory.sparse_table,
     "parquet": scaling.parquet,
     "sweep-speed": scaling.sweep_speed,
     "tuning": tuning.tuning,
 }
+ON_A_CLUSTER: Parts = {"hosts": hosts.hosts}
+"""These are in the manual too, but need two hosts, and so run only when they are named."""
 ON_REQUEST: Parts = {
     "textbook-values": textbook.every_value,
     "textbook-pairs": textbook.every_pair,
@@ -89,18 +92,16 @@ ON_REQUEST: Parts = {
     "seeds": coverage.seeds,
     "slow-peers": speed.slow_peers,
     "reading": reading.reading,
-    "hosts": hosts.hosts,
-    "folds": on_real.folds,
 }
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.benchmark", description=__doc__)
     add = parser.add_argument
-    parts = f"by default {', '.join(IN_THE_MANUAL)}; or {', '.join(ON_REQUEST)}"
+    parts = f"by default {', '.join(IN_THE_MANUAL)}; or {', '.join(ON_A_CLUSTER | ON_REQUEST)}"
     add("parts", nargs="*", metavar="PART", help=parts)
-    add("--data", type=Path, help="the folder of public data sets; see docs/benchmarks.md")
-    add("--seed", type=int, default=1, help="of the draws; 0 was used in development")
+    add("--data", type=Path, help="the folder that python -m ray_jobs.data writes")
+    add("--seed", type=int, default=cases.SEED, help="of the draws; lower ones were used in development")
     add("--out", type=Path, default=Path("results"), help="for the tables, the pictures and every draw")
     add("--docs", type=Path, help="a checkout's docs folder, to update with its README")
     return parser
@@ -108,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
-    known = IN_THE_MANUAL | ON_REQUEST
+    known = IN_THE_MANUAL | ON_A_CLUSTER | ON_REQUEST
     options = parser.parse_args(arguments)
     for name in set(options.parts) - set(known):
         parser.error(f"{name!r} is not one of {', '.join(known)}")
@@ -125,11 +126,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "seed": options.seed,
         "out": options.out.resolve(),
     }
+    status = 0
     with tasks.kept_in(options.out / "draws"):
         for name, own in parameters.items():
             print(f"\n## {name}\n", flush=True)
-            _write(name, known[name](**{key: given[key] for key in own}), options.out, options.docs)
-    return 0
+            try:
+                result = known[name](**{key: given[key] for key in own})
+            except FileNotFoundError as error:
+                missing = getattr(error, "cause", error).filename  # Ray wraps the errors of its tasks
+                print(f"{name} was not run, since {missing} is missing. See docs/data.md.", file=sys.stderr)
+                status = 1
+            else:
+                _write(name, result, options.out, options.docs)
+    return status
 
 
 def _write(name: str, result: Any, out: Path, docs: Path | None) -> None:

@@ -9,24 +9,20 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE
-from ray_jobs.benchmarks.on_real import DEFAULT, LIGHTGBM, NO_NETWORK, estimator
-from ray_jobs.benchmarks.pages import rms
+from ray_jobs.benchmarks import cases, fits
+from ray_jobs.benchmarks.fits import DEFAULT, LIGHTGBM
+from ray_jobs.benchmarks.pages import percent, rms, rms_with_error, with_error
 from ray_jobs.benchmarks.tasks import run
-from ray_jobs.studies.cells import Draw
-from ray_jobs.studies.methods import doubleml_lightgbm
 
-_STRONG_SELECTION = (1, 3, 5, 7)
-_REPLICATIONS = 10
 _SEED = 12_000
 _IHDP_DRAWS = 10
+_TARGETS = ("ate", "att", "overlap", "trimmed")
 _LEADERS = 5  # entrants that are listed by name
 
 
-def _entry(method: str, folder: Path, k: int) -> tuple[float, float, float]:
+def _entry(folder: Path, k: int) -> tuple[float, float, float]:
     file = np.load(folder / "acic2016_contest.npz")
-    effect = (
-        estimator(method).fit(file["y"][k], file["z"][k], W=pd.DataFrame(file["X"])).average_effect("att")
-    )
+    effect = FIDDLE().fit(file["y"][k], file["z"][k], W=pd.DataFrame(file["X"])).average_effect("att")
     return effect.value, *effect.conf_int
 
 
@@ -38,63 +34,58 @@ def contest(folder: Path) -> pd.DataFrame:
         f"`{name}`": np.stack([file[part][used, j] for part in ("estimate", "lower", "upper")])
         for j, name in enumerate(file["entrants"])
     }
-    entries |= {
-        m: np.transpose(run([(_entry, m, folder, int(k)) for k in used])) for m in (DEFAULT, NO_NETWORK)
-    }
+    entries[DEFAULT] = np.transpose(run([(_entry, folder, int(k)) for k in used]))
     rows = []
     for method, entry in entries.items():
         error, low, high = ((entry - file["satt"][used]) / file["sd_y"][used])[:, np.isfinite(entry[0])]
-        covers = np.mean((low <= 0) & (high >= 0))
-        length = np.nanmean(high - low)
-        rows.append((method, len(error), rms(error), f"{covers:.0%}", length))
-    table = pd.DataFrame(rows, columns=["Method", "Data sets", "RMSE", "Covers", "Length"]).sort_values(
-        "RMSE"
-    )
+        covers = percent((low <= 0) & (high >= 0))
+        rows.append(
+            (rms(error), method, len(error), rms_with_error(error, 4), covers, np.nanmean(high - low))
+        )
+    ranked = [row[1:] for row in sorted(rows)]
+    table = pd.DataFrame(ranked, columns=["Method", "Data sets", "RMSE", "Covers", "Length"])
     table.insert(0, "Rank", np.arange(1, len(table) + 1))
     place = table["Method"].str.startswith("`").cumsum()
-    shown = (place <= _LEADERS) | table["Method"].isin([DEFAULT, NO_NETWORK, "`bart`", "`linear_model`"])
+    shown = (place <= _LEADERS) | table["Method"].isin([DEFAULT, "`bart`", "`linear_model`"])
     return table[shown]
 
 
-def _targets(folder: Path, setting: int, replication: int) -> list[dict[str, Any]]:
-    file = np.load(folder / "acic2017.npz")
-    fit = FIDDLE().fit(file["y"][setting, replication], file["t"][setting, replication], W=file["X"])
-    e = file["e"][setting]
-    effect = file["mu1"][setting] - file["mu0"][setting]
-    rows = []
-    tilts = {"ate": None, "att": e, "overlap": e * (1 - e), "trimmed": (e >= 0.1) & (e <= 0.9)}
-    size, noise, _ = file["params"][setting]
+def _targets(case: cases.Case, folder: Path) -> dict[str, Any]:
+    draw = cases.make(case, folder)
+    assert draw.study is not None
+    fit = FIDDLE().fit(draw.Y, draw.T, W=draw.X)
+    size, noise, _ = np.load(folder / "acic2017.npz")["params"][case.variant]
+    record = fits.identify(case) | fits.describe(draw)
+    record["design"] = f"{'Large' if size else 'Small'}; {'high' if noise else 'low'}"
+    record["warns"] = any("Poor overlap" in text for text in fit.diagnostics().warnings)
+    e = draw.study.propensity
+    tilts = dict(zip(_TARGETS, (None, e, e * (1 - e), (e >= 0.1) & (e <= 0.9)), strict=True))
     for target, tilt in tilts.items():
         found = fit.average_effect(target)
-        truth = np.average(effect, weights=tilt)
-        rows.append(
-            {
-                "Effect; noise": f"{'Large' if size else 'Small'}; {'high' if noise else 'low'}",
-                "target": f"`{target}`",
-                "error": found.value - truth,
-                "covers": found.conf_int[0] <= truth <= found.conf_int[1],
-                "warns": any("Poor overlap" in text for text in fit.diagnostics().warnings),
-            }
-        )
-    draw = Draw(file["y"][setting, replication], file["t"][setting, replication], file["X"], effect.mean())
-    value, stderr = doubleml_lightgbm(draw, replication)
-    error = value - draw.truth
-    rows.append(
-        rows[0]
-        | {"target": f"`ate` by {LIGHTGBM}", "error": error, "covers": abs(error) < 1.959964 * (stderr or 0)}
-    )
-    return rows
+        truth = np.average(draw.study.mu1 - draw.study.mu0, weights=tilt)
+        record[f"{target} error"] = found.value - truth
+        record[f"{target} covers"] = found.conf_int[0] <= truth <= found.conf_int[1]
+    return record
 
 
 def overlap(folder: Path) -> pd.DataFrame:
     """ACIC 2017 with strong selection. Each truth uses the true propensity."""
-    tasks = [(_targets, folder.resolve(), s, k) for s in _STRONG_SELECTION for k in range(_REPLICATIONS)]
-    cells = pd.DataFrame([row for rows in run(tasks) for row in rows]).groupby(
-        ["Effect; noise", "target"], sort=False
-    )
-    texts = cells.apply(lambda cell: f"{rms(cell['error']):.3f}, {cell['covers'].mean():.0%}")
-    warns = cells["warns"].mean().groupby(level=0).mean().map("{:.0%}".format)
-    return texts.unstack(sort=False).assign(Warns=warns).reset_index()
+
+    def cell(errors: pd.Series, covers: pd.Series) -> str:
+        return f"{rms_with_error(errors)}; {covers.sum()} of {len(covers)}"
+
+    draws = pd.DataFrame(run([(_targets, case, folder) for case in cases.poor_overlap()]))
+    rows = []
+    for design, own in draws.groupby("design", sort=False):
+        peer = fits.peer_fits(LIGHTGBM, own)
+        row = {"Effect; noise": design}
+        row |= {f"`{target}`": cell(own[f"{target} error"], own[f"{target} covers"]) for target in _TARGETS}
+        row[f"`ate` by {LIGHTGBM}"] = (
+            cell(peer["miss"], peer["covers"]) if len(peer) == len(own) else "not run"
+        )
+        row["Warns"] = f"{own['warns'].sum()} of {len(own)}"
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def _acic(folder: Path, k: int) -> tuple[Any, ...]:
@@ -136,4 +127,4 @@ def row_effects(folder: Path) -> pd.DataFrame:
     """The mean over data sets of the RMS error of each row's effect, with all covariates as X."""
     counts = {"ACIC 2016": 5, "IHDP": _IHDP_DRAWS}
     tasks = [(_errors, name, folder.resolve(), k) for name, count in counts.items() for k in range(count)]
-    return pd.DataFrame(run(tasks)).groupby("Data").mean().reset_index()
+    return pd.DataFrame(run(tasks)).groupby("Data").agg(with_error).reset_index()

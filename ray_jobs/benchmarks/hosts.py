@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from fiddle_econml import FIDDLE
+from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import train
 from ray_jobs.benchmarks.memory import in_new_process, peak_megabytes
 from ray_jobs.benchmarks.tasks import alone
@@ -29,35 +29,41 @@ _NOTE_LENGTH = 6
 _SEED = 5000  # not used for tuning
 
 
-def write_table(folder: Path, n_rows: int) -> None:
-    """The confounder is the sum of a number, a bend and the words' effects. The effect is 1."""
+def write_table(folder: Path, n_rows: int) -> str:
+    """The confounder is the sum of a number, a bend and the words' effects. The effect is 1.
+
+    Return the oracle's estimate.
+    """
     rng = np.random.default_rng(_SEED)
     vocabulary = np.array(
         ["".join(rng.choice(list("bcdfgklmnprstaeiou"), 7)) for _ in range(_WORDS)], dtype=object
     )
     word_effects = rng.normal(size=_WORDS) / np.sqrt(_NOTE_LENGTH)
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    oracle_scores = []
     for start in range(0, n_rows, _FILE_ROWS):
         n = min(_FILE_ROWS, n_rows - start)
         words = (_WORDS ** rng.random((n, _NOTE_LENGTH))).astype(int)  # by Zipf's law
         numbers = rng.normal(size=(n, _NUMBERS))
         confounder = (numbers[:, 0] + np.abs(numbers[:, 1]) + word_effects[words].sum(axis=1)) / 1.5
-        t = (rng.random(n) < 0.1 + 0.8 * expit(1.2 * confounder)).astype(int)
+        propensity = 0.1 + 0.8 * expit(1.2 * confounder)
+        t = (rng.random(n) < propensity).astype(int)
+        y = confounder + t + rng.normal(size=n)
         table = pd.DataFrame(numbers).add_prefix("x")
-        table = table.assign(
-            note=list(map(" ".join, vocabulary[words])), t=t, y=confounder + t + rng.normal(size=n)
-        )
+        table = table.assign(note=list(map(" ".join, vocabulary[words])), t=t, y=y)
         table.to_parquet(folder / f"{start:08}.parquet", index=False)
+        study = datasets.Study(y, t, numbers, propensity, confounder, confounder + 1, 1.0)
+        oracle_scores.append(study.oracle_scores())
+    scores = np.concatenate(oracle_scores)
+    return f"{scores.mean():.4f} ({scores.std() / np.sqrt(n_rows):.4f})"
 
 
 def _fit_here(table: Path) -> dict[str, Any]:
     before = peak_megabytes()
-    started = time.perf_counter()
     rows = pd.read_parquet(table)
     with threadpool_limits(1):
         effect = FIDDLE().fit(rows["y"], rows["t"], W=rows.drop(columns=["y", "t"])).average_effect()
     return {
-        "Seconds": time.perf_counter() - started,
         "Peak growth, MB": f"{peak_megabytes() - before:,.0f}",
         "Estimate": _shown(effect),
     }
@@ -93,11 +99,11 @@ def _shown(effect: Any) -> str:
 
 def hosts(out: Path) -> pd.DataFrame:
     table = out / f"notes-{_ROWS}"
-    if not table.exists():
-        write_table(table, _ROWS)
+    oracle = write_table(table, _ROWS)
     rows = [
         {"Fit": label} | alone(_trained, table, _ROWS, n)
         for label, n in (("Two workers", 2), ("One worker", 1))
     ]
     rows.append({"Fit": "Local"} | alone(_local, table, _ROWS))
+    rows.append({"Fit": "Oracle", "Estimate": oracle})
     return pd.DataFrame(rows, dtype=object).fillna("")

@@ -117,3 +117,8 @@ def confounded_by(X: Any, c: Any, seed: int) -> datasets.Study:
     T = (rng.random(len(c)) < propensity).astype(int)
     Y = c + T * effect + rng.normal(size=len(c))
     return datasets.Study(Y, T, X, propensity, c, c + effect, float(effect.mean()))
+
+
+def long_study(name: str, teacher: str, folder: Path, seed: int) -> datasets.Study:
+    table = long_table(name, folder)
+    return confounded_by(table.X, taught_confounder(table, teacher, seed), seed)

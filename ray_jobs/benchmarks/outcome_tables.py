@@ -57,3 +57,4 @@ def replies(folder: Path) -> Table:
 
 DEVELOPED_ON: dict[str, Callable[[Path], Table]] = {"wealth": wealth, "visits": visits, "delays": delays}
 HELD_BACK: dict[str, Callable[[Path], Table]] = {"earnings": earnings, "affairs": affairs, "replies": replies}
+TABLES = DEVELOPED_ON | HELD_BACK

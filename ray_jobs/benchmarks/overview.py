@@ -1,4 +1,4 @@
-"""The README's table and the manual's pictures, from the draws of the other parts."""
+"""The README's table and the manual's pictures. The first two need only tables that come from packages."""
 
 from __future__ import annotations
 
@@ -8,77 +8,88 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ray_jobs.benchmarks import on_real, peers, simulations
-from ray_jobs.benchmarks.pages import rms
+from ray_jobs.benchmarks import cases, fits, outcome_tables, simulations
+from ray_jobs.benchmarks.cases import Case
+from ray_jobs.benchmarks.pages import percent, rms, rms_with_error
 
-_METHODS = (on_real.DEFAULT, "Oracle", on_real.LIGHTGBM, "DoubleML, lasso")
+_METHODS = (fits.DEFAULT, "Oracle", fits.LIGHTGBM, fits.LASSO)
+_SHORT_FROM_PACKAGES = ("returns", "survey", "genotypes")
+_SIMULATED_DRAWS = 10  # as many as the peers have time for
+
+_PAPERS_METHODS = {
+    "FIDDLE.paper()": (0.077, 0.031),
+    "Vanilla-NN": (0.070, 0.319),
+    "GANITE": (0.286, 0.347),
+    "DR": (1.055, 1.041),
+    "DML": (0.836, 0.890),
+    "CF": (1.077, 1.097),
+    "Factor-CF": (1.035, 1.089),
+}
+"""RMSE at p = 100 and 1000 in three draws, from `python -m ray_jobs.study reproduction`."""
 
 
-def _short(folder: Path, seed: int) -> dict[str, tuple[float, float]]:
-    kept = {method: (error, covers) for method, (_, error, covers, _) in peers.ON_SHORT_TABLES.items()}
-    return _error_and_cover(on_real.wide_draws(folder, seed)) | kept
+def headline_cases(seed: int) -> dict[str, list[Case]]:
+    outcomes = [name for name in outcome_tables.TABLES if name != "wealth"]  # which no package has
+    return {
+        "Raw columns": cases.raw(seed),
+        "Real outcomes": cases.placebos(seed, outcomes),
+        "Short real tables": cases.short(seed, _SHORT_FROM_PACKAGES),
+        "Long real tables": cases.long(seed),
+        "The paper's simulation": cases.scenario(seed, "paper", 5000, 1000, _SIMULATED_DRAWS),
+        "Nonlinear simulation": cases.scenario(seed, "curved", 5000, 1000, _SIMULATED_DRAWS),
+    }
 
 
-def _error_and_cover(draws: pd.DataFrame) -> dict[str, tuple[float, float]]:
-    oracle = draws["oracle"][draws["method"] == on_real.DEFAULT]
-    found = {method: (rms(part["error"]), part["covers"].mean()) for method, part in draws.groupby("method")}
-    return found | {"Oracle": (rms(oracle), (oracle.abs() <= 1.959964).mean())}
+def _compared(folder: Path, seed: int) -> dict[str, dict[str, pd.DataFrame]]:
+    """Each row's fits, by method. A peer is shown only where it saw every draw of the row."""
+    rows = {}
+    for label, chosen in headline_cases(seed).items():
+        own = fits.own_fits(chosen, folder)
+        peers = {peer: fits.peer_fits(peer, own) for peer in (fits.LIGHTGBM, fits.LASSO)}
+        whole = {peer: found for peer, found in peers.items() if len(found) == len(own)}
+        rows[label] = {fits.DEFAULT: own, "Oracle": fits.oracle_fits(own)} | whole
+    return rows
 
 
 def headline(folder: Path, seed: int) -> pd.DataFrame:
-    real = {"Eight short real tables": _short(folder, seed)}
-    real["Four long real tables"] = _error_and_cover(on_real.long_draws(folder, seed))
-    rows = [
-        [
-            f"{label}: RMSE; cover",
-            *("{:.1f}; {:.0%}".format(*found[m]) if m in found else "not run" for m in _METHODS),
-        ]
-        for label, found in real.items()
-    ]
-    simulated = {"The paper's simulation": "`paper`", "Simulated nonlinear confounding": "`curved`"}
-    draws = simulations.draws_of({key: simulations.ACCURACY[key] for key in simulated.values()}, folder, seed)
-    for label, key in simulated.items():
-        lasso, lightgbm, _ = peers.ACCURACY[key]
-        errors = rms(draws[key]["error"]), rms(draws[key]["oracle"]), lightgbm[0], lasso[0]
-        rows.append([f"{label}: RMSE", *(f"{error:.3f}" for error in errors)])
-    return pd.DataFrame(rows, columns=["", *_METHODS])
+    def cell(found: pd.DataFrame) -> str:
+        return f"{rms_with_error(found['error'], 1)}; {percent(found['covers'])}"
+
+    return pd.DataFrame(
+        {"RMSE; covers": label, "Draws": len(row[fits.DEFAULT])}
+        | {method: cell(row[method]) if method in row else "not run" for method in _METHODS}
+        for label, row in _compared(folder, seed).items()
+    )
 
 
 def error_and_cover(folder: Path, seed: int) -> Figure:
-    long = on_real.long_draws(folder, seed)
-    groups = {"Short tables\n1,257 to 4,000 rows": _short(folder, seed)} | {
-        f"{name}\n{rows:,}": _error_and_cover(long[long["table"] == name])
-        for name, rows in {
-            "reviews": 20_000,
-            "diamonds": 40_000,
-            "clothes": 60_000,
-            "flights": 100_000,
-        }.items()
-    }
-    figure = Figure(figsize=(8, 5.2), layout="constrained")
-    panels = figure.subplots(2, sharex=True)
+    rows = _compared(folder, seed)
+    figure = Figure(figsize=(9, 5.2), layout="constrained")
+    errors, covers = figure.subplots(2, sharex=True)
     for k, (method, colour) in enumerate(zip(_METHODS, ("C0", "0.6", "C1", "C2"), strict=True)):
-        values = np.array([found.get(method, (np.nan, np.nan)) for found in groups.values()]) * [1, 100]
-        for axes, heights, form in zip(panels, values.T, ("{:.1f}", "{:.0f}"), strict=True):
-            bars = axes.bar(
-                np.arange(len(groups)) + 0.2 * (k - 1.5), heights, 0.19, color=colour, label=method
-            )
-            axes.bar_label(bars, ["" if np.isnan(h) else form.format(h) for h in heights], fontsize=8)
-            axes.margins(y=0.12)
-    panels[0].set_ylabel("RMSE, in the oracle's\nstandard errors")
-    panels[1].set_ylabel("95% intervals that cover, %")
-    panels[1].set_xticks(range(len(groups)), list(groups))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+        ran = [row[method] for row in rows.values() if method in row]
+        places = np.flatnonzero([method in row for row in rows.values()]) + 0.2 * (k - 1.5)
+        bars = errors.bar(places, [rms(found["error"]) for found in ran], 0.19, color=colour, label=method)
+        errors.bar_label(bars, fmt="%.1f", fontsize=8)
+        bars = covers.bar(places, [100 * found["covers"].mean() for found in ran], 0.19, color=colour)
+        covers.bar_label(bars, fmt="%.0f", fontsize=8)
+    errors.set_ylabel("RMSE, in the oracle's\nstandard errors")
+    errors.margins(y=0.12)
+    covers.set_ylabel("95% intervals that cover, %")
+    covers.margins(y=0.12)
+    covers.set_xticks(range(len(rows)), ["\n".join(label.rsplit(" ", 1)) for label in rows])
+    figure.legend(*errors.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 def rmse_by_p(seed: int) -> Figure:
-    draws = simulations.by_columns(seed)
+    own = simulations.by_columns(seed)
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
-    for label, column, style in (("FIDDLE", "error", "o-"), ("Oracle AIPW", "oracle", "--")):
-        axes.plot(list(draws), [rms(part[column]) for part in draws.values()], style, label=label)
-    for method, errors in peers.AGAINST_P.items():
+    axes.plot(list(own), [rms(found["miss"]) for found in own.values()], "o-", label="FIDDLE")
+    oracle = [rms(fits.oracle_fits(found)["miss"]) for found in own.values()]
+    axes.plot(list(own), oracle, "--", label="Oracle AIPW")
+    for method, errors in _PAPERS_METHODS.items():
         axes.plot([100, 1000], errors, "s:", label=method)
     axes.set(
         xscale="log",

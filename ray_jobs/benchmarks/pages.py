@@ -17,6 +17,13 @@ def percent(hits: Any) -> str:
     return f"{share:.0%} ({100 * np.sqrt(share * (1 - share) / len(hits)):.0f})"
 
 
+def with_error(values: Any) -> str:
+    """A mean, with its Monte Carlo error."""
+    if len(values) == 1:
+        return f"{np.mean(values):z.2f}"
+    return f"{np.mean(values):z.2f} ({np.std(values, ddof=1) / np.sqrt(len(values)):.2f})"
+
+
 def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 

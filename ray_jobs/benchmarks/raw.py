@@ -13,73 +13,36 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.benchmarks import long_tables, raw_tables
+from ray_jobs.benchmarks import cases, raw_tables
+from ray_jobs.benchmarks.fits import DEFAULT, LASSO, LIGHTGBM, fit_draw, own_fits, peer_fits
 from ray_jobs.benchmarks.memory import in_new_process, peak_megabytes
-from ray_jobs.benchmarks.on_real import DEFAULT, LIGHTGBM, scored
+from ray_jobs.benchmarks.pages import with_error
 from ray_jobs.benchmarks.tasks import alone, run
+from ray_jobs.studies.cells import Draw
 
-_DRAWS = 6
-_PEER_DRAWS = 3
 _HARMLESS_DRAWS = 12
-_FIRST = 100  # times the run's seed; lower seeds were used in development
-_TABLES = {
-    **{name: name for name in raw_tables.SIMULATED},
-    **{f"reviews, {teacher}": teacher for teacher in long_tables.TEACHERS},
-}
-
-
-def _one_draw(name: str, folder: Path, seed: int, with_peer: bool) -> list[dict[str, Any]]:
-    if _TABLES[name] in long_tables.TEACHERS:
-        table = raw_tables.reviews(raw_tables.ROWS, _TABLES[name], folder, seed)
-    else:
-        table = raw_tables.SIMULATED[name](raw_tables.ROWS, np.random.default_rng(seed))
-    study = raw_tables.study_of(table.raw, table.confounder, seed)
-    fits = {
-        "raw": scored(DEFAULT, study, seed),
-        "twin": scored(DEFAULT, replace(study, X=table.prepared), seed),
-    }
-    if with_peer:
-        fits["peer"] = scored(LIGHTGBM, replace(study, X=_vectorised(table.raw, seed)), seed)
-    return [fit | {"table": name, "form": form} for form, fit in fits.items()]
-
-
-def _vectorised(table: pd.DataFrame, seed: int) -> Any:
-    """skrub's defaults, with the weekday added to its parts of a date."""
-    from skrub import DatetimeEncoder, StringEncoder, TableVectorizer
-
-    vectorizer = TableVectorizer(
-        datetime=DatetimeEncoder(add_weekday=True), high_cardinality=StringEncoder(random_state=seed)
-    )
-    return vectorizer.fit_transform(table).to_numpy(dtype=float)
+_FIRST = 100  # times the run's seed
 
 
 def raw(folder: Path, seed: int) -> pd.DataFrame:
-    tasks = [
-        (_one_draw, name, folder, _FIRST * seed + k, k < _PEER_DRAWS)
-        for name in _TABLES
-        for k in range(_DRAWS)
-    ]
-    draws = pd.DataFrame([fit for fits in run(tasks) for fit in fits])
+    twins = own_fits(cases.raw(seed, "prepared"), folder)
     rows = []
-    for name, cell in draws.groupby("table", sort=False):
-        own, twin, peer = (cell[cell["form"] == form] for form in ("raw", "twin", "peer"))
-        rows.append(
-            {
-                "Raw column": name,
-                "Distance": _mean_size(own["distance"]),
-                "Covers": f"{own['covers'].sum()} of {len(own)}",
-                "Width": f"{own['width'].mean():.2f}",
-                "Seconds": f"{own['seconds'].mean():.1f}",
-                "The twin's distance": _mean_size(twin["distance"]),
-                "Its width": f"{twin['width'].mean():.2f}",
-                "skrub and DoubleML": _mean_size(peer["distance"]),
-            }
-        )
+    for name, own in own_fits(cases.raw(seed), folder).groupby("table", sort=False):
+        twin = twins[twins["table"] == name]
+        row = {
+            "Raw column": name,
+            "Distance": with_error(own["distance"].abs()),
+            "Covers": f"{own['covers'].sum()} of {len(own)}",
+            "Width": f"{own['width'].mean():.2f}",
+            "Seconds": f"{own['seconds'].mean():.1f}",
+            "The twin's distance": with_error(twin["distance"].abs()),
+            "Its width": f"{twin['width'].mean():.2f}",
+        }
+        for peer in (LIGHTGBM, LASSO):
+            found = peer_fits(peer, own)
+            row[peer] = with_error(found["distance"].abs()) if len(found) == len(own) else "not run"
+        rows.append(row)
     return pd.DataFrame(rows)
-
-
-def _mean_size(distances: pd.Series) -> str:
-    return f"{distances.abs().mean():.2f} ({distances.abs().sem():.2f})"
 
 
 def _with_harmless_columns(n: int, folder: Path, seed: int) -> dict[str, Any]:
@@ -92,11 +55,11 @@ def _with_harmless_columns(n: int, folder: Path, seed: int) -> dict[str, Any]:
         time=raw_tables.timestamps(n, rng).raw["created_at"],
         counter=np.arange(n),
     )
-    without, beside = (scored(DEFAULT, replace(study, X=table), seed) for table in (numbers, wider))
+    without, beside = (fit_draw(DEFAULT, Draw.of(replace(study, X=table))) for table in (numbers, wider))
     return {
         "Rows": n,
-        "move": beside["distance"] - without["distance"],
-        "width": beside["width"] / without["width"],
+        "move": (beside["estimate"] - without["estimate"]) / without["oracle_stderr"],
+        "width": beside["half_width"] / without["half_width"],
     }
 
 
@@ -108,7 +71,7 @@ def harmless(folder: Path, seed: int) -> pd.DataFrame:
         {
             "Rows": f"{n:,}",
             "Draws": len(part),
-            "Mean move": _mean_size(part["move"]),
+            "Mean move": with_error(part["move"].abs()),
             "Width, over that without them": f"{part['width'].mean():.3f} ({part['width'].sem():.3f})",
         }
         for n, part in draws.groupby("Rows")

@@ -11,8 +11,8 @@ import pandas as pd
 
 from fiddle_econml import FIDDLE, datasets
 from fiddle_econml.distributed import session, train
+from ray_jobs.benchmarks.long_tables import long_study
 from ray_jobs.benchmarks.memory import in_new_process, peak_megabytes
-from ray_jobs.benchmarks.on_real import long_study
 from ray_jobs.benchmarks.tasks import alone
 from ray_jobs.studies.presets import grid
 from ray_jobs.studies.store import Store

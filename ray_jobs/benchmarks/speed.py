@@ -1,10 +1,8 @@
-"""The time of a default fit beside its peers, on one thread. Run these on an idle machine."""
+"""The time of a default fit, and of its peers side by side. Run these on an idle machine."""
 
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, datasets
 from ray_jobs.benchmarks import long_tables
-from ray_jobs.benchmarks.tasks import alone, run
+from ray_jobs.benchmarks.tasks import alone
 from ray_jobs.studies.cells import MATRICES, Draw, draw, matrix, nhefs
 from ray_jobs.studies.methods import METHODS
 
@@ -25,77 +23,79 @@ _NAMES = {
     "fiddle": "FIDDLE",
     "fiddle_paper": "`FIDDLE.paper()`",
     "doubleml_lasso": "DoubleML, lasso",
+    "doubleml_lasso_untuned": "DoubleML, lasso, untuned",
     "doubleml_lightgbm": "DoubleML, LightGBM",
+    "doubleml_lightgbm_untuned": "DoubleML, LightGBM, untuned",
 }
+
+Work = tuple[str, tuple[int, int] | str, int]
+"""A method; a size of the paper's simulation, or the name of a table; and the number of fits."""
 
 
 def _paper(n: int, p: int, replication: int) -> Draw:
     return draw("paper", n, p, replication, _SEED + replication, None)
 
 
-def _seconds(method: str, make: Callable[[int], Draw], repeats: int) -> float:
-    """The median over draws, after a small fit has loaded the libraries."""
+def _sample(data: tuple[int, int] | str, folder: Path, replication: int) -> Draw:
+    if data == "NHEFS":
+        return nhefs()
+    if isinstance(data, str):
+        return Draw.of(long_tables.long_study(data, "trees", folder, _SEED + replication))
+    return _paper(*data, replication)
+
+
+def _seconds(method: str, data: tuple[int, int] | str, repeats: int, folder: Path) -> float:
+    """The median over draws on one thread, after a small fit has loaded the libraries."""
+    METHODS[method](_paper(120, 40, 0), 0)
     times = []
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        METHODS[method](_paper(120, 40, 0), 0)
-        for replication in range(repeats):
-            sample = make(replication)
+    for replication in range(repeats):
+        sample = _sample(data, folder, replication)
+        with threadpool_limits(1):
             started = time.perf_counter()
-            with threadpool_limits(1):
-                METHODS[method](sample, replication)
+            METHODS[method](sample, replication)
             times.append(time.perf_counter() - started)
     return float(np.median(times))
 
 
-def _on_paper(method: str, n: int, p: int, repeats: int) -> float:
-    return _seconds(method, lambda k: _paper(n, p, k), repeats)
+def _table(work: list[Work], folder: Path) -> pd.DataFrame:
+    """The default comes first on each table, and its peers are measured against it."""
+    rows = []
+    default_seconds = {}
+    for method, data, repeats in work:
+        seconds = alone(_seconds, method, data, repeats, folder)
+        if method == "fiddle":
+            default_seconds[data] = seconds
+        label = data if isinstance(data, str) else "`paper`, {:,} by {:,}".format(*data)
+        ratio = np.nan if method == "fiddle" else seconds / default_seconds[data]
+        rows.append((label, _NAMES[method], repeats, seconds, ratio))
+    return pd.DataFrame(rows, columns=["Data", "Method", "Fits", "Median seconds", "Times FIDDLE's"])
 
 
-def _on_nhefs() -> float:
-    return _seconds("fiddle", lambda _: nhefs(), 7)
-
-
-def _table(work: list[tuple[str, int, int, int]]) -> pd.DataFrame:
-    rows = [
-        (f"`paper`, {n:,} by {p:,}", _NAMES[method], repeats, alone(_on_paper, method, n, p, repeats))
-        for method, n, p, repeats in [("fiddle", 5000, 1000, 7), *work]
+def speed(folder: Path) -> pd.DataFrame:
+    work: list[Work] = [
+        ("fiddle", (5000, 1000), 7),
+        ("doubleml_lasso", (5000, 1000), 1),
+        ("doubleml_lasso_untuned", (5000, 1000), 1),
+        ("fiddle", "flights", 1),
+        ("doubleml_lightgbm", "flights", 1),
+        ("doubleml_lightgbm_untuned", "flights", 1),
+        ("fiddle", (5000, 10_000), 3),
+        ("fiddle", (50_000, 1000), 1),
+        ("fiddle", (174_013, 42), 1),
+        ("fiddle", "NHEFS", 7),
     ]
-    rows.append(("NHEFS", "FIDDLE", 7, alone(_on_nhefs)))
-    table = pd.DataFrame(rows, columns=["Data", "Method", "Fits", "Median seconds"])
-    return table.assign(**{"Times the first row": table["Median seconds"] / table["Median seconds"][0]})
-
-
-def speed() -> pd.DataFrame:
-    sizes = [(5000, 10_000, 3), (50_000, 1000, 1), (174_013, 42, 1)]
-    return _table([("doubleml_lasso", 5000, 1000, 1), *(("fiddle", *size) for size in sizes)])
+    return _table(work, folder)
 
 
 def slow_peers() -> pd.DataFrame:
-    return _table(
-        [
-            ("doubleml_lightgbm", 5000, 1000, 1),
-            ("fiddle_paper", 5000, 1000, 1),
-            ("doubleml_lightgbm", 174_013, 42, 1),
-        ]
-    )
-
-
-def _on_short(name: str, folder: Path) -> dict[str, Any]:
-    def sample(k: int) -> Draw:
-        return draw(f"{name}-{datasets.CONFOUNDINGS[k]}", 0, 0, k, _SEED + k, folder)
-
-    own = _seconds("fiddle", sample, 3)
-    peer = _seconds("doubleml_lightgbm", sample, 1)
-    return {"Seconds": name, "FIDDLE": own, "DoubleML, LightGBM": peer}
-
-
-def short_tables(folder: Path) -> pd.DataFrame:
-    """Both methods run with every core busy. DoubleML takes minutes on the two widest, which are left out."""
-    names = [name for name in MATRICES if name not in ("genotypes", "cells")]
-    table = pd.DataFrame(run([(_on_short, name, folder) for name in names])).set_index("Seconds")
-    table.loc["All"] = table.sum()
-    table["Ratio"] = table["DoubleML, LightGBM"] / table["FIDDLE"]
-    return table.T.reset_index(names="Seconds")
+    work: list[Work] = [
+        ("fiddle", (5000, 1000), 7),
+        ("doubleml_lightgbm", (5000, 1000), 1),
+        ("fiddle_paper", (5000, 1000), 1),
+        ("fiddle", (174_013, 42), 1),
+        ("doubleml_lightgbm", (174_013, 42), 1),
+    ]
+    return _table(work, Path())
 
 
 class _TorchClock(TorchDispatchMode):

@@ -6,7 +6,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import fiddle_econml
 from fiddle_econml.distributed import session
 
 _folder: ContextVar[Path] = ContextVar("folder")
+_ray: ContextVar[ExitStack] = ContextVar("ray")  # holds the session, which is slow to start, between parts
 
 
 @contextmanager
@@ -25,29 +26,33 @@ def kept_in(folder: Path) -> Iterator[None]:
     sources = sorted(Path(fiddle_econml.__file__).parent.rglob("*.py"))
     folder = folder / hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
     folder.mkdir(parents=True, exist_ok=True)
-    token = _folder.set(folder)
-    try:
+    with ExitStack() as variables, ExitStack() as ray_session:
+        variables.callback(_folder.reset, _folder.set(folder))
+        variables.callback(_ray.reset, _ray.set(ray_session))
         yield
-    finally:
-        _folder.reset(token)
 
 
 def run(tasks: list[Any]) -> list[Any]:
     """Run side by side on Ray. Each task is a function, followed by its arguments."""
     waiting = {_path(task): task for task in tasks if not _path(task).exists()}
     if waiting:
-        with session():
-            remote = ray.remote(num_cpus=1)(_quietly)
-            running = {remote.remote(*task): path for path, task in waiting.items()}
+        _ray.get().enter_context(session())
+        remote = ray.remote(num_cpus=1)(_quietly)
+        running = {remote.remote(*task): path for path, task in waiting.items()}
+        try:
             while running:
                 [finished], _ = ray.wait(list(running))
                 _keep(running.pop(finished), ray.get(finished))
+        finally:
+            for reference in running:
+                ray.cancel(reference)
     return [json.loads(_path(task).read_text()) for task in tasks]
 
 
 def alone(*task: Any) -> Any:
     """Run one task here, with the machine to itself."""
     if not _path(task).exists():
+        _ray.get().close()
         _keep(_path(task), _quietly(*task))
     return json.loads(_path(task).read_text())
 

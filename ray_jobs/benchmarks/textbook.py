@@ -16,9 +16,8 @@ from fiddle_econml import FIDDLE
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
 
-# times the run's seed; lower seeds were used in development
 _DRAWS = 2000
-_FIRST = 100_000
+_FIRST = 100_000  # times the run's seed
 _ENOUGH = 40  # draws, for a pair of values to be judged
 _STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
 
@@ -119,7 +118,8 @@ def once(seed: int) -> dict[str, Any]:
 
 def _measures(draws: pd.DataFrame) -> dict[str, float]:
     means = draws[["bias", "covers", "warns", "regression covers"]].mean()
-    return {"draws": len(draws), **means, "width": draws["width"].median()}
+    errors = {"bias error": draws["bias"].sem(), "covers error": draws["covers"].sem()}
+    return {"draws": len(draws), **means, "width": draws["width"].median(), **errors}
 
 
 def by_value(draws: pd.DataFrame) -> pd.DataFrame:
@@ -159,9 +159,11 @@ def _draws(seed: int) -> pd.DataFrame:
 
 
 def _shown(measures: pd.DataFrame) -> pd.DataFrame:
-    forms = {"draws": "{:.0f}", "bias": "{:.2f}", "covers": "{:.1%}", "regression covers": "{:.1%}"}
+    forms = {"draws": "{:.0f}", "bias": "{:z.2f}", "covers": "{:.1%}", "regression covers": "{:.1%}"}
     forms |= {"width": "{:.2f}", "warns": "{:.0%}"}
-    columns = {name.capitalize(): measures[name].map(form.format) for name, form in forms.items()}
+    columns = {name.capitalize(): measures[name].map(form.format).astype(str) for name, form in forms.items()}
+    columns["Bias"] += measures["bias error"].map(" ({:.2f})".format).astype(str)
+    columns["Covers"] += (100 * measures["covers error"]).map(" ({:.1f})".format).astype(str)
     return pd.DataFrame(columns).reset_index(names="Design")
 
 
@@ -171,7 +173,8 @@ def every_value(seed: int) -> pd.DataFrame:
 
 def every_pair(seed: int) -> pd.DataFrame:
     judged, missed = pairs_outside(_draws(seed))
-    table = _shown(missed.reindex(columns=[*_STANDARDS, "draws", "regression covers"]))
+    measures = [*_STANDARDS, "draws", "regression covers", "bias error", "covers error"]
+    table = _shown(missed.reindex(columns=measures))
     return table.rename(columns={"Design": f"{len(missed)} of {judged} pairs"})
 
 

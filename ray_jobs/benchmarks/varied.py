@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
 from fiddle_econml import datasets
-from ray_jobs.studies.cells import MATRICES, matrix
+from ray_jobs.studies.cells import matrix
 
 
 def _function(name: str, folder: Path, kind: str, seed: int) -> Any:
@@ -33,10 +33,8 @@ def _function(name: str, folder: Path, kind: str, seed: int) -> Any:
     )
 
 
-def varied_design(folder: Path, seed: int) -> tuple[datasets.Study, dict[str, Any]]:
-    """Return a study and its settings. Consecutive seeds take the tables in turn."""
+def varied_design(name: str, folder: Path, seed: int) -> datasets.Study:
     rng = np.random.default_rng([seed, 2])
-    name = list(MATRICES)[seed % len(MATRICES)]
     label = "components" if name == "returns" else "label"  # the one table without a label
     kinds = [label if kind == "learned" else kind for kind in rng.choice(datasets.CONFOUNDINGS, 3).tolist()]
     knobs = {
@@ -64,5 +62,4 @@ def varied_design(folder: Path, seed: int) -> tuple[datasets.Study, dict[str, An
     mu0 = c + prognostic
     effect = np.ones(len(T)) + knobs["heterogeneity"] * c
     Y = mu0 + T * effect + knobs["noise"] * rng.normal(size=len(T))
-    study = datasets.Study(Y, T, matrix(name, folder), propensity, mu0, mu0 + effect, float(effect.mean()))  # type: ignore[arg-type]
-    return study, {"table": name, "kind": kinds[0], **knobs}
+    return datasets.Study(Y, T, matrix(name, folder), propensity, mu0, mu0 + effect, float(effect.mean()))  # type: ignore[arg-type]

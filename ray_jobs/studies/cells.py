@@ -62,6 +62,10 @@ class Draw:
     study: datasets.Study | None = None  # if the true nuisances are known
     discrete_outcome: bool = False
 
+    @classmethod
+    def of(cls, study: datasets.Study) -> Draw:
+        return cls(study.Y, study.T, study.X, study.ate, study=study)
+
     @property
     def numeric(self) -> Any:
         """The covariates for methods that need an array."""
@@ -73,21 +77,21 @@ class Draw:
 @lru_cache(maxsize=1)
 def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Path | None) -> Draw:
     if scenario not in FILES:
-        return _simulated(datasets.make_scenario(scenario, n=n, p=p, random_state=seed))
+        return Draw.of(datasets.make_scenario(scenario, n=n, p=p, random_state=seed))
     assert folder is not None
     path = folder / FILES[scenario]
     if scenario == "images":
-        return _simulated(datasets.make_images(np.load(path)["images"], n=n, random_state=seed))
+        return Draw.of(datasets.make_images(np.load(path)["images"], n=n, random_state=seed))
     if scenario in WIDE:
         name, kind = scenario.split("-")
-        return _simulated(datasets.simulate_on(matrix(name, folder), kind, seed))
+        return Draw.of(datasets.simulate_on(matrix(name, folder), kind, seed))
     if scenario.startswith("acic2019"):
         file = np.load(path)
         k = scenario[-1]
         chosen, Y, T = (file[f"{part}_{k}"][replication] for part in ("rows", "y", "t"))
         truths = (file[f"{part}_{k}"][chosen] for part in ("e", "mu0", "mu1"))
         study = datasets.Study(Y, T, file["X"][chosen].astype(float), *truths, float(file[f"ate_{k}"]))  # type: ignore[call-arg]
-        return replace(_simulated(study), discrete_outcome=True)
+        return replace(Draw.of(study), discrete_outcome=True)
     if scenario == "ihdp":
         file = np.load(path)
         return Draw(
@@ -103,10 +107,6 @@ def draw(scenario: str, n: int, p: int, replication: int, seed: int, folder: Pat
 @lru_cache(maxsize=1)
 def matrix(name: str, folder: Path) -> Any:
     return np.load(folder / "wide" / f"{name}.npz")["X"].astype(float)
-
-
-def _simulated(study: datasets.Study) -> Draw:
-    return Draw(study.Y, study.T, study.X, study.ate, study=study)
 
 
 def nhefs() -> Draw:

@@ -9,6 +9,7 @@ import numpy as np
 
 import fiddle_econml
 from fiddle_econml import datasets
+from ray_jobs.studies import double_ml
 from ray_jobs.studies.cells import Draw
 
 Estimate = tuple[float, float | None]
@@ -125,38 +126,6 @@ def factor_cf(draw: Draw, seed: int) -> Estimate:
     return _causal_forest(projection.fit_transform(draw.numeric), draw, seed)
 
 
-def _doubleml(draw: Draw, seed: int, regressor: Any, classifier: Any) -> Estimate:
-    from doubleml import DoubleMLData, DoubleMLIRM
-    from sklearn.model_selection import StratifiedKFold
-
-    data = DoubleMLData.from_arrays(draw.numeric, draw.Y, draw.T)
-    score = "ATTE" if draw.target == "att" else "ATE"
-    model = DoubleMLIRM(data, regressor, classifier, score=score, draw_sample_splitting=False)
-    model.set_sample_splitting(
-        list(StratifiedKFold(5, shuffle=True, random_state=seed).split(draw.T, draw.T))
-    )
-    model.fit()
-    return float(model.coef[0]), float(model.se[0])
-
-
-def doubleml_lasso(draw: Draw, seed: int) -> Estimate:
-    from sklearn.linear_model import LassoCV, LogisticRegression
-
-    lasso = LassoCV(cv=3, alphas=20, eps=3e-3, tol=1e-3, max_iter=300)
-    return _doubleml(
-        draw, seed, lasso, LogisticRegression(C=0.05, l1_ratio=1, solver="liblinear", random_state=seed)
-    )
-
-
-def doubleml_lightgbm(draw: Draw, seed: int) -> Estimate:
-    from lightgbm import LGBMClassifier, LGBMRegressor
-
-    shared: dict[str, Any] = {"max_bin": 63, "n_jobs": 1, "verbose": -1, "random_state": seed}
-    return _doubleml(
-        draw, seed, LGBMRegressor(**shared), LGBMClassifier(learning_rate=0.03, num_leaves=15, **shared)
-    )
-
-
 def econml_default(draw: Draw, seed: int) -> Estimate:
     """`LinearDRLearner()`. It has no ATT, so there its linear effect is averaged over the treated."""
     from econml.dr import LinearDRLearner
@@ -173,7 +142,9 @@ METHODS: dict[str, Callable[[Draw, int], Estimate]] = {
     method.__name__: method
     for method in (
         *(oracle_aipw, fiddle, fiddle_paper, vanilla_nn, ganite, dr, dml, cf, factor_cf, oracle_ipw),
-        *(doubleml_lasso, doubleml_lightgbm, econml_default, fiddle_no_network, fiddle_no_background),
+        *(double_ml.doubleml_lasso, double_ml.doubleml_lightgbm),
+        *(double_ml.doubleml_lasso_untuned, double_ml.doubleml_lightgbm_untuned),
+        *(econml_default, fiddle_no_network, fiddle_no_background),
     )
 }
 NETWORKS = {name for name in METHODS if name.startswith("fiddle")} | {"vanilla_nn", "ganite"}

@@ -1,0 +1,85 @@
+"""Run a peer on the benchmark's own draws, and store each result for `python -m ray_jobs.benchmark`.
+
+Draws that are stored already are not repeated. The headline's draws come first. Then the other tables take
+turns, so that a run that is cut short has seen some draws of each. A fit has one thread, so run two peers
+side by side to use two cores.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from ray_jobs.benchmarks import cases, fits, overview, stored_peers
+from ray_jobs.benchmarks.cases import Case
+from ray_jobs.studies.methods import METHODS
+
+
+def plan(seed: int) -> list[Case]:
+    headline = [case for row in overview.headline_cases(seed).values() for case in row]
+    blocks = [block for block in cases.SCENARIOS.values() if not block[0].startswith("acic2019")]
+    scenarios = [case for block in blocks for case in cases.scenario(seed, *block)]
+    others = [*cases.short(seed), *cases.placebos(seed), *cases.poor_overlap(), *scenarios]
+    return list(dict.fromkeys([*headline, *sorted(others, key=lambda case: case.replication)]))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m ray_jobs.peers", description=__doc__)
+    add = parser.add_argument
+    add("peer", choices=list(fits.PEERS.values()))
+    add("--data", type=Path, required=True, help="the folder that python -m ray_jobs.data writes")
+    add(
+        "--tables", nargs="+", metavar="NAME", help="only these tables or scenarios, such as flights or paper"
+    )
+    add("--draws", type=int, help="only the first so many draws of each design")
+    add("--minutes", type=float, default=60, help="no fit starts after this time (default: 60)")
+    add("--seed", type=int, default=cases.SEED, help="as for the benchmark")
+    add("--out", type=Path, default=stored_peers.FOLDER, help="an empty folder makes it repeat every draw")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    chosen = plan(options.seed)
+    tables = sorted({case.table for case in chosen})
+    for name in set(options.tables or ()) - set(tables):
+        parser.error(f"--tables has {name!r}, which is not one of {tables}")
+    if options.tables:
+        chosen = [case for case in chosen if case.table in options.tables]
+    if options.draws is not None:
+        chosen = [case for case in chosen if case.replication < options.draws]
+
+    stored = set(stored_peers.read(options.peer, options.out)["case"])
+    deadline = time.monotonic() + 60 * options.minutes
+    status = 0
+    for case in chosen:
+        if repr(case) in stored or time.monotonic() > deadline:
+            continue
+        try:
+            _fit_and_store(options.peer, case, options.data, options.out)
+        except FileNotFoundError as error:
+            print(f"{case!r} was not run, since {error.filename} is missing.", file=sys.stderr)
+            status = 1
+    return status
+
+
+def _fit_and_store(peer: str, case: Case, folder: Path, out: Path) -> None:
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        draw = cases.make(case, folder)
+        started = time.perf_counter()
+        estimate, stderr = METHODS[peer](draw, case.seed)
+        seconds = time.perf_counter() - started
+    fit = {"case": repr(case), "estimate": estimate, "stderr": stderr, "seconds": seconds}
+    stored_peers.add(peer, fit | fits.describe(draw), out)
+    print(f"{case!r}: {seconds:.1f} seconds", flush=True)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
