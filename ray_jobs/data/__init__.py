@@ -1,0 +1,1 @@
+"""Build the folder of public data sets that the benchmarks read."""
