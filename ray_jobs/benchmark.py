@@ -59,6 +59,7 @@ IN_THE_MANUAL: Parts = {
     "contest": contests.contest,
     "accuracy": simulations.accuracy,
     "accuracy-of-peers": simulations.accuracy_of_peers,
+    "acic2019": simulations.acic_2019,
     "dimension": simulations.dimension,
     "sample-size": simulations.sample_size,
     "rmse-by-p": overview.rmse_by_p,
@@ -90,6 +91,7 @@ ON_REQUEST: Parts = {
     "missed": confounders.missed,
     "coverage": coverage.coverage,
     "seeds": coverage.seeds,
+    "short-speed": speed.short_tables,
     "slow-peers": speed.slow_peers,
     "reading": reading.reading,
 }

@@ -23,8 +23,7 @@ from ray_jobs.studies.methods import METHODS
 
 def plan(seed: int) -> list[Case]:
     headline = [case for row in overview.headline_cases(seed).values() for case in row]
-    blocks = [block for block in cases.SCENARIOS.values() if not block[0].startswith("acic2019")]
-    scenarios = [case for block in blocks for case in cases.scenario(seed, *block)]
+    scenarios = [case for block in cases.SCENARIOS.values() for case in cases.scenario(seed, *block)]
     others = [*cases.short(seed), *cases.placebos(seed), *cases.poor_overlap(), *scenarios]
     return list(dict.fromkeys([*headline, *sorted(others, key=lambda case: case.replication)]))
 

@@ -36,7 +36,6 @@ SCENARIOS: dict[str, Block] = {
     "CIFAR-10": ("images", 5000, 3072, 6),
     "IHDP": ("ihdp", 747, 25, 100),
     "ACIC 2016, ATT": ("acic", 4802, 58, 5),
-    "ACIC 2019, model 4": ("acic2019_4", 2000, 178, 30),
 }
 
 

@@ -39,6 +39,12 @@ def accuracy(folder: Path, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"RMSE": label} | _measures(own) for label, own in found.items())
 
 
+def acic_2019(folder: Path, seed: int) -> pd.DataFrame:
+    """This is apart from the other scenarios, since `python -m ray_jobs.data` cannot make its file."""
+    found = _fits_of({"ACIC 2019, model 4": ("acic2019_4", 2000, 178, 30)}, seed, folder)
+    return pd.DataFrame({"RMSE": label} | _measures(own) for label, own in found.items())
+
+
 def accuracy_of_peers(folder: Path, seed: int) -> pd.DataFrame:
     """Each peer beside the default, on exactly the draws that the peer saw."""
     rows = []

@@ -39,6 +39,9 @@ def _paper(n: int, p: int, replication: int) -> Draw:
 def _sample(data: tuple[int, int] | str, folder: Path, replication: int) -> Draw:
     if data == "NHEFS":
         return nhefs()
+    if data in MATRICES:
+        scenario = f"{data}-{datasets.CONFOUNDINGS[replication]}"
+        return draw(scenario, 0, 0, replication, _SEED + replication, folder)
     if isinstance(data, str):
         return Draw.of(long_tables.long_study(data, "trees", folder, _SEED + replication))
     return _paper(*data, replication)
@@ -71,7 +74,8 @@ def _table(work: list[Work], folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Data", "Method", "Fits", "Median seconds", "Times FIDDLE's"])
 
 
-def speed(folder: Path) -> pd.DataFrame:
+def speed(folder: Path | None = None) -> pd.DataFrame:
+    """The flights are left out if there is no folder of data."""
     work: list[Work] = [
         ("fiddle", (5000, 1000), 7),
         ("doubleml_lasso", (5000, 1000), 1),
@@ -83,6 +87,17 @@ def speed(folder: Path) -> pd.DataFrame:
         ("fiddle", (50_000, 1000), 1),
         ("fiddle", (174_013, 42), 1),
         ("fiddle", "NHEFS", 7),
+    ]
+    return _table([item for item in work if folder or item[1] != "flights"], folder or Path())
+
+
+def short_tables(folder: Path) -> pd.DataFrame:
+    """DoubleML takes minutes on the two widest tables, which are left out."""
+    work: list[Work] = [
+        (method, name, repeats)
+        for name in MATRICES
+        if name not in ("genotypes", "cells")
+        for method, repeats in (("fiddle", 3), ("doubleml_lightgbm", 1))
     ]
     return _table(work, folder)
 

@@ -1,10 +1,13 @@
 """The benchmark's own machinery: resuming, and writing into the manual."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from ray_jobs import benchmark
-from ray_jobs.benchmarks import pages, tasks
+from ray_jobs import benchmark, peers
+from ray_jobs.benchmarks import cases, fits, pages, stored_peers, tasks
+from ray_jobs.studies.cells import Draw
+from ray_jobs.studies.methods import METHODS
 
 
 def test_an_interrupted_run_repeats_no_finished_draw(tmp_path, monkeypatch):
@@ -25,6 +28,45 @@ def test_an_interrupted_run_repeats_no_finished_draw(tmp_path, monkeypatch):
     assert benchmark.main(["squares", "--out", str(tmp_path)]) == 0
     assert calls == [0, 1, 1, 2]
     assert (tmp_path / "squares.md").read_text() == "| square |\n|---|\n| 0 |\n| 1 |\n| 4 |\n"
+
+
+def test_a_part_whose_data_are_missing_is_named_and_the_others_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(benchmark.ON_REQUEST, "reads", lambda folder: pd.read_csv(folder / "absent.csv"))
+    monkeypatch.setitem(benchmark.ON_REQUEST, "other", lambda: pd.DataFrame({"a": [1]}))
+    assert benchmark.main(["reads", "other", "--data", str(tmp_path), "--out", str(tmp_path)]) == 1
+    assert "absent.csv is missing" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.glob("*.md")] == ["other.md"]
+
+
+def test_a_peer_is_stored_once_and_shown_only_beside_the_same_draw(tmp_path, capsys):
+    arguments = ["doubleml_lightgbm", "--data", str(tmp_path), "--out", str(tmp_path), "--tables", "stores"]
+    for draws in ("1", "2"):
+        assert peers.main([*arguments, "--draws", draws]) == 0
+    chosen = [case for case in cases.raw(cases.SEED) if case.table == "stores"][:3]
+    assert stored_peers.read("doubleml_lightgbm", tmp_path)["case"].tolist() == list(map(repr, chosen[:2]))
+
+    own = pd.DataFrame(fits.identify(case) | fits.describe(cases.make(case, tmp_path)) for case in chosen)
+    assert stored_peers.on_draws("doubleml_lightgbm", own, tmp_path)["replication"].tolist() == [0, 1]
+    own.loc[0, "unadjusted"] += own.loc[0, "oracle_stderr"]
+    assert stored_peers.on_draws("doubleml_lightgbm", own, tmp_path)["replication"].tolist() == [1]
+    assert "other data in 1 draws" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("peer", fits.PEERS.values())
+def test_every_stored_fit_is_of_one_of_the_benchmarks_draws(peer):
+    stored = stored_peers.read(peer)["case"]
+    assert stored.is_unique
+    assert set() < set(stored) <= set(map(repr, peers.plan(cases.SEED)))
+
+
+def test_the_lasso_finds_a_confounder_whatever_its_units():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 10))
+    T = (rng.logistic(size=1000) < X[:, 0]).astype(int)
+    draw = Draw(T + 2 * X[:, 0] + rng.normal(size=1000), T, X * np.append(1e-3, np.full(9, 1e3)), 1.0)
+    estimate, stderr = METHODS["doubleml_lasso"](draw, 0)
+    assert estimate == pytest.approx(1, abs=4 * stderr)
+    assert METHODS["doubleml_lasso_untuned"](draw, 0)[0] > 2
 
 
 def test_a_table_replaces_only_its_own(tmp_path):
