@@ -5,10 +5,13 @@ import runpy
 import shlex
 
 import pytest
+import yaml
 from causaldata import nhefs
 
+import fiddle_econml
+from fiddle_econml import datasets, distributed
 from fiddle_econml._cli.main import main, parser
-from ray_jobs.benchmark import IN_THE_MANUAL
+from ray_jobs.benchmark import IN_THE_MANUAL, ON_A_CLUSTER
 from tests.support import ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,7 +43,7 @@ def test_examples(name, pattern, low, high, capsys):
     ids=lambda page: page.name,
 )
 def test_python_blocks(page, capsys):
-    if page.name == "README.md":  # it reads the file that this example writes
+    if page.name in ("README.md", "tutorial.md"):  # they read the file that this example writes
         runpy.run_path(ROOT / "examples" / "raw_table.py")
         capsys.readouterr()
     exec("\n".join(code_blocks(page, "python")), {})
@@ -56,6 +59,27 @@ def test_the_walk_through_gives_the_figures_that_it_quotes(data_folder, monkeypa
     quoted = re.search(pattern, page.read_text()).groups()
     fewer = [-100 * value for value in (effect.value, *effect.conf_int[::-1])]
     assert list(map(float, quoted)) == pytest.approx(fewer, abs=0.15)
+
+
+def test_the_tutorial_gives_the_figures_that_it_quotes():
+    est = runpy.run_path(ROOT / "examples" / "raw_table.py")["est"]
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    quoted = re.search(r"by (\S+) hours \(95% interval (\S+) to (\S+)\)", text).groups()
+    saved = [-value for value in (est.ate(), *est.ate_interval()[::-1])]
+    assert list(map(float, quoted)) == pytest.approx(saved, abs=0.1)
+    assert float(re.search(r"explain (\d+)%", text)[1]) == pytest.approx(100 * est.robustness_value(), abs=1)
+    assert est.diagnostics().warnings == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"^\.\. (?:auto\w+|data):: (\w+)", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(fiddle_econml.__all__ + datasets.__all__ + distributed.__all__)
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == fiddle_econml.__version__
 
 
 def test_command_lines(capsys):
@@ -86,4 +110,4 @@ def test_links_lead_somewhere():
 def test_the_benchmark_writes_every_table_and_picture_that_it_is_said_to():
     text = "".join(page.read_text() for page in PAGES)
     tables, pictures = re.findall(r"<!-- (\S+) -->\n\|", text), re.findall(r"\(([a-z-]+)\.png\)", text)
-    assert sorted(tables + pictures) == sorted(IN_THE_MANUAL)
+    assert sorted(tables + pictures) == sorted(IN_THE_MANUAL | ON_A_CLUSTER)
