@@ -72,9 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _fit_and_store(peer: str, case: Case, folder: Path, out: Path) -> None:
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         draw = cases.make(case, folder)
-        started = time.perf_counter()
+        started = time.process_time()  # with one thread, this is the time that an idle machine would take
         estimate, stderr = METHODS[peer](draw, case.seed)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
     fit = {"case": repr(case), "estimate": estimate, "stderr": stderr, "seconds": seconds}
     stored_peers.add(peer, fit | fits.describe(draw), out)
     print(f"{case!r}: {seconds:.1f} seconds", flush=True)
