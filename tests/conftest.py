@@ -64,7 +64,7 @@ def private_home(tmp_path_factory):
 @pytest.fixture(scope="session")
 def data_folder():
     if "FIDDLE_DATA" not in os.environ:
-        pytest.skip("set FIDDLE_DATA to the folder of public data sets (docs/benchmarks.md)")
+        pytest.skip("set FIDDLE_DATA to the folder of public data sets (docs/data.md)")
     return Path(os.environ["FIDDLE_DATA"])
 
 
