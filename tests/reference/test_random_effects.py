@@ -57,6 +57,17 @@ def test_hendersons_equations_give_the_best_linear_predictor(by_gram):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_gram_matrix_with_a_negative_sum_of_squares_still_gives_that_predictor():
+    """Rounding gives one to a column with a large mean, such as the logarithm of a five-digit code."""
+    equations, Z, _, y = problem(WEIGHT, by_gram=True)
+    variances = np.append(np.full(3, 100), 0.1 * equations.features.components.sum(axis=0))
+    last = np.flatnonzero(variances)[-1]
+    equations._gram[last, last] = -3 / variances[last]
+    expected = textbook.blup(np.hstack([FIXED, Z]), WEIGHT, variances, y)
+    found = equations.solve(y[:, None], variances, 1e-6).coefficients[:, 0]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
 @each_solver
 def test_an_event_is_fitted_by_penalised_likelihood(by_gram):
     equations, Z, components, y = problem(WEIGHT, by_gram)

@@ -170,10 +170,14 @@ class Henderson(ABC):
         diagonal = scaled.diagonal().clone()
         for jitter in _JITTERS:
             scaled.diagonal().copy_(diagonal * (1 + jitter) + 1)
-            factor, failed = torch.linalg.cholesky_ex(scaled, check_errors=jitter == _JITTERS[-1])
+            factor, failed = torch.linalg.cholesky_ex(scaled)
             if not failed:
-                break
-        return factor
+                return factor
+        # A column that its principal components explain is a difference of large sums, and rounding can leave
+        # it a negative sum of squares, which no jitter mends. No eigenvalue of S G S + I is truly below one.
+        scaled.diagonal().copy_(diagonal + 1)
+        eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
+        return torch.linalg.cholesky((eigenvectors * eigenvalues.clamp(min=1)) @ eigenvectors.T)
 
 
 class _ByGram(Henderson):
