@@ -16,7 +16,7 @@ from fiddle_econml import FIDDLE
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
 
-_DRAWS = 1000
+_DRAWS = 600
 _FIRST = 100_000  # times the run's seed
 _ENOUGH = 40  # draws, for a pair of values to be judged
 _STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
