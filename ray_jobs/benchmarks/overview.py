@@ -14,7 +14,7 @@ from ray_jobs.benchmarks.pages import percent, rms, rms_with_error
 
 _METHODS = (fits.DEFAULT, "Oracle", fits.LIGHTGBM, fits.LASSO)
 _SHORT_FROM_PACKAGES = ("returns", "survey", "genotypes")
-_SIMULATED_DRAWS = 10  # as many as the peers have time for
+_SIMULATED_DRAWS = 10  # a peer takes about a minute on each
 
 _PAPERS_METHODS = {
     "FIDDLE.paper()": (0.077, 0.031),
