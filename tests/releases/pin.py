@@ -17,7 +17,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LinearRegression
+from econml.dml import LinearDML
+from econml.dr import LinearDRLearner
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 import fiddle_econml
@@ -67,6 +70,28 @@ def dose_of(T, W):
     return T + np.sin(W[:, 5] * 9)
 
 
+def by_each_route(regressor, classifier):
+    """Fits of `thin_sample` with one option changed, and the models that EconML's own estimators fit."""
+    Y, T, X, W = thin_sample()
+    changes = {
+        "unequal": {"model_regression": clone(regressor).set_params(n_factors=3)},
+        "logistic": {"model_propensity": LogisticRegression(C=0.01)},
+        "per_arm": {"per_arm": True},
+    }
+    networks = {"model_regression": regressor, "model_propensity": classifier}
+    fitted = {name: FIDDLE(**networks | change).fit(Y, T, X, W) for name, change in changes.items()}
+    doubly_robust = LinearDRLearner(**networks, cv=1).fit(Y, T, W=W)
+    partially_linear = LinearDML(
+        model_y=regressor, model_t=classifier, discrete_treatment=True, random_state=0
+    )
+    partially_linear.fit(Y, T, W=W)
+    return fitted | {
+        "econml_regression": doubly_robust.models_regression[0][0],
+        "econml_propensity": doubly_robust.models_propensity[0][0],
+        "econml_y": partially_linear.models_y[0][0],
+    }
+
+
 def fits():
     Y, T, X, W = sample()
     small = {"width": 4, "random_state": 0}
@@ -92,11 +117,16 @@ def fits():
         "pipeline": FIDDLE(model_regression=pipeline, model_propensity=nested).fit(Y, T, X, W),
         "regressor": FASTNNRegressor(**small).fit(np.column_stack([W, T]), Y),
         "classifier": FASTNNClassifier(**small).fit(np.column_stack([W, X.age]), T),
+        **by_each_route(*networks.values()),
     }
 
 
 def answers(name, estimator):
-    _, T, X, W = {"background": thin_sample, "raw": raw_sample}.get(name, sample)()
+    is_thin = name in ("background", "unequal", "logistic", "per_arm") or name.startswith("econml")
+    _, T, X, W = (thin_sample if is_thin else raw_sample if name == "raw" else sample)()
+    if name.startswith("econml"):
+        table = np.column_stack([W, T])[:5, : estimator.n_features_in_]
+        return np.ravel(getattr(estimator, "predict_proba", estimator.predict)(table)).tolist()
     if isinstance(estimator, FASTNNRegressor):
         return estimator.predict(np.column_stack([W, T])[:5]).tolist()
     if isinstance(estimator, FASTNNClassifier):
