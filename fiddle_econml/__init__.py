@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from fiddle_econml._dowhy.estimator import FiddleEstimator
     from fiddle_econml._estimator.fiddle import FIDDLE, load
     from fiddle_econml._factors.transformer import DiversifiedProjection
-    from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
     from fiddle_econml._result.diagnostics import Diagnostics
     from fiddle_econml._result.heterogeneity import HeterogeneityTest
+    from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 
 __version__ = "0.4.0"
 __all__ = [

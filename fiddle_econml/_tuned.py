@@ -55,13 +55,6 @@ FEW_CLUSTERS = 16
 """With G clusters a z-score has Student's tails, and prices rise by the factor 1 + 16 / G."""
 FALSE_ALARMS = 0.01
 """Expected in the screen for curves, and in that for pairs. Each costs a further selection."""
-LENIENT_DISCOVERY_RATE = 0.5
-"""For weak columns, since a false one costs one degree of freedom, and a missed one costs bias."""
-FAIR_DISCOVERY_RATE = 0.2
-"""The lenient rate is used only if `MANY_WEAK_COLUMNS` pass at this one."""
-MANY_WEAK_COLUMNS = 4
-STRICT_DISCOVERY_RATE = 0.1
-"""Otherwise this one is."""
 
 # Step 3, the score test. Set so that it seldom fires on the paper's designs, and does on real tables.
 
@@ -136,6 +129,8 @@ LEAST_ARM_NOISE = 0.01
 CORRELATION_BY_COMPONENT = 0.15
 CORRELATION_IN_SLAB = 0.3
 CORRELATION_BY_ARM = 0.15
+CORRELATION_PER_ARM = 1.0
+"""In place of that, if `per_arm` asks for a model of each arm."""
 CORRELATION_OF_UNCERTAIN_PART = 0.5
 """For as much of a component as its variance's standard error."""
 
@@ -176,8 +171,12 @@ EXTRAPOLATION = 0.8
 """The path from the best held-out loss to the end of training is followed this much further."""
 DEEP_CHANCE_EVIDENCE = 2.0
 """A sum of squared z-scores up to this is taken for noise. Under no effect its mean is 1.5."""
-FOREST_MOST_COLUMNS = 60
-"""A table with more, once it is encoded, gets no forests. They gained nothing on wide tables or text."""
+FOREST_CANDIDATES = 12
+"""Of a wide table, the forests may read so many selected columns, and so many others."""
+FOREST_PAIR_LEVEL = 0.05
+"""Of the test that either model's residuals vary with some pair of those. This saves time."""
+FOREST_BLOCK_SCORES = 3
+"""The principal components through which they read a block of words or codes."""
 FOREST_FEWEST_ROWS = 300
 FOREST_ROW_PASSES = 2e5
 """Rows times trees,"""

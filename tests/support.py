@@ -80,8 +80,8 @@ def pair(estimator, *args, **options):
     return effect.value, effect.stderr
 
 
-def assert_covers(effect, truth):
-    """Within four standard errors, which a sound estimate misses once in 16,000 draws."""
+def assert_within_four_errors(effect, truth):
+    """A sound estimate fails this once in 16,000 draws. Coverage is checked in test_coverage.py."""
     assert effect.value == pytest.approx(truth, abs=4 * effect.stderr)
 
 

@@ -21,6 +21,7 @@ LAYERS = [
         "_fastnn",
         "_aipw",
         "_joint_fit",
+        "_sklearn",
         "_nuisances",
         "_assumptions",
         "_cate",

@@ -1,16 +1,17 @@
 """A curve as the mean of each row's own response, E[Y(t)], where those responses differ.
 
-The partially linear system gives everyone the shape b(t)'theta. If the responses differ with the covariates,
-each part of that curve belongs to the rows that tend to get those doses, and not to everyone. So a second
-stage regresses the outcome on the dose, given what the first-stage models predict (Imai and van Dyk 2004):
+The partially linear system gives everyone the shape phi(t)'slopes. If the responses differ with the
+covariates, each part of that curve belongs to the rows that tend to get those doses, and not to everyone. So
+a second stage regresses the outcome on the dose, given what the first-stage models predict (Imai and van Dyk
+2004):
 
-    link(E[y | t, x]) = c(x)'alpha + b(t)'beta + sum_l gamma_l s_l(x) b(t)'d_l.
+    link(E[y | t, x]) = controls(x)'lambda_0 + phi(t)'lambda_1 + sum_l nu_l modifier_l(x) phi(t)'delta_l.
 
-The controls c hold the expected outcome and the expected basis E[b(t) | x]. With a canonical link the
-residuals are then orthogonal to b(t) - E[b(t) | x], as in the partially linear score. Each modifier s_l
-changes the response in one direction d_l.
+The controls hold the expected outcome and the expected basis E[phi(t) | x]. With a canonical link the
+residuals are then orthogonal to phi(t) - E[phi(t) | x], as in the partially linear score. Each modifier
+changes the response in one direction delta_l.
 
-Every row's response is predicted at the percentiles of the dose, and projected on b. The mean of those
+Every row's response is predicted at the percentiles of the dose, and projected on phi. The mean of those
 coefficients is the curve. The partially linear estimate has had the corrections of steps 6 and 7, which a
 regression on fitted values would undo. So it stays, and gains only the difference between this second stage
 and the same regression with one shape for everyone.

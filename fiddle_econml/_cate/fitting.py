@@ -23,15 +23,17 @@ from fiddle_econml._cate.supplied import Featurizer, RegressorEffects
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._fastnn.design import Design
-from fiddle_econml._fastnn.estimators import FASTNNRegressor
-from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._data.schema import Schema
+from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
 from fiddle_econml._nuisances.recipe import Nuisances, seeded
+from fiddle_econml._sklearn.estimators import FASTNNRegressor
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, totals, workers
 
 Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
+
+REDUNDANT_FEATURES = "Among the effect's features"  # so begins the final model's only warning
 
 _MAX_COEFFICIENTS = 600
 # with fewer, the first block could teach nothing
@@ -41,6 +43,13 @@ _FEWEST_GROUPS = 10
 
 _Learner = Callable[[Array], Array]
 """Learns from a mask of rows, and predicts the effects of all rows."""
+
+
+def check_modifiers(parameters: Parameters, schema: Schema) -> None:
+    if schema.modifiers is None and (parameters.featurizer is not None or parameters.model_final != "auto"):
+        raise ValueError(
+            "model_final and featurizer model how the effect varies with X. Pass X, or leave them out."
+        )
 
 
 def fit_effects(
@@ -64,7 +73,7 @@ def fit_effects(
     if parameters.featurizer is not None:
         featurizer, X = Featurizer.fit(seeded(parameters.featurizer, seed), X, names)
         names = featurizer.outputs
-    fitter = _Fitter(X, predictions, seed)
+    fitter = _Fitter(X, inputs, predictions, seed)
     effects: Effects
     if not isinstance(choice, str):
         effects, learner = fitter.supplied(seeded(choice, seed, parameters.device), names)
@@ -82,7 +91,7 @@ def fit_effects(
             dropped := [name for name in effects.redundant_in(names) if name not in first_levels]
         ):
             inputs.notes.append(
-                f"Among the effect's features, {listing(dropped)} cannot be told from a constant "
+                f"{REDUNDANT_FEATURES}, {listing(dropped)} cannot be told from a constant "
                 "or from earlier ones, and so got no coefficient. Predictions are unaffected."
             )
     predictions.effects = effects.predict(X).astype(np.float32)
@@ -102,12 +111,15 @@ class _Fitter:
     Where they can, the learners read the overlap scores, which are the least noisy.
     """
 
-    def __init__(self, X: Array, predictions: NuisancePredictions, seed: int) -> None:
+    def __init__(self, X: Array, inputs: Inputs, predictions: NuisancePredictions, seed: int) -> None:
         self._X = X
         self._predictions = predictions
         self._fingerprint = Fingerprint.of(X)
-        self._settings = FASTNNRegressor(random_state=seed, device="cpu")._settings("effect")
-        self._made: Design | None = None
+        # The scores are too noisy to show many small effects, so these models have no random effects.
+        self._settings = FASTNNRegressor(background=False, random_state=seed, device="cpu")._settings(
+            "effect"
+        )
+        self._designs = Designs(replace(inputs, covariates=X, shared={}))
 
     def default(self, order: Array) -> tuple[Effects, _Learner]:
         """Of collinear columns, the last in `order` is dropped: for a category, its first level."""
@@ -128,7 +140,7 @@ class _Fitter:
             "model chosen by the data. Pass a few effect modifiers as X and the rest as W, or use "
             "subgroup_effects. ate_interval() is unaffected."
         )
-        predictors = regress(self._design, scores, self._settings)[0]
+        predictors = regress(self._designs, scores, self._settings)[0]
         return SelectedEffects(self._fingerprint, predictors, refusal), self._selected
 
     def flexible(self, inputs: Inputs, models: list[Nuisances], is_all: bool) -> tuple[Effects, _Learner]:
@@ -139,16 +151,16 @@ class _Fitter:
         is_dose = inputs.schema.is_dose
         start = np.zeros(scores.effects.shape)
         if not is_dose:
-            fits, design = second_opinions(inputs, predictions.rows, self._settings.seed)
+            fits, designs = second_opinions(inputs, predictions.rows, self._settings.seed)
             others, fitted_by_others = zip(*fits, strict=True)
             first = [predictions.outcomes]
             if is_all:
                 outcomes = [m.outcome for m in models if isinstance(m.outcome, OutcomeNetworks)]
-                self._made = design
+                self._designs = designs
                 first = [model.predict(self._X) for model in outcomes]
                 outcomes += others
             start = contrasts(np.mean([*first, *fitted_by_others], axis=0))
-        parts, fitted = fit_flexible(self._design, start, is_all or is_dose, scores, self._settings)
+        parts, fitted = fit_flexible(self._designs, start, is_all or is_dose, scores, self._settings)
         scores = predictions.scores()
         weight = predictions.rows.weight
         gap, size = totals(
@@ -170,18 +182,12 @@ class _Fitter:
 
         return fit(None), learner
 
-    @property
-    def _design(self) -> Design:
-        if self._made is None:
-            self._made = make_design(self._X, self._settings)[0]
-        return self._made
-
     def _linear(self, mask: Array) -> Array:
         return linear_predictions(self._X, self._predictions.scores("overlap", mask), self._fingerprint)
 
     def _selected(self, mask: Array) -> Array:
         return regress(
-            self._design, self._predictions.scores("overlap", mask), replace(self._settings, max_epochs=0)
+            self._designs, self._predictions.scores("overlap", mask), replace(self._settings, max_epochs=0)
         )[1]
 
 

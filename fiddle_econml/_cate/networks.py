@@ -10,13 +10,14 @@ from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._cate.linear import Fingerprint
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._fastnn.design import Design
-from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.model import Settings
-from fiddle_econml._fastnn.predictor import Predictor, fit_predictor, make_target
+from fiddle_econml._fastnn.predictor import Predictor, make_target
 from fiddle_econml._joint_fit.designs import Designs
+from fiddle_econml._joint_fit.one_response import fit_response
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
-from fiddle_econml._joint_fit.separate import fit_outcome
+from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._nuisances.one_by_one import fit_outcome, sharing_designs
+from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, weighted_mean
@@ -65,34 +66,34 @@ def contrasts(outcomes: Array) -> Array:
     return outcomes[:, 1:] - outcomes[:, :1]
 
 
-def regress(design: Design, scores: Scores, settings: Settings) -> tuple[list[Predictor], Array]:
+def regress(designs: Designs, scores: Scores, settings: Settings) -> tuple[list[Predictor], Array]:
     """Fit N / D with weights D. Return a predictor for each effect, and their predictions."""
     return _fit_each(
-        design, scores.by_row, scores.rows.weight * scores.denominator, scores.rows.clusters, settings
+        designs, scores.by_row, scores.rows.weight * scores.denominator, scores.rows.clusters, settings
     )
 
 
 def second_opinions(
     inputs: Inputs, rows: Rows, seed: int
-) -> tuple[list[tuple[OutcomeNetworks, Array]], Design]:
-    """Further outcome models with their predictions, and the design that they share.
+) -> tuple[list[tuple[OutcomeNetworks, Array]], Designs]:
+    """Further outcome models with their predictions, and the designs that they share.
 
     Which terms are selected is partly luck, above all where an arm has few rows. An average has less of it.
     """
     is_event = inputs.schema.event is not None
     kind = FASTNNClassifier if is_event else FASTNNRegressor
-    designs = Designs(replace(inputs, rows=rows))
+    inputs = sharing_designs(replace(inputs, rows=rows))
     fits = []
     for k, penalty in enumerate(_PENALTIES, 1):
-        settings = kind(penalty=penalty, random_state=seed + k, device="cpu")._settings("outcome")
-        fit = fit_outcome(designs, 2 if is_event else 0, settings, per_arm=False)
-        fits.append((fit.model, fit.fitted))
-    design, _ = designs.pooled(settings)
-    return fits, design
+        model = kind(penalty=penalty, background=False, random_state=seed + k, device="cpu")
+        networks, outcomes, _ = fit_outcome(model, inputs, 2 if is_event else 0, per_arm=False)
+        assert isinstance(networks, OutcomeNetworks)
+        fits.append((networks, outcomes))
+    return fits, Designs(inputs)
 
 
 def fit_flexible(
-    design: Design, start: Array, is_function: bool, scores: Scores, settings: Settings
+    designs: Designs, start: Array, is_function: bool, scores: Scores, settings: Settings
 ) -> tuple[list[list[Predictor]], Array]:
     """Return the summands that are fitted here, and the whole model's predictions.
 
@@ -104,11 +105,11 @@ def fit_flexible(
     parts = []
     fitted = start
     if not is_function:
-        predictors, fitted = _fit_each(design, start, rows.weight, rows.clusters, settings)
+        predictors, fitted = _fit_each(designs, start, rows.weight, rows.clusters, settings)
         parts.append(predictors)
     weight = rows.weight * scores.denominator
     left = scores.by_row - fitted
-    predictors, found = _fit_each(design, left, weight, rows.clusters, settings)
+    predictors, found = _fit_each(designs, left, weight, rows.clusters, settings)
     factors = np.array(
         [_signal_fraction(*each, weight) for each in zip(predictors, left.T, found.T, strict=True)]
     )
@@ -134,12 +135,16 @@ def _signal_fraction(predictor: Predictor, target: Array, fitted: Array, weight:
 
 
 def _fit_each(
-    design: Design, targets: Array, weight: Array, clusters: Array | None, settings: Settings
+    designs: Designs, targets: Array, weight: Array, clusters: Array | None, settings: Settings
 ) -> tuple[list[Predictor], Array]:
+    design, _ = designs.pooled(settings)
     predictors = []
     columns = []
     for target in targets.T:
-        predictor, fitted, _ = fit_predictor(design, *make_target(target, weight, clusters, 0), settings)
+        response = make_target(target, weight, clusters, 0)
+        fit = fit_response(Problem.of_response(designs, design, *response, settings))
+        predictor = fit.predictor
+        fitted = fit.fitted
         shift = float(weighted_mean(target - fitted[:, 0, 0], weight))
         predictors.append(replace(predictor, center=predictor.center + shift))
         columns.append(fitted[:, 0, 0] + shift)

@@ -18,8 +18,8 @@ from fiddle_econml import datasets
 from fiddle_econml._aipw.inference import Effect
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.fitting import fit_study
-from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import resolve_device
+from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._utils.checks import check_integer
 
 _AGREEMENT = 0.5  # standard errors; devices round differently, and training drifts apart from there

@@ -135,7 +135,7 @@ def _fit(study: Study, options: Namespace) -> tuple[Parameters, Result]:
         raise ValueError("--scale odds_ratio needs an outcome of 0 and 1, or two values with --event.")
     from fiddle_econml._data.parameters import Parameters
     from fiddle_econml._estimator.fitting import fit_study
-    from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
+    from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 
     models_event = study.discrete_outcome and not options.dose
     parameters = Parameters(

@@ -116,6 +116,18 @@ class Encoder:
         plain = self.sources[: len(self.means)]
         return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= OWN_VARIANCE]
 
+    def frequent_outputs(self, counts: Array) -> Array:
+        """Return the outputs that it would have without `every_level`, from each one's count of rows."""
+        outputs = np.arange(len(self.sources))
+        kept = np.ones(len(outputs), dtype=bool)
+        for j, levels in self.levels.items():
+            if len(levels) > FEW_LEVELS:
+                own = np.flatnonzero(self.sources[: len(self.means)] == j)
+                frequent = _frequent_levels(levels, dict(zip(levels, counts[own], strict=True)), _MAX_LEVELS)
+                outputs[own[: len(frequent)]] = own[pd.Index(levels).get_indexer(frequent)]
+                kept[own[len(frequent) :]] = False
+        return outputs[kept]
+
     @property
     def blocks(self) -> list[tuple[str, Block]]:
         """Each block of the raw columns, with its column's name."""
@@ -211,9 +223,7 @@ class Encoder:
         elif len(kept) > FEW_LEVELS:
             mostly_unique = sum(count == 1 for count in counts.values()) > n / 2
             if mostly_unique or not self.every_level:
-                limit = None if self.every_level else _MAX_LEVELS
-                frequent = sorted(kept, key=lambda level: -counts[level])[:limit]
-                kept = sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
+                kept = _frequent_levels(kept, counts, None if self.every_level else _MAX_LEVELS)
         self.levels[j] = kept or [""]
         self.others[j] = sorted(set(counts) - set(kept))
 
@@ -304,6 +314,12 @@ class Encoder:
             columns = np.flatnonzero(self.sources[:width] == j)
             out[np.ix_(new, columns)] = self.means[columns]
         return out
+
+
+def _frequent_levels(levels: list[str], counts: Mapping[str, int], limit: int | None) -> list[str]:
+    """Return up to `limit` of the levels that have several rows, sorted; or else the first."""
+    frequent = sorted(levels, key=lambda level: -counts[level])[:limit]
+    return sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
 
 
 def _sums_of(block: Covariates, function: Callable[[Array], Array]) -> Array:

@@ -52,6 +52,7 @@ class Inputs:
     named: Named | None = None
     shared: dict[Any, Any] | None = None  # keeps the projection and features, if several fits read these rows
     curve_dose: Array | None = None  # the dose of which `rows` holds a curve's basis
+    has_sparse_table: bool = False  # whether the caller's W was sparse
 
     @property
     def modifiers(self) -> Array | None:
@@ -156,6 +157,9 @@ def read_inputs(
     schema = Schema(
         name_of(outcome, "Y"), subject, arms, event, modifiers, controls, doses, bounded=not every_level
     )
+    schema.unnamed = [
+        role for role, column in (("Y", outcome), ("T", treatment)) if not isinstance(column.name, str)
+    ]
     schema.dose_axis = schema.is_dose and len(treatments) == 1 and np.ndim(T) == 2
     plain = side_by_side([values for _, values in fitted.values()], len(y))
     raw = [pair for role, (encoder, _) in fitted.items() for pair in encoder.raw_columns(tables[role])]
@@ -178,6 +182,7 @@ def read_inputs(
         notes,
         schema.named(tables.get("X"), tables.get("W")),
         curve_dose=values[:, 0] if schema.curve else None,
+        has_sparse_table=issparse(W),
     )
 
 

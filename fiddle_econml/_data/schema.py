@@ -52,6 +52,7 @@ class Schema:
     bounded: bool = False  # the blocks of raw columns are narrow and dense, for learners other than FAST-NN
     prominent: list[int] | None = None  # the blocks' features that stand out on their own
     dose_axis: bool = False  # one dose was given as (n, 1), so EconML's marginal effects keep that axis
+    unnamed: list[str] | None = None  # those of "Y" and "T" that came without a name
 
     @property
     def is_dose(self) -> bool:

@@ -6,8 +6,9 @@ second moment of the weights, in that short model and in the long one (Chernozhu
     c_y = (sigma_short^2 - sigma_long^2) / sigma_long^2,    c_t = (nu_long^2 - nu_short^2) / nu_short^2,
     rho = (effect_short - effect_long) / sqrt((sigma_short^2 - sigma_long^2) (nu_long^2 - nu_short^2)).
 
-Terms that were selected flatter the longer model more, so both models are compared on held-out rows. The
-denominator of c_y is the fit's own sigma^2, which the bounds multiply it by.
+Terms that were selected flatter the longer model more, so both models are compared on held-out rows. They
+go without the second correction, which adds noise to each prediction on purpose. The denominator of c_y is
+the fit's own sigma^2, which the bounds multiply it by.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from fiddle_econml._data.schema import Comparison
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._estimator.fitting import read_data
 from fiddle_econml._estimator.steps import estimate
+from fiddle_econml._nuisances.recipe import is_working_set
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import as_seed, listing, nearest
@@ -78,14 +80,15 @@ def benchmark(
                 "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
             )
         with showing_progress():
-            refit = estimate(parameters, inputs)
+            refit = estimate(parameters, inputs, second_correction=False)
         same = refit.schema.compare(*comparison.labels) if result.schema.is_dose else comparison
         return Sensitivity.estimate(refit.predictions, key, same)
 
-    long = fitted
-    if isinstance(parameters.cv, Integral) and parameters.cv == 1:
+    is_in_sample = isinstance(parameters.cv, Integral) and parameters.cv == 1
+    if is_in_sample:
         parameters = replace(parameters, cv=_FOLDS)
-        long = refitted(parameters, X, W)
+    may_be_shifted = is_working_set(parameters.model_regression)
+    long = refitted(parameters, X, W) if is_in_sample or may_be_shifted else fitted
     kinds = {name: kind for name, kind in (parameters.column_kinds or {}).items() if str(name) not in names}
     others = [_without(table, role, names, parameters) for role, table in (("X", X), ("W", W))]
     short = refitted(replace(parameters, column_kinds=kinds), *others)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fiddle_econml._cate.linear import LinearEffects
 from fiddle_econml._cate.supplied import RegressorEffects
@@ -78,6 +81,37 @@ def coefficient_inference(contrasts: Contrasts, T: Treatment, part: slice | int)
     return contrasts.results(
         n_arms, values, stderr, None, "intercept" if part == INTERCEPT else "coefficient", names
     )
+
+
+def feature_names_of(result: Result, given: Sequence[str]) -> list[str]:
+    """Return the names of what the final model reads, had the columns of X been called as `given`."""
+    encoder = result.schema.modifiers
+    names = list(given)
+    if encoder is not None and len(names) == len(encoder.inputs):
+        names = replace(encoder, inputs=names).outputs
+    if result.featurizer is None:
+        return names
+    transformer = copy.copy(result.featurizer.transformer)
+    vars(transformer).pop("feature_names_in_", None)  # or it would refuse any other names
+    return list(transformer.get_feature_names_out(names))
+
+
+def coefficient_tables(
+    contrasts: Contrasts, T: Treatment, feature_names: Sequence[str] | None, **options: Any
+) -> dict[str, pd.DataFrame]:
+    """Return the two tables of EconML's summary. The `options` are those of its `summary_frame`."""
+    result = contrasts.result
+    tables = {}
+    if result.modifier_names:
+        slopes = coefficient_inference(contrasts, T, SLOPES)
+        names = result.modifier_names if feature_names is None else feature_names_of(result, feature_names)
+        if len(names) != len(result.modifier_names):
+            raise ValueError(f"feature_names must have one name for each column of X; it has {len(names)}.")
+        tables["Coefficient Results"] = slopes.summary_frame(feature_names=names, **options)
+    tables["CATE Intercept Results"] = coefficient_inference(contrasts, T, INTERCEPT).summary_frame(**options)
+    for table in tables.values():
+        table.index = ["|".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index]
+    return tables
 
 
 def _arm_contrasts(contrasts: Contrasts, T: Treatment) -> Array:

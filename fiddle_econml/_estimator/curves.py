@@ -24,7 +24,7 @@ _KINDS_OF_ROWS = 5  # by their expected dose
 
 
 def fit_curve(
-    parameters: Parameters, inputs: Inputs, seed: int
+    parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
 ) -> tuple[Inputs, Fitted, NuisancePredictions]:
     """Return the inputs with the final basis and any warning, their nuisances, and what enters the scores."""
     curve = inputs.schema.curve
@@ -32,7 +32,7 @@ def fit_curve(
     assert curve is not None
     assert dose is not None
     inputs = replace(inputs, shared={})
-    fitted = fit_nuisances(parameters, inputs, seed)
+    fitted = fit_nuisances(parameters, inputs, seed, second_correction)
     stage("choosing the curve's shape")
     predictions = fitted.beside(inputs.rows)
     responses = choose_link(predictions, curve)
@@ -44,7 +44,7 @@ def fit_curve(
         inputs = replace(
             inputs, rows=replace(inputs.rows, dose=columns), schema=replace(inputs.schema, doses=doses)
         )
-        fitted = fit_nuisances(parameters, inputs, seed)
+        fitted = fit_nuisances(parameters, inputs, seed, second_correction)
         predictions = fitted.beside(inputs.rows)
         responses = choose_link(predictions, curve)
 

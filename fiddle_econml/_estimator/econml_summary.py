@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from econml.utilities import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._result.page import Page
+from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
 
 
@@ -61,6 +63,12 @@ class Report(Page, Summary):
     def as_csv(self) -> str:
         lines = [_inert(f"Warning: {message}") for message in self._warnings]
         return "\n\n".join([*(table.as_csv() for table in self.tables), *lines])
+
+
+def coefficient_report(result: Result, tables: dict[str, pd.DataFrame]) -> Report:
+    """EconML has rounded the `tables`, so all their digits are shown."""
+    title = f"FIDDLE: how the effect of {result.schema.treatment} on {result.schema.outcome} varies with X"
+    return Report(Page(title, [], tables, list(result.warnings), digits=15))
 
 
 def _inert(label: str) -> str:

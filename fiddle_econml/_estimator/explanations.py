@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from econml._shap import _shap_explain_cme
 
+from fiddle_econml._data.schema import Schema
 from fiddle_econml._estimator.contrasts import Contrasts
 from fiddle_econml._utils.types import Array, Table
 
@@ -42,4 +44,39 @@ def explain(
     for by_arm in explained.values():
         for explanation in by_arm.values():
             explanation.data = np.asarray(encoder.in_order(encoder.as_table(X)))
-    return explained
+    return _with_econml_keys(explained, result.schema, has_own_names=[name is not None for name in names[1:]])
+
+
+class _WithFormerKeys(dict[str, Any]):
+    """A dictionary that also answers to the keys that releases up to 0.4.0 gave its items."""
+
+    def __init__(self, by_former_key: dict[str, Any], rename: Callable[[str], str]) -> None:
+        super().__init__({rename(key): value for key, value in by_former_key.items()})
+        self._by_former_key = by_former_key
+
+    def __missing__(self, key: str) -> Any:
+        return self._by_former_key[key]
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or key in self._by_former_key
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def __reduce__(self) -> Any:
+        return dict, (self._by_former_key | self,)
+
+
+def _with_econml_keys(
+    explained: dict[str, dict[str, Any]], schema: Schema, has_own_names: list[bool]
+) -> dict[str, dict[str, Any]]:
+    """EconML calls an outcome that has no name "Y0" and such a treatment "T0", where we say "Y" and "T"."""
+    unnamed = schema.unnamed or []
+    has_treatment_names, has_output_names = has_own_names
+
+    def numbered(key: str) -> str:
+        return f"{key[0]}0{key[1:]}"
+
+    if "T" in unnamed and not has_treatment_names and not schema.doses:
+        explained = {outcome: _WithFormerKeys(by_arm, numbered) for outcome, by_arm in explained.items()}
+    return _WithFormerKeys(explained, numbered) if "Y" in unnamed and not has_output_names else explained

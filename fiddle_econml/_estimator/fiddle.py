@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -22,13 +23,20 @@ from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.schema import Comparison
 from fiddle_econml._estimator import storage
 from fiddle_econml._estimator.benchmarks import benchmark
-from fiddle_econml._estimator.coefficients import INTERCEPT, SLOPES, coefficient_inference, coefficient_values
+from fiddle_econml._estimator.coefficients import (
+    INTERCEPT,
+    SLOPES,
+    coefficient_inference,
+    coefficient_tables,
+    coefficient_values,
+    feature_names_of,
+)
 from fiddle_econml._estimator.contrasts import Contrasts
-from fiddle_econml._estimator.econml_summary import Report, sensitivity_tables
+from fiddle_econml._estimator.econml_summary import Report, coefficient_report, sensitivity_tables
 from fiddle_econml._estimator.explanations import explain
-from fiddle_econml._estimator.fitting import fit_study
+from fiddle_econml._estimator.fitting import check_inference, fit_study
 from fiddle_econml._estimator.new_rows import predict_rows, score_rows
-from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
+from fiddle_econml._estimator.refitting import with_new_final_model
 from fiddle_econml._nuisances.recipe import ROLES
 from fiddle_econml._result.contours import draw_contours
 from fiddle_econml._result.curve import dose_response
@@ -38,9 +46,10 @@ from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
 from fiddle_econml._result.plot import draw
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import arm_table, effect_row
+from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.types import Array, Column, Folds, Population, Scale, Seed, Table, Treatment
-from fiddle_econml._utils.warning import warn
+from fiddle_econml._utils.warning import FiddleWarning, warn
 
 
 @stored
@@ -60,7 +69,9 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     ----------
     model_regression, model_propensity : "auto" or estimator, default="auto"
         "auto" is FAST-NN. Any scikit-learn estimator can take its place; wrap a fitted one in
-        `FrozenEstimator` to use it as it is. With a dose, they regress Y and T on the covariates.
+        `FrozenEstimator` to use it as it is. With a dose, they regress Y and T on the covariates. The
+        corrections run whenever the outcome model is a FAST-NN, or a search among them, with the default
+        solver.
     model_final : "auto", "flexible" or regressor, default="auto"
         How `effect(X)` varies. "auto" is linear, with intervals, unless X is too wide. "flexible" starts
         from the outcome model's own contrasts. A scikit-learn regressor is fitted to the scores.
@@ -71,7 +82,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         natural cubic spline, with the further terms that the data call for. A transformer makes the curve's
         columns, as in EconML.
     per_arm : bool, default=False
-        False fits one outcome model on [X, W, T], as EconML does. True fits one for each arm.
+        False fits one outcome model on [X, W, T], as EconML does. True fits one for each arm. FAST-NN's
+        default solver then gives each arm its own coefficients and correction, beside shared random effects.
     cv : int, splitter or list of splits, default=1
         1 means no cross-fitting. Use 5 with flexible models of your own.
     mc_iters : int or None, default=None
@@ -110,6 +122,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     train_run_: dict[str, Any]  # only after `distributed.train`
     _result: Result
     _pair: tuple[Any, Any] = (0, 1)  # the default arms' codes, or doses; a DoWhy estimate sets others
+    _covariates: Any = None  # encoded, if `fit` was asked to cache them
 
     # For estimators that were pickled before these parameters existed:
     model_final: BaseEstimator | str = "auto"
@@ -219,8 +232,10 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         propensity : float or array-like, optional
             The known probability of treatment, or of every arm with the control first; once, or by row.
             With an instrument, it is the instrument's.
-        inference, cache_values : optional
+        inference : optional
             Accepted so that EconML calls carry over. Inference is always analytic.
+        cache_values : bool, default=False
+            Keep a copy of the covariates, for `refit_final`.
 
         Returns
         -------
@@ -235,7 +250,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         >>> round(FIDDLE().fit(Y, T, W=X).ate())
         2
         """
-        for name in ("_result", "_pair", "train_run_"):
+        for name in ("_result", "_pair", "_covariates", "train_run_"):
             self.__dict__.pop(name, None)
         self._result = fit_study(
             Parameters.of(self),
@@ -249,8 +264,38 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
             propensity=propensity,
             inference=inference,
         )
+        if cache_values:
+            with warnings.catch_warnings(action="ignore", category=FiddleWarning):
+                self._covariates = self._result.schema.encode(X, W).copy()
         for message in self._result.warnings:
             warn(message)
+        return self
+
+    def refit_final(self, *, inference: str | None = "auto") -> Self:
+        """Fit the present `model_final` and `featurizer` to the scores, and keep the nuisance models.
+
+        As in EconML, `fit` must have had `cache_values=True`, and changes to other parameters have no effect.
+
+        Parameters
+        ----------
+        inference : optional
+            As in `fit`.
+
+        Returns
+        -------
+        self : FIDDLE
+        """
+        before = self._fitted
+        check_inference(inference)
+        if self._covariates is None:
+            raise ValueError(
+                "refit_final needs the covariates, which only fit(..., cache_values=True) keeps, and which "
+                "neither save nor train does. Fit again with that."
+            )
+        self._result = with_new_final_model(Parameters.of(self), before, self._covariates)
+        for message in self._result.warnings:
+            if message not in before.warnings:
+                warn(message)
         return self
 
     def save(self, path: str | os.PathLike[str], *, learners: bool = True) -> None:
@@ -682,9 +727,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         result = self._fitted
         if feature_names is None:
             return result.modifier_names or None
-        if result.featurizer is None:
-            return list(feature_names)
-        return list(result.featurizer.transformer.get_feature_names_out(feature_names))
+        return feature_names_of(result, feature_names)
 
     def shap_values(
         self,
@@ -709,7 +752,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         Returns
         -------
         explanations : dict
-            By outcome and then by arm, a `shap.Explanation` with a value for each column of `X`.
+            By outcome and then by arm, a `shap.Explanation` with a value for each column of `X`. As in
+            EconML, an outcome without a name is "Y0", and arm 1 of such a treatment "T0_1".
         """
         names = feature_names, treatment_names, output_names
         return explain(self._contrasts, X, names, background_samples)
@@ -991,8 +1035,16 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         target: Population = "ate",
         scale: Scale = "difference",
         decimals: int = 4,
+        T: Treatment = None,
+        value: float | None = None,
+        feature_names: Sequence[str] | None = None,
+        treatment_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> Summary:
-        """Return the effects, the essential diagnostics and any warnings.
+        """Return the effects, what the fit did, the essential diagnostics and any warnings.
+
+        With any of EconML's arguments, from `T` on, it returns EconML's tables of `coef_` and `intercept_`
+        instead, and the warnings.
 
         Parameters
         ----------
@@ -1003,13 +1055,29 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
             How the arms' mean outcomes are compared.
         decimals : int, default=4
+        T : arm label, optional
+            The arm whose coefficients are shown. Without it, all arms' are.
+        value : float, optional
+            The null hypothesis of their p-values. By default it is zero.
+        feature_names, treatment_names, output_names : list of str, optional
+            Names in place of the fitted ones.
 
         Returns
         -------
         summary : econml.utilities.Summary
             Print it, or show it in a notebook.
         """
-        return Report(findings_of(self._fitted, target, scale, alpha, self._pair).page(decimals))
+        if all(each is None for each in (T, value, feature_names, treatment_names, output_names)):
+            return Report(findings_of(self._fitted, target, scale, alpha, self._pair).page(decimals))
+        if (str(target), scale) != ("ate", "difference"):
+            raise ValueError(
+                "The coefficients are differences among everyone. Leave out target and scale, or else T and "
+                "EconML's other arguments."
+            )
+        options = {"alpha": alpha, "value": value or 0, "decimals": decimals}
+        names = {"treatment_names": treatment_names, "output_names": output_names}
+        tables = coefficient_tables(self._contrasts, T, feature_names, **options, **names)
+        return coefficient_report(self._fitted, tables)
 
     def diagnostics(self, *, target: Population = "ate") -> Diagnostics:
         """Return overlap, balance, held-out fit and the selected columns.

@@ -50,8 +50,7 @@ def fit_study(
 ) -> Result:
     """Do what `FIDDLE.fit` documents. The result holds the warnings, which the caller raises."""
     check_parameters(parameters)
-    if inference is not None:
-        check_choice("inference", inference, ("auto", "statsmodels"))
+    check_inference(inference)
     inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
     with showing_progress():
         if Z is None:
@@ -72,9 +71,13 @@ def read_data(parameters: Parameters, *data: Any) -> Inputs:
         missing_outcome=parameters.missing_outcome,
         treatment_featurizer=parameters.treatment_featurizer,
         column_kinds=parameters.column_kinds,
-        every_level=is_working_set(parameters.model_regression)
-        and is_working_set(parameters.model_propensity),
+        every_level=is_working_set(parameters.model_regression),
     )
+
+
+def check_inference(inference: str | None) -> None:
+    if inference is not None:
+        check_choice("inference", inference, ("auto", "statsmodels"))
 
 
 def check_parameters(parameters: Parameters) -> None:

@@ -14,10 +14,10 @@ from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.instrument import Stages
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.steps import estimate
-from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import fit_nuisances
 from fiddle_econml._result.instrumented import Instrumented
+from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._utils.shards import total
 
 _WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic

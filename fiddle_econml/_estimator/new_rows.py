@@ -33,7 +33,7 @@ def predict_rows(
     means: dict[str, Any] = {
         name: value if value is None else np.mean([part[name] for part in parts], axis=0)
         for name, value in parts[0].items()
-        if name not in ("adjustments", "influence")
+        if name in ("outcomes", "propensity", "usable", "observed")
     }
     return FoldPredictions(**means)
 

@@ -17,12 +17,13 @@ from fiddle_econml._assumptions.overlap import (
     stated_probabilities,
 )
 from fiddle_econml._assumptions.populations import survey
-from fiddle_econml._cate.fitting import fit_effects
+from fiddle_econml._cate.fitting import check_modifiers, fit_effects
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.curves import fit_curve
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
+from fiddle_econml._nuisances.description import model_facts
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.checks import as_seed
 from fiddle_econml._utils.progress import stage
@@ -30,19 +31,18 @@ from fiddle_econml._utils.shards import total, weighted_mean
 
 
 @plain_torch()
-def estimate(parameters: Parameters, inputs: Inputs, is_instrument: bool = False) -> Result:
+def estimate(
+    parameters: Parameters, inputs: Inputs, is_instrument: bool = False, second_correction: bool = True
+) -> Result:
     """Fit the nuisances, form the scores and summarise them. The treatment may be an instrument."""
     seed = as_seed(parameters.random_state)
     schema = inputs.schema
-    if schema.modifiers is None and (parameters.featurizer is not None or parameters.model_final != "auto"):
-        raise ValueError(
-            "model_final and featurizer model how the effect varies with X. Pass X, or leave them out."
-        )
+    check_modifiers(parameters, schema)
     if schema.curve:
-        inputs, fitted, predictions = fit_curve(parameters, inputs, seed)
+        inputs, fitted, predictions = fit_curve(parameters, inputs, seed, second_correction)
         schema = inputs.schema
     else:
-        fitted = fit_nuisances(parameters, inputs, seed)
+        fitted = fit_nuisances(parameters, inputs, seed, second_correction)
         predictions = fitted.beside(inputs.rows)
     stage("checking overlap and balance")
     bias = fitted.bias
@@ -120,4 +120,4 @@ def _design_facts(parameters: Parameters, inputs: Inputs, fitted: Fitted) -> lis
         facts.append(("Weights", "sample weights"))
     if inputs.propensity is not None:
         facts.append(("Propensity", "known"))
-    return facts
+    return facts + model_facts(fitted, inputs.schema)

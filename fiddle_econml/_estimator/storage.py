@@ -28,14 +28,14 @@ from sklearn.model_selection import KFold
 
 from fiddle_econml import __version__
 from fiddle_econml._data.parameters import Parameters
-from fiddle_econml._fastnn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._result.result import Result
+from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import FORMER_MODULES, RENAMED_CLASSES, find, present_fields
 from fiddle_econml._utils.atomic import write_atomically
 from fiddle_econml._utils.shards import Array
 
 FORMAT = "fiddle-econml"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _RECORDS: dict[str, Any] = {
     name: find(name)
@@ -50,7 +50,7 @@ _RECORDS: dict[str, Any] = {
         *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
         *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "DigitsReader"),
         *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
-        *("DoseTerm", "RowResponses"),
+        *("DoseTerm", "RowResponses", "CounterfactualShift", "Limits"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

@@ -78,10 +78,14 @@ class Projection:
             rest[0] < tuned.FLAT_SPECTRUM * rest[-1] or (rest < tuned.UNEQUAL_NOISE * largest_variances).all()
         )
 
+    @property
+    def inputs(self) -> Array:
+        """The position in the input that each column comes from. A rank copy has its column's."""
+        return np.append(np.arange(len(self.order) - len(self.ranks.columns)), self.ranks.columns)[self.order]
+
     def sources(self, columns: list[int]) -> list[int]:
         """Return the positions in the input that some columns come from."""
-        inputs = np.append(np.arange(len(self.order) - len(self.ranks.columns)), self.ranks.columns)
-        return np.unique(inputs[self.order[columns]]).tolist()
+        return np.unique(self.inputs[columns]).tolist()
 
     def split(self, X: Covariates, shift: Array | None = None) -> tuple[Array, Matrix]:
         """Return the factors and the idiosyncratic parts of new rows, in float64.

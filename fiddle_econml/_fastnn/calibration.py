@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -82,6 +83,24 @@ def _pooled_in_bins(logit: Array, target: Target) -> tuple[Array, Target]:
     )
     cells = np.flatnonzero(weight)
     return sums[cells] / weight[cells], Target(cells % 2.0, weight[cells], None, n_classes=2)
+
+
+def least_probabilities(held_out: Array, target: Target) -> Array:
+    """Return the least probability of each class that the (rows, classes) `held_out` ones bear out.
+
+    Among the m rows in which a class is least likely, let it occur k times. Laplace's rule of succession,
+    centred on the class's prevalence p, gives (k + 2p) / (m + 2), and the least of these over m counts. So a
+    probability near zero must rest on many rows, and not on one extreme logit.
+    """
+    n_bins = len(_BIN_EDGES) + 1
+    bins = np.searchsorted(_BIN_EDGES, special.logit(held_out.clip(0, 1)))
+    by_class = [
+        [np.bincount(own, weight, n_bins) for weight in (target.weight * (target.values == k), target.weight)]
+        for k, own in enumerate(bins.T)
+    ]
+    events, rows = np.cumsum(total(by_class), axis=2).transpose(1, 0, 2)
+    prevalences = events[:, -1:] / rows[:, -1:]
+    return ((events + 2 * prevalences) / (rows + 2)).min(axis=1)
 
 
 def log_losses(y: Array, probability: Array) -> Array:

@@ -159,10 +159,15 @@ class DeepNetwork:
     inputs: DeepInputs
     network: Network
     has_classes: bool
+    layout: Layout | None = None  # None if `inputs` reads every covariate
+    block_scales: list[float] | None = None  # of each wide block that it reads
 
     def predict(self, X: Covariates) -> Array:
         """Return the members' mean (rows, arms, outputs) outcomes or probabilities."""
-        outputs = self.network.predict_members(*self.inputs.of(X, np.float64), torch.device("cpu"))
+        places, table = self.inputs.of(X if self.layout is None else self.layout.core_of(X), np.float64)
+        if self.layout is not None and self.block_scales:
+            table = _with_blocks(table, _blocks(X, self.layout, np.float64), self.block_scales)
+        outputs = self.network.predict_members(places, table, torch.device("cpu"))
         return _response(outputs, self.has_classes).mean(axis=0)
 
 
@@ -173,9 +178,12 @@ class DeepFit:
     last: Array  # the same at the end of training, which is well past that
 
 
-def can_learn(design: Design, settings: Settings, layout: Layout | None = None) -> bool:
-    """Whether the table has enough rows for the deep network to add anything."""
-    n_columns = design.p
+def can_learn(design: Design, settings: Settings, layout: Layout | None, n_levels: int) -> bool:
+    """Whether the table has enough rows for the deep network to add anything.
+
+    The `n_levels` levels of large categories do not count among its columns, and nor do rank copies.
+    """
+    n_columns = design.p - n_levels - len(design.projection.ranks.columns)
     if layout is not None:
         n_columns += sum(len(layout.blocks[k]) for k in layout.for_deep_network)
     rows_needed = np.clip(tuned.DEEP_ROWS_PER_COLUMN * n_columns, *tuned.DEEP_ROWS)
@@ -199,9 +207,11 @@ def fit_deep(
     device = settings.device
     inputs = DeepInputs.fit(core, design)
     places, table = inputs.of(core)
+    block_scales = []
     if layout is not None and layout.for_deep_network:
-        blocks = [sparse_block(X, layout.blocks[k], table.values.dtype) for k in layout.for_deep_network]
-        table = _with_blocks(table, blocks)
+        blocks = _blocks(X, layout, table.values.dtype)
+        block_scales = [_block_scale(block) for block in blocks]
+        table = _with_blocks(table, blocks, block_scales)
     table.device = device
     targets = target_matrix(target)
     if table.shape[1] > _WIDE:
@@ -260,15 +270,24 @@ def fit_deep(
         by_member = network.predict_members(places, table, device)
         return _response(by_member[folds.member, np.arange(len(design))], has_classes)
 
-    model = DeepNetwork(inputs, trained.best, has_classes)
+    model = DeepNetwork(inputs, trained.best, has_classes, layout, block_scales)
     return DeepFit(model, out_of_fold(trained.best), out_of_fold(trained.last))
 
 
-def _with_blocks(table: Matrix, blocks: list[Covariates]) -> Matrix:
-    """Put sparse blocks beside the table, each scaled in place so that its rows have the usual length."""
-    for block in blocks:
-        mean_square = total(np.square(block.data).sum(dtype=float)) / row_count(block)
-        block.data *= np.float32(_ROW_LENGTH / np.sqrt(mean_square))
+def _blocks(X: Covariates, layout: Layout, dtype: Any) -> list[Covariates]:
+    return [sparse_block(X, layout.blocks[k], dtype) for k in layout.for_deep_network]
+
+
+def _block_scale(block: Covariates) -> float:
+    """The factor that gives a sparse block's rows the usual length."""
+    mean_square = total(np.square(block.data).sum(dtype=float)) / row_count(block)
+    return float(np.float32(_ROW_LENGTH / np.sqrt(mean_square)))
+
+
+def _with_blocks(table: Matrix, blocks: list[Covariates], scales: list[float]) -> Matrix:
+    """Put sparse blocks beside the table. Each is scaled in place."""
+    for block, scale in zip(blocks, scales, strict=True):
+        block.data *= scale
     values = beside([table.values, *blocks])
     if table.right is None:
         return Matrix(values)

@@ -54,7 +54,7 @@ class FixedEffects:
             yield rows, self.take(rows)
 
     def matvec(self, coefficients: Array) -> Array:
-        """Return Xb."""
+        """Return X beta."""
         if self._cached is not None:
             return self._cached.matvec(coefficients)
         return np.concatenate([block.matvec(coefficients) for _, block in self.blocks()])

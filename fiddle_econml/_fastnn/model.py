@@ -36,6 +36,7 @@ class Settings:
     device: torch.device
     seed: int
     label: str | None  # of the progress bar; None hides it
+    per_arm: bool = False  # whether each arm has its own coefficient for every term
 
 
 @stored

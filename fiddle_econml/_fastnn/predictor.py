@@ -1,29 +1,27 @@
-"""Fit a FAST-NN with either solver, and predict from encoded covariates in their own units."""
+"""A fitted FAST-NN, which predicts from covariates in their own units; and its design and target."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fiddle_econml._factors.projection import Projection, fit_projection, pretraining_rows
-from fiddle_econml._fastnn.deep import DeepNetwork, can_learn, fit_deep
-from fiddle_econml._fastnn.dense import fit_dense
+from fiddle_econml._fastnn.deep import DeepNetwork
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.layout import Layout
-from fiddle_econml._fastnn.model import Model, Settings, in_received_arm
+from fiddle_econml._fastnn.limits import Limits
+from fiddle_econml._fastnn.model import Model, Settings
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
-from fiddle_econml._fastnn.small_network import LinearPart, NetworkFit, fit_network, mean_loss
-from fiddle_econml._fastnn.working_set import screen_for_shapes, select_terms, with_weak_columns
+from fiddle_econml._fastnn.random_effects.features import Label
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import MOSTLY_ZEROS, Covariates, blocks_of, compact, nonzero_counts
 from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, row_count, total, weighted_mean, workers
 
 _SAMPLE_ROWS = 500  # that show which columns are nearly all zero
-_DEEP_WEIGHTS = np.linspace(0, 1, 11)  # that are tried
 _LEAST_SQUARE = 1e-12  # so that a constant response still has weights
 
 
@@ -44,6 +42,9 @@ class Predictor:
     deep_weight: float = 0.0  # of the prediction
     layout: Layout | None = None  # None if the design reads every covariate
     block_columns: list[int] | None = None  # of the wide blocks, that are prominent or that the slab selected
+    components: list[Label] | None = None  # the larger variance components of its random effects
+    limits: Limits | None = None  # of the covariates that the projection reads
+    least_probabilities: Array | None = None  # (classes,), of a scikit-learn classifier
 
     def core_of(self, X: Covariates) -> Covariates:
         """The covariates that the projection reads."""
@@ -55,8 +56,11 @@ class Predictor:
         """Return (rows, arms, outputs), computed in float64 on the CPU."""
         architecture = self.model.network.architecture
         parts = []
+        is_beyond = np.zeros(X.shape[0], dtype=bool)
         for rows in blocks_of(X, min_rows=64):
             core = self.core_of(X[rows])
+            if self.limits is not None:
+                core, is_beyond[rows] = self.limits.bounded(core)
             factors, idiosyncratic = self.projection.split(core, None if shift is None else shift[rows])
             arms = np.zeros((len(factors), architecture.n_arms))
             design = Design(self.projection, factors, idiosyncratic, arms, architecture.truncation)
@@ -69,7 +73,12 @@ class Predictor:
         if self.deep is not None:
             deep = np.concatenate([self.deep.predict(X[rows]) for rows in blocks_of(X, min_rows=1024)])
             predictions += self.deep_weight * (deep - predictions)
-        return self.in_original_units(predictions)
+        predictions = self.in_original_units(predictions)
+        if self.limits is not None:
+            predictions = self.limits.held(predictions, is_beyond)
+        if self.least_probabilities is not None:
+            predictions = np.maximum(predictions, self.least_probabilities)
+        return predictions / predictions.sum(axis=2, keepdims=True) if self.model.n_classes else predictions
 
     def in_original_units(self, predictions: Array) -> Array:
         return self.center + self.scale * predictions
@@ -93,14 +102,6 @@ class Units(NamedTuple):
 
     center: float = 0.0
     scale: float = 1.0
-
-
-class SingleFit(NamedTuple):
-    """A FAST-NN that was fitted by itself."""
-
-    predictor: Predictor
-    fitted: Array  # (rows, arms, outputs), for the training rows
-    linear_part: LinearPart | None  # None from the dense solver
 
 
 def make_design(X: Covariates, settings: Settings) -> tuple[Design, Array]:
@@ -154,50 +155,6 @@ def make_target(y: Array, weight: Array, clusters: Array | None, n_classes: int)
     squares = squares + _LEAST_SQUARE
     curvature, variance = total([weight @ squares, np.square(weight) @ squares])
     return Target(values, _rounded(weight * (curvature / variance)), clusters, n_classes), units
-
-
-def fit_predictor(
-    design: Design, target: Target, units: Units, settings: Settings, X: Covariates = None
-) -> SingleFit:
-    """Fit one FAST-NN alone, by steps 2 and 5.
-
-    Given a long table's covariates `X`, the deep network joins it.
-    """
-    if settings.solver == "dense":
-        predictor = Predictor(design.projection, fit_dense(design, target, settings), *units)
-        return SingleFit(predictor, predictor.in_original_units(predictor.model.predict(design)), None)
-
-    working_set = select_terms(design, target, settings)
-    working_set = screen_for_shapes(working_set)
-    working_set = with_weak_columns(working_set)
-    fit = fit_network(working_set)
-    predictor = Predictor(design.projection, fit.model, *units)
-    fitted = fit.fitted
-    if X is not None and can_learn(design, settings):
-        deep = fit_deep(X, design, target, settings, loss_to_beat=_loss_of_tasks(fit, target))
-        weight, loss = _best_mixture(fit.held_out, in_received_arm(deep.best, design.arms), target)
-        if weight:
-            model = replace(fit.model, held_out_loss=loss)
-            predictor = replace(predictor, model=model, deep=deep.model, deep_weight=weight)
-            fitted = fitted + weight * (deep.best - fitted)
-    return SingleFit(predictor, predictor.in_original_units(fitted), fit.linear_part)
-
-
-def _loss_of_tasks(fit: NetworkFit, target: Target) -> float:
-    """The held-out loss as the deep network is trained on it, which is the sum over the tasks."""
-    if not target.n_classes:
-        return mean_loss(fit.held_out, target)
-    tasks = target.tasks()
-    probabilities = fit.held_out.T[-len(tasks) :]
-    return sum(
-        mean_loss(np.column_stack([1 - p, p]), task) for p, task in zip(probabilities, tasks, strict=True)
-    )
-
-
-def _best_mixture(first: Array, second: Array, target: Target) -> tuple[float, float]:
-    """Return the weight of the `second` held-out predictions that has the least loss, and that loss."""
-    losses = [mean_loss(first + weight * (second - first), target) for weight in _DEEP_WEIGHTS]
-    return float(_DEEP_WEIGHTS[np.argmin(losses)]), min(losses)
 
 
 def _rounded(values: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.calibration import fit_link
-from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
+from fiddle_econml._fastnn.design import ALL_ARMS, Design, Target, Term, linear_term
 from fiddle_econml._fastnn.ensemble import fit_ensemble
 from fiddle_econml._fastnn.glm import GLM, MIN_DISPERSION, PenalisedFit, PenalisedGLM, Working, dispersion
 from fiddle_econml._fastnn.model import Model, in_received_arm, predictors
@@ -27,7 +27,7 @@ from fiddle_econml._fastnn.working_set import (
     design_effect,
     every_column,
 )
-from fiddle_econml._utils.shards import Array, totals, weighted_mean, z_of_sum
+from fiddle_econml._utils.shards import Array, total, totals, weighted_mean, z_of_sum
 
 
 @dataclass
@@ -93,7 +93,7 @@ def fit_network(working_set: WorkingSet, leverage: float = 0.0) -> NetworkFit:
         held_out[:, k] += task.shift - Working.at(fit.predictor, task).self_influence(leverage)
         del regression
 
-    columns = design.columns_of(inputs + working_set.variables + working_set.weak_columns)
+    columns = design.columns_of(inputs + working_set.variables)
     model = replace(
         ensemble.model,
         network_scale=network_weights * ensemble.model.network_scale,
@@ -123,11 +123,10 @@ def mean_loss(predicted: Array, target: Target) -> float:
 
 def _linear_trend(working_set: WorkingSet, target: Target) -> list[GLM]:
     """Fit each task with the linear terms alone."""
-    without_weak = replace(working_set, weak_columns=[])
     trend = []
     for task, selection in zip(target.tasks(), working_set.selections, strict=True):
         linear_terms = [term for term in selection.terms if term.is_linear]
-        _, fit = _fit_terms(without_weak, task, linear_terms)
+        _, fit = _fit_terms(working_set, task, linear_terms)
         trend.append(fit.glm)
     return trend
 
@@ -138,11 +137,12 @@ def _fit_terms(
     """Fit `terms` together with a slope for every column of the working set, overall and in each arm.
 
     Shrinking a confounder's slope in a regression would leave part of its bias behind. So the overall slopes
-    of a numeric response are free, unless there are too many for the rows.
+    of a numeric response are free, unless there are too many for the rows. Under `per_arm`, each arm's
+    departures from the terms are free in the same way.
     """
     design = working_set.design
     in_working_set = [linear_term(j) for j in design.columns_of(working_set.variables)]
-    outside = [linear_term(j) for j in working_set.weak_columns] + every_column(design, task)
+    outside = every_column(design, task)
     by_arm = []
     if design.n_arms > 1:
         slopes = [linear_term(variable) for variable in design.factor_variables] + in_working_set
@@ -150,6 +150,15 @@ def _fit_terms(
         by_arm = [Term(term.atoms, arm) for arm in range(design.n_arms) for term in slopes]
 
     free = mandatory_terms(design) + terms
+    if working_set.settings.per_arm:
+        own = _in_each_arm(free, design.n_arms)
+        smallest_arm = (
+            total(design.arms.T @ (task.weight > 0)).min() / task.counts[0] * information_rows(task)
+        )
+        if len(own) / design.n_arms <= smallest_arm / tuned.ROWS_PER_SLOPE:
+            free += own
+        else:
+            by_arm += own
     are_too_many = len(set(in_working_set + outside)) > tuned.MOST_SLOPES_PER_ROW * information_rows(task)
     if task.n_classes or are_too_many:
         regression = PenalisedGLM(design, task, free, [in_working_set, outside, by_arm], offset)
@@ -160,6 +169,12 @@ def _fit_terms(
         residuals = Working.at(fit.predictor, task).score
         fit = regression.fit(fit.predictor, design_effect(residuals, task), fit.prior_precision)
     return regression, fit
+
+
+def _in_each_arm(terms: list[Term], n_arms: int) -> list[Term]:
+    """Return a copy for each arm of the terms that act in all arms, but for the intercept."""
+    shared = [term for term in terms if term.atoms and term.arm == ALL_ARMS]
+    return [Term(term.atoms, arm) for arm in range(n_arms) for term in shared]
 
 
 def _gain_of_selected_terms(working_set: WorkingSet, target: Target, trend: list[GLM]) -> float:

@@ -15,8 +15,8 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
 from fiddle_econml._fastnn.glm import Working
 from fiddle_econml._fastnn.model import Settings, in_received_arm
-from fiddle_econml._fastnn.selection.greedy import Selection, information_rows, select, weak_columns
-from fiddle_econml._fastnn.selection.screening import Screen, linear_scores
+from fiddle_econml._fastnn.selection.greedy import Selection, information_rows, select
+from fiddle_econml._fastnn.selection.screening import Screen
 from fiddle_econml._fastnn.selection.shapes import curved_columns, interacting_pairs
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, cluster_sums, total, workers
@@ -42,7 +42,6 @@ class WorkingSet:
     screen: Screen  # of those rows
     selections: list[Selection]  # one for each task
     shared_variables: list[int] = field(default_factory=list)  # of other models; the network reads them too
-    weak_columns: list[int] = field(default_factory=list)  # that get a slope, if there are no random effects
 
     @property
     def terms(self) -> list[Term]:
@@ -61,6 +60,11 @@ class WorkingSet:
         if design.p <= tuned.FEW_COVARIATES:
             found += [design.raw(j) for j in range(design.p)]
         return [variable for variable in dict.fromkeys(found) if not design.is_factor(variable)]
+
+    def by_task(self) -> list[WorkingSet]:
+        """Return a working set for each task alone."""
+        pairs = zip(self.target.tasks(), self.selections, strict=True)
+        return [replace(self, target=task, selections=[selection]) for task, selection in pairs]
 
     def sampled_tasks(self) -> list[Target]:
         """Return each task, on the rows that selection reads."""
@@ -116,18 +120,6 @@ def select_beside(working_set: WorkingSet, offset: Array, start: list[Term]) -> 
     penalty = working_set.settings.penalty
     selection = select(working_set.screen, task, penalty, working_set.preselected, start, again=True)
     return replace(working_set, selections=[selection])
-
-
-def with_weak_columns(working_set: WorkingSet) -> WorkingSet:
-    """Add the columns that are too weak to select, but that predict the residuals as a group."""
-    sample = working_set.screen.design
-    found: list[int] = []
-    for k, task in enumerate(working_set.sampled_tasks()):
-        residuals = working_set.residuals(k, task)
-        squared_z = linear_scores(sample, residuals) / design_effect(residuals, task)
-        affordable = min(information_rows(task) / (2 * tuned.ROWS_PER_SLOPE), MOST_FREE_SLOPES)
-        found += weak_columns(squared_z, int(affordable))
-    return replace(working_set, weak_columns=found)
 
 
 def every_column(design: Design, task: Target) -> list[Term]:

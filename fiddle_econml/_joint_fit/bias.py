@@ -2,11 +2,11 @@
 
 No data can show what neither model has learnt. So the bias that is left is gauged, in standard errors, by how
 far the corrections moved the estimate. The first correction, or the forests, with a move c that has the
-standard error u, leave
+standard error c_0, leave
 
-    min(0.35 |c|, sqrt(u |c|)).
+    min(0.35 |c|, sqrt(c_0 |c|)).
 
-That is a fraction sqrt(u / |c|) of a large move, so one that is precisely known has worked, and is not
+That is a fraction sqrt(c_0 / |c|) of a large move, so one that is precisely known has worked, and is not
 punished for its size. The deep network, with a move m, leaves sqrt(0.35 |m|), or half of that square if the
 forests follow it. The largest of these counts. The forms and the factor were set by simulation on real
 tables.

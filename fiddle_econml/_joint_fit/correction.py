@@ -1,15 +1,15 @@
 """Step 6: the final outcome model, with the first correction for diffuse confounding.
 
-Let the outcome and the treatment have the random effects Z u and Z a. The best predictor of u shrinks it, and
-what is shrunk away follows the treatment, so it is bias. But if u and a are correlated, the treatment tells
-of u:
+Let the outcome and the treatment have the random effects Z gamma and Z alpha. The best predictor of gamma
+shrinks it, and what is shrunk away follows the treatment, so it is bias. But if gamma and alpha are
+correlated, the treatment tells of gamma:
 
-    E[u | T] = rho sqrt(ratio) D Z'v,
+    E[gamma | T] = rho sqrt(kappa) D Z'v,
 
-where D is u's prior variance and v holds the treatment model's weighted residuals. So the covariate Z D Z'v
-enters the outcome model, and its coefficient rho takes the bias up. It is fitted in sample on purpose.
-docs/method.md derives this. Without random effects there is no such covariate, and this is step 5's fit
-again.
+where D is gamma's prior variance, kappa the ratio of alpha's to it, and v holds the treatment model's
+weighted residuals. So the covariate Z D Z'v enters the outcome model, and its coefficient rho takes the bias
+up. It is fitted in sample on purpose. docs/method.md derives this. Without random effects there is no such
+covariate, and this is step 5's fit again.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from fiddle_econml._fastnn.small_network import LinearPart
 from fiddle_econml._joint_fit.extrapolation import Walks
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import Smoother
+from fiddle_econml._joint_fit.status import FIRST_CORRECTION, Status
 from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
 from fiddle_econml._utils.shards import Array, weighted_mean
 
@@ -126,6 +127,15 @@ def correct(
     return CorrectedOutcome(glm, features.fitted(on_features[:, :, None]), dose_slopes, smoother)
 
 
+def status_of(problem: Problem, corrected: CorrectedOutcome, walks: Walks | None) -> dict[str, Status]:
+    """Say what became of this step, for the summary."""
+    status = Status.ACTED if corrected.random_effects else Status.NOT_NEEDED
+    corrections = {FIRST_CORRECTION: status if problem.wants_random_effects else Status.SWITCHED_OFF}
+    if walks is not None:
+        corrections["allowance for poor overlap"] = Status.ACTED
+    return corrections
+
+
 def correction_directions(
     outcome: OutcomeEffects, feature_scores: list[Array], arm_fractions: Array
 ) -> tuple[Array, Array]:
@@ -146,7 +156,9 @@ def correction_directions(
             tuned.CORRELATION_IN_SLAB * outcome.slab,
         ]
     )
-    in_each_arm = np.tile(tuned.CORRELATION_BY_ARM * outcome.variances, (n_arms, 1))
+    per_arm = outcome.working_set.settings.per_arm
+    by_arm = tuned.CORRELATION_PER_ARM if per_arm else tuned.CORRELATION_BY_ARM
+    in_each_arm = np.tile(by_arm * outcome.variances, (n_arms, 1))
     diagonals = np.vstack([in_all_arms, in_each_arm])
     factors = np.vstack([np.ones((len(in_all_arms), n_arms)), np.eye(n_arms) - arm_fractions])
     directions = np.vstack([diagonals[:0], *(diagonals * scores for scores in feature_scores)])

@@ -11,15 +11,17 @@ import numpy as np
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
+from fiddle_econml._fastnn.limits import Limits, column_limits
 from fiddle_econml._fastnn.model import Settings
-from fiddle_econml._fastnn.predictor import make_design
+from fiddle_econml._fastnn.predictor import Predictor, make_design
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._utils.matrix import Covariates, compact
 from fiddle_econml._utils.progress import stage
+from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array
 
 SHARED_SETTINGS = ("solver", "n_factors", "n_pretrain", "truncation")
-"""Two FAST-NNs share a design, and can be fitted together, only if these agree."""
+"""Two FAST-NNs share a design only if these agree."""
 
 _Made = TypeVar("_Made")
 
@@ -36,9 +38,17 @@ class Designs:
         """The covariates, stored sparse if they are mostly zeros."""
         return self._once("covariates", lambda: compact(self.inputs.covariates))
 
-    def pooled(self, settings: Settings, layout: Layout | None = None) -> tuple[Design, Array]:
-        """Return the design with all rows in one arm, and a mask of the rows that pretraining left usable."""
+    def layout(self, settings: Settings) -> Layout | None:
+        """Wide blocks stay out of the design only where they can have random effects in its place."""
+        if settings.solver == "dense" or not settings.background:
+            return None
+        return self._once("layout", lambda: Layout.of(self.inputs.schema, self.inputs.covariates))
 
+    def pooled(self, settings: Settings) -> tuple[Design, Array]:
+        """Return the design with all rows in one arm, and a mask of the rows that pretraining left usable."""
+        layout = self.layout(settings)
+
+        @one_pool()
         def make() -> tuple[Design, Array]:
             stage("finding the factors")
             X = self.inputs.covariates if settings.solver == "dense" else self.covariates
@@ -46,18 +56,29 @@ class Designs:
 
         return self._once((design_key(settings), layout is None), make)
 
-    def with_arms(self, settings: Settings, layout: Layout | None = None) -> tuple[Design, Array]:
+    def with_arms(self, settings: Settings) -> tuple[Design, Array]:
         """The same, with each row in the arm that it received."""
-        design, usable = self.pooled(settings, layout)
+        design, usable = self.pooled(settings)
         indicators = np.eye(len(self.inputs.schema.arms), dtype=np.float32)[self.inputs.rows.t]
         return replace(design, arms=indicators), usable
 
-    def features(self, design: Design, weight: Array, settings: Settings, layout: Layout | None) -> Features:
+    def limited(self, predictor: Predictor, fitted: Array, settings: Settings) -> Predictor:
+        """Give a predictor its limits for new rows. `fitted` holds its predictions for these ones."""
+
+        def make() -> tuple[Array, Array]:
+            return column_limits(predictor.core_of(self.covariates), predictor.projection)
+
+        of_columns = self._once((design_key(settings), "limits", predictor.layout is None), make)
+        return replace(predictor, limits=Limits.of(of_columns, fitted))
+
+    def features(self, design: Design, weight: Array, settings: Settings) -> Features:
         """Return the features of the random effects."""
         categories = self.inputs.schema.large_categories
         return self._once(
             (design_key(settings), "features", settings.seed),
-            lambda: Features.of(self.covariates, design, categories, weight, settings.seed, layout),
+            lambda: Features.of(
+                self.covariates, design, categories, weight, settings.seed, self.layout(settings)
+            ),
         )
 
     def _once(self, key: object, make: Callable[[], _Made]) -> _Made:

@@ -13,7 +13,7 @@ from fiddle_econml._fastnn.glm import PenalisedGLM, Working, dispersion
 from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._fastnn.random_effects.score_test import ScoreTest, variance_component_test
 from fiddle_econml._fastnn.selection.greedy import mandatory_terms, prune
-from fiddle_econml._fastnn.working_set import every_column
+from fiddle_econml._fastnn.working_set import WorkingSet, every_column
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import reciprocal
@@ -50,20 +50,38 @@ def detect_diffuse_confounding(
     if not may_be_diffuse(design, outcome):
         return no_features, None
 
-    has_large_category = bool(problem.designs.inputs.schema.large_categories)
-    features = problem.features() if has_large_category or not design.projection.leaves_only_noise else None
-    test = score_residuals(
-        design, outcome, problem.treatments, selected, features, problem.outcome_settings.seed
-    )
+    test = _score_residuals(problem, outcome, selected)
     if every_column(design, outcome):  # random effects of the outcome alone then leave no bias
-        found = test.in_both
+        found = test.in_both or (test.in_outcome and problem.is_for_prediction)
         left = test.implied_bias
     else:
-        found = test.in_both or test.in_outcome or has_large_category
+        found = test.in_both or test.in_outcome or _has_large_category(problem)
         left = test.possible_bias
     corrected = agreed(found) and problem.wants_random_effects
     assessment = BiasAssessment(corrected, correction=0.0, left=left, allowed=test.implied_bias)
     return problem.features() if corrected else no_features, assessment
+
+
+def detect_diffuse_effects(problem: Problem, selected: WorkingSet) -> Features:
+    """The same for a response that is fitted by itself. If one class calls for random effects, all get them.
+
+    A 0/1 response seldom passes the test, even where they would predict it better. So if its table has too
+    many columns for a slope each, it is tested only where the factors leave nothing but noise.
+    """
+    design = problem.design
+    skips_the_test = problem.outcome.n_classes and not design.projection.leaves_only_noise
+    are_forced = _has_large_category(problem) or skips_the_test
+
+    def calls_for_them(task: WorkingSet) -> bool:
+        if are_forced and not every_column(design, task.target):
+            return True
+        if not may_be_diffuse(design, task.target):
+            return False
+        return agreed(_score_residuals(problem, task.target, task.terms).in_outcome)
+
+    if problem.wants_random_effects and (problem.layout or any(map(calls_for_them, selected.by_task()))):
+        return problem.features()
+    return Features.none(problem.design, problem.outcome.weight)
 
 
 def may_be_diffuse(design: Design, outcome: Target) -> bool:
@@ -71,18 +89,18 @@ def may_be_diffuse(design: Design, outcome: Target) -> bool:
     return not (design.projection.leaves_only_noise and every_column(design, outcome))
 
 
-def score_residuals(
-    design: Design,
-    outcome: Target,
-    treatments: list[Target],
-    selected: Sequence[Term],
-    features: Features | None,
-    seed: int,
-) -> ScoreTest:
-    """Test what the `selected` terms leave.
+def _has_large_category(problem: Problem) -> bool:
+    return bool(problem.designs.inputs.schema.large_categories)
 
-    Without `features`, the idiosyncratic parts are the only component.
+
+def _score_residuals(problem: Problem, outcome: Target, selected: Sequence[Term]) -> ScoreTest:
+    """Test what the `selected` terms leave of one task of the outcome.
+
+    Where the factors leave only noise, the idiosyncratic parts are the only component.
     """
+    design = problem.design
+    has_structure = _has_large_category(problem) or not design.projection.leaves_only_noise
+    features = problem.features() if has_structure else None
     terms = list(dict.fromkeys([*mandatory_terms(design), *selected]))
     if features is not None:  # terms that barely passed may stand in for random effects, and would hide them
         fit = PenalisedGLM(design, outcome, terms).fit()
@@ -95,7 +113,7 @@ def score_residuals(
     pooled_terms = list(dict.fromkeys(Term(term.atoms) for term in terms))
     treatment_scores = [
         _residuals(pooled, task, pooled_terms).score * levelling_factors(treatment)
-        for treatment in treatments
+        for treatment in problem.treatments
         for task in treatment.tasks()
     ]
     return variance_component_test(
@@ -104,9 +122,9 @@ def score_residuals(
         feature_variances=np.ones(design.p) if features is None else features.variances,
         fixed_columns=design.evaluate(terms),
         outcome=_residuals(design, outcome, terms),
-        treatment_scores=np.array(treatment_scores),
+        treatment_scores=np.reshape(treatment_scores, (-1, len(design))),
         clusters=outcome.clusters,
-        seed=seed,
+        seed=problem.outcome_settings.seed,
     )
 
 

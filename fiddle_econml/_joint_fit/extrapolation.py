@@ -27,6 +27,8 @@ from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._utils.shards import Array, quantiles, weighted_mean
 
+_CONSTANT = 1e-6  # a standard deviation that is rounding error
+
 
 @dataclass
 class Walks:
@@ -34,6 +36,32 @@ class Walks:
 
     columns: Array  # (rows, columns), in units of the standardised outcome, or of its logit
     by_arm: Array  # (columns, arms): each column's factor in each arm
+
+    @classmethod
+    def joined(cls, parts: list[Walks | None]) -> Walks | None:
+        present = [part for part in parts if part is not None]
+        if not present:
+            return None
+        return cls(np.hstack([p.columns for p in present]), np.vstack([p.by_arm for p in present]))
+
+
+def known_index(problem: Problem) -> Walks | None:
+    """Return the linear predictors of a known propensity, standardised, or None if they do not vary.
+
+    The first correction recovers from the treatments what they tell of the outcome's random effects. A known
+    propensity tells that directly, so it takes the correction's place as a covariate.
+    """
+    offsets = [target.offset for target in problem.treatments if target.offset is not None]
+    if not offsets:
+        return None
+    weight = problem.treatments[0].weight
+    columns = np.hstack(offsets)
+    columns = columns - weighted_mean(columns, weight)
+    spreads = np.sqrt(weighted_mean(np.square(columns), weight))
+    varies = spreads > _CONSTANT
+    if not varies.any():
+        return None
+    return Walks(columns[:, varies] / spreads[varies], np.ones((varies.sum(), problem.design.n_arms)))
 
 
 def propensity_walks(problem: Problem, predictions: NuisancePredictions) -> Walks | None:

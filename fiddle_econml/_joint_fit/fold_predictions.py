@@ -12,6 +12,7 @@ from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, respo
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._joint_fit.smoother import ModelInfluence
+from fiddle_econml._joint_fit.status import Status
 from fiddle_econml._joint_fit.variance_adjustment import VarianceAdjustment
 from fiddle_econml._utils.shards import Array, total
 
@@ -24,6 +25,10 @@ class FoldPredictions:
     observed: Array  # (rows,): the probability of having an outcome, in the arm received
     adjustments: dict[Key, VarianceAdjustment] = field(default_factory=dict)
     influence: ModelInfluence | None = None  # of a joint fit's training outcomes on a fold's scores
+    deep_gains: Array | None = None  # (rows, arms, 2), of a fold; see `deep_gains`
+    selected: list[int] = field(default_factory=list)  # covariates of a joint fit; see `all_columns`
+    corrections: dict[str, Status] = field(default_factory=dict)  # what became of each
+    notes: list[str] = field(default_factory=list)  # the solvers' warnings
 
     def take(self, rows: Array) -> FoldPredictions:
         return replace(
@@ -32,7 +37,12 @@ class FoldPredictions:
             propensity=self.propensity[rows],
             usable=self.usable[rows],
             observed=self.observed[rows],
+            deep_gains=None if self.deep_gains is None else self.deep_gains[rows],
         )
+
+    def shifted(self, outcomes: Array, corrections: dict[str, Status]) -> FoldPredictions:
+        """Return the predictions after step 7."""
+        return replace(self, outcomes=outcomes, deep_gains=None, corrections=self.corrections | corrections)
 
     def beside(self, rows: Rows, clip: float) -> NuisancePredictions:
         """Join the predictions to their rows, with the propensities clipped."""

@@ -1,26 +1,29 @@
-"""For step 7 on a narrow table: what two forests find of both models' residuals.
+"""For step 7: what two forests find of both models' residuals.
 
 A real outcome is mostly noise, and cannot show where its own model is wrong. The treatment often can. Let r
-be the outcome's residuals and b the balancing weights, so that the estimate holds b'r. Let the forest K_r be
-grown on r, and K_t on the treatment's residuals. The bias is about what they predict of each other's errors:
+be the outcome's residuals and b the balancing weights, so that the estimate holds b'r. Let the forest F_r be
+grown on r, and F_v on the treatment's residuals. The bias is about what they predict of each other's errors:
 
-    b'(K_r r) + (K_t b)'r = b'(K_r r + K_t' r).
+    b'(F_r r) + (F_v b)'r = b'(F_r r + F_v' r).
 
-So the outcome's predictions are shifted by K_r r + K_t' r, which serves every population, arm and dose alike.
+So the outcome's predictions are shifted by F_r r + F_v' r, which serves every population, arm and dose alike.
 Each forest finds well under half of an error. So the usual third term, which takes their overlap out again,
 is left out, and the shift is extrapolated instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._joint_fit.forest_columns import all_columns, screened_columns
 from fiddle_econml._joint_fit.forests import Forest
 from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._joint_fit.status import Status
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, row_count, weighted_mean, workers, z_of_sum
@@ -54,20 +57,35 @@ class _Lessons:
         return replace(self, **taken)
 
 
-def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array) -> ForestShift | None:
+ColumnChoice = Callable[[Problem, list[int], Array], Array | None]
+COLUMN_CHOICES: tuple[ColumnChoice, ...] = (all_columns, screened_columns)
+"""They are tried in turn, until the forests find something."""
+
+
+def why_no_forests(problem: Problem, fitted: NuisancePredictions) -> Status | None:
+    """Return what keeps the forests from being grown, or None if nothing does."""
+    if not problem.may_undersmooth:
+        return Status.SWITCHED_OFF
+    if row_count(problem.design) < tuned.FOREST_FEWEST_ROWS:
+        return Status.TOO_FEW_ROWS
+    return None if problem.has_many_assignments(fitted) else Status.TOO_FEW_CLUSTERS
+
+
+def forest_shift(
+    problem: Problem,
+    fitted: NuisancePredictions,
+    residuals: Array,
+    selected_columns: list[int],
+    choose: ColumnChoice,
+) -> ForestShift | None:
     """Grow the forests on the `fitted` models' residuals, and apply them to the present `residuals`.
 
-    Return None for a wide table, where forests find nothing, and wherever the treatment's residuals cannot be
-    predicted.
+    Return None if `choose` gives no columns, or the treatment's residuals cannot be predicted.
     """
-    design = problem.design
-    is_narrow = design.p <= tuned.FOREST_MOST_COLUMNS
-    if not is_narrow or not problem.wants_random_effects or row_count(design) < tuned.FOREST_FEWEST_ROWS:
-        return None
-    if not problem.has_many_assignments(fitted):
+    lessons = _lessons(problem, fitted, selected_columns, choose)
+    if lessons is None:
         return None
     stage("growing the forests")
-    lessons = _lessons(problem, fitted)
     rng = np.random.default_rng([problem.outcome_settings.seed, workers().rank])
     if not _pilots_find_something(lessons, rng):
         return None
@@ -80,7 +98,9 @@ def forest_shift(problem: Problem, fitted: NuisancePredictions, residuals: Array
     return ForestShift(shift, z_treatment, z_outcome, of_treatment)
 
 
-def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
+def _lessons(
+    problem: Problem, fitted: NuisancePredictions, selected_columns: list[int], choose: ColumnChoice
+) -> _Lessons | None:
     rows = fitted.rows
     design = problem.design
     treatment = rows.exposure(design.n_arms) - fitted.raw
@@ -90,10 +110,16 @@ def _lessons(problem: Problem, fitted: NuisancePredictions) -> _Lessons:
         treatment = np.column_stack([treatment, fitted.response - 1])
     treatment_weight = problem.treatments[0].weight
     outcome_weight = problem.outcome.weight
+    treatment = _standardised(treatment, treatment_weight)
+    outcome = _standardised(fitted.residuals[:, None], outcome_weight)
+    weighted = np.hstack([treatment_weight[:, None] * treatment, outcome_weight[:, None] * outcome])
+    columns = choose(problem, selected_columns, weighted)
+    if columns is None:
+        return None
     return _Lessons(
-        X=np.ascontiguousarray(_on_grid(design.raw_tile(np.arange(design.p))), dtype=np.float32),
-        treatment=_standardised(treatment, treatment_weight),
-        outcome=_standardised(fitted.residuals[:, None], outcome_weight),
+        X=np.ascontiguousarray(_on_grid(columns), dtype=np.float32),
+        treatment=treatment,
+        outcome=outcome,
         treatment_weight=treatment_weight,
         outcome_weight=outcome_weight,
         clusters=rows.clusters,

@@ -1,7 +1,7 @@
-"""For step 7 on a narrow table: deep random forests, as smoothers that never let a row predict itself.
+"""For step 7: deep random forests, as smoothers that never let a row predict itself.
 
 Each tree is grown on a random part of the independent units, which are its teachers, and the other rows are
-its pupils. A forest is then the matrix K with K_ij = the mean, over the trees whose pupil i is, of teacher
+its pupils. A forest is then the matrix F with F_ij = the mean, over the trees whose pupil i is, of teacher
 j's weight in i's leaf (Lin and Jeon 2006). It is zero within a unit. Each worker grows its own trees on its
 own rows.
 """
@@ -52,7 +52,7 @@ class Forest:
         return cls(np.array(leaves), is_teacher, weight)
 
     def matvec(self, values: Array) -> Array:
-        """Return K values: for each row, the mean over trees of its leaf's teachers' mean value."""
+        """Return F values: for each row, the mean over trees of its leaf's teachers' mean value."""
         sums = np.zeros(len(values))
         for leaves, is_teacher in zip(self.leaves, self.is_teacher, strict=True):
             teaching = np.where(is_teacher, self.weight, 0)
@@ -61,7 +61,7 @@ class Forest:
         return ratio_or_zero(sums, self._times_a_pupil)
 
     def rmatvec(self, values: Array) -> Array:
-        """Return W^-1 K'W values: each pupil's value is handed back to the teachers of its leaves."""
+        """Return W^-1 F'W values: each pupil's value is handed back to the teachers of its leaves."""
         per_tree = ratio_or_zero(self.weight * values, self._times_a_pupil)
         sums = np.zeros(len(values))
         for leaves, is_teacher in zip(self.leaves, self.is_teacher, strict=True):

@@ -27,9 +27,10 @@ class PropensityNetwork:
     outcome_units: tuple[float, float] | None  # of the outcome's predictions, which older files read
     mixing: Array | None = None  # takes its predictors' outputs to the doses
 
-    def predict(self, X: Array, outcomes: Array, shift: Array | None = None) -> Array:
+    def predict(self, X: Array, outcomes: Array | None = None, shift: Array | None = None) -> Array:
         given = None
         if self.outcome_units is not None:
+            assert outcomes is not None
             center, scale = self.outcome_units
             level, others = np.split((outcomes - center) / (scale or 1), [1], axis=1)
             given = np.hstack([level, others - level])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logit
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
@@ -18,6 +19,7 @@ from fiddle_econml._fastnn.selection.greedy import mandatory_terms
 from fiddle_econml._fastnn.working_set import design_effect, every_column, select_terms
 from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.targets import observation_target, outcome_target, treatment_targets
+from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, total, weighted_mean
 
 
@@ -39,7 +41,18 @@ class Fold:
 
 
 @dataclass
+class GivenPropensity:
+    """A propensity that the scores take in place of the fit's own. The corrections still use that one."""
+
+    values: Array  # (rows, arms) probabilities, or the (rows, doses) expected doses
+    usable: Array  # (rows,): false for rows that went to its pretraining
+    is_known: bool  # true unless it was learnt from these rows' treatments
+
+
+@dataclass
 class Problem:
+    """A response that is fitted by itself is an outcome with no treatments."""
+
     designs: Designs
     design: Design  # with each row in its arm
     usable: Array  # (rows,): false for rows that went to pretraining
@@ -52,7 +65,33 @@ class Problem:
     dose_start: DoseStart | None
     outcome_settings: Settings
     treatment_settings: Settings
+    seed: int  # of step 8
     fold: Fold | None = None
+    given: GivenPropensity | None = None
+    is_for_prediction: bool = False  # true if the outcome's predictions are wanted, and no interval
+    wants_second_correction: bool = True
+
+    @classmethod
+    def of_response(
+        cls, designs: Designs, design: Design, target: Target, units: Units, settings: Settings
+    ) -> Problem:
+        """For a response that is fitted by itself."""
+        return cls(
+            designs=designs,
+            design=design,
+            usable=designs.pooled(settings)[1],
+            layout=designs.layout(settings),
+            outcome=target,
+            outcome_units=units,
+            treatments=[],
+            treatment_units=[],
+            observed=None,
+            dose_start=None,
+            outcome_settings=settings,
+            treatment_settings=settings,
+            seed=settings.seed,
+            is_for_prediction=True,
+        )
 
     def with_held_out_rows(self, assignment: Target) -> Target:
         """Give a fold's held-out rows their weight in an assignment, on the scale of its training rows."""
@@ -63,7 +102,17 @@ class Problem:
 
     @property
     def wants_random_effects(self) -> bool:
-        return self.outcome_settings.background and self.treatment_settings.background
+        return self.outcome_settings.background
+
+    @property
+    def may_undersmooth(self) -> bool:
+        return self.wants_random_effects and self.wants_second_correction
+
+    @property
+    def are_levels(self) -> Array:
+        """Marks the design's columns that are levels of a large category."""
+        levels = np.concatenate([[], *self.designs.inputs.schema.large_categories])
+        return np.isin(self.design.projection.inputs, levels)
 
     @property
     def doses(self) -> Array:
@@ -90,25 +139,27 @@ class Problem:
 
     def features(self) -> Features:
         """The features of the random effects. They are costly, and are made only if a step asks for them."""
-        return self.designs.features(
-            self.design, self.treatments[0].weight, self.outcome_settings, self.layout
-        )
+        weight = (self.treatments or [self.outcome])[0].weight
+        return self.designs.features(self.design, weight, self.outcome_settings)
 
 
+@one_pool()
 def find_factors(
     designs: Designs,
     outcome_classes: int,
     outcome_settings: Settings,
     treatment_settings: Settings,
+    seed: int,
     fold: Fold | None = None,
+    given: GivenPropensity | None = None,
 ) -> Problem:
-    """Split the covariates into factors and idiosyncratic parts, and standardise the responses."""
+    """Split the covariates into factors and idiosyncratic parts, and standardise the responses.
+
+    `outcome_classes` is two for an event, and zero for a number.
+    """
     inputs = designs.inputs
     rows = inputs.rows
-    layout = None
-    if outcome_settings.background and treatment_settings.background:
-        layout = Layout.of(inputs.schema, inputs.covariates)
-    design, usable = designs.with_arms(outcome_settings, layout)
+    design, usable = designs.with_arms(outcome_settings)
     training = usable if fold is None else usable & fold.training
 
     outcome, outcome_units = outcome_target(rows, training, outcome_classes)
@@ -125,11 +176,14 @@ def find_factors(
         first_effects = (rows.doses - dose_start.means) @ dose_start.slopes
         outcome, outcome_units = outcome_target(rows, training, outcome_classes, less=first_effects)
         treatments, treatment_units = treatment_targets(inputs, training, dose_start.mixing)
+    if given is not None and given.is_known:
+        offsets = _as_offsets(given.values, treatment_units, dose_start)
+        treatments = [replace(target, offset=each) for target, each in zip(treatments, offsets, strict=True)]
     return Problem(
         designs=designs,
         design=design,
         usable=usable,
-        layout=layout,
+        layout=designs.layout(outcome_settings),
         outcome=outcome,
         outcome_units=outcome_units,
         treatments=treatments,
@@ -138,8 +192,25 @@ def find_factors(
         dose_start=dose_start,
         outcome_settings=outcome_settings,
         treatment_settings=treatment_settings,
+        seed=seed,
         fold=fold,
+        given=given,
     )
+
+
+def _as_offsets(propensity: Array, units: list[Units], dose_start: DoseStart | None) -> list[Array]:
+    """Return a known propensity as each treatment's (rows, tasks) linear predictors.
+
+    The treatment's model then learns only what it leaves.
+    """
+    if dose_start is None:
+        logits = logit(propensity).clip(-tuned.FARTHEST_LOGIT, tuned.FARTHEST_LOGIT)
+        return [logits[:, 1:] if logits.shape[1] == 2 else logits]
+    mixtures = (propensity @ dose_start.mixing).T
+    return [
+        ((mixture - center) / scale)[:, None]
+        for mixture, (center, scale) in zip(mixtures, units, strict=True)
+    ]
 
 
 def _double_selection(

@@ -2,7 +2,7 @@
 
 With the columns C, the weights W and the prior variances D, the coefficients are
 
-    b = S C'Wy,    S = (C'WC + D^-1)^-1.
+    theta = S C'Wy,    S = (C'WC + D^-1)^-1.
 
 A 0/1 outcome is taken through its working response, so that all of this holds to first order.
 """
@@ -16,12 +16,9 @@ from scipy.special import expit
 
 from fiddle_econml._aipw.predictions import LinearForm
 from fiddle_econml._fastnn.design import Target
-from fiddle_econml._fastnn.fixed_effects import FixedEffects
 from fiddle_econml._fastnn.glm import MIN_VARIANCE
 from fiddle_econml._fastnn.model import in_received_arm
-from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, prior_precisions
-from fiddle_econml._fastnn.small_network import LinearPart
 from fiddle_econml._utils.shards import Array, total
 
 _TOLERANCE = 0.01  # of the solver
@@ -37,7 +34,7 @@ class ModelInfluence:
     correction_weights: Array  # (rows, estimates): the part of the weights that is that correction's
 
     def __add__(self, other: ModelInfluence) -> ModelInfluence:
-        """The estimates are sums over the models of separate arms or folds, so all of their parts add."""
+        """The estimates are sums over the models of separate folds, so all of their parts add."""
         return ModelInfluence(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
@@ -53,33 +50,12 @@ class Smoother:
     output: Array  # (rows, arms) linear predictors
     network: Array  # the small network's part of them
     unit: float = 1.0  # the outcome's standard deviation
-    study_arms: slice = field(default_factory=lambda: slice(None))  # those that this model is for
     dose_map: Array | None = None  # takes the doses to the last of the fixed effects
     correction: Array | float = 0.0  # how far the first correction moved each coefficient
     uncorrected_variances: Array | None = None  # D with none for that correction, if there is one
     of_walks: slice = field(
         default_factory=lambda: slice(0)
     )  # the coefficients of walks along the propensity
-
-    @classmethod
-    def of(cls, linear_part: LinearPart, unit: float, study_arms: slice) -> Smoother:
-        """For an outcome model that was fitted alone, and so has no random effects."""
-        design = linear_part.design
-        target = linear_part.target
-        output = linear_part.glm.predict(design) + linear_part.network
-        weight = target.weight * in_received_arm(_link_slopes(output, target), design.arms)
-        fixed = FixedEffects(design, linear_part.glm.terms)
-        return cls(
-            equations=Henderson.of(Features.none(design, weight), fixed, weight),
-            variances=linear_part.prior_variances / linear_part.noise,
-            noise=linear_part.noise,
-            target=target,
-            arms=design.arms,
-            output=output,
-            network=linear_part.network,
-            unit=unit,
-            study_arms=study_arms,
-        )
 
     @property
     def is_fitted_to(self) -> Array:
@@ -117,9 +93,9 @@ class Smoother:
     def influence_on(self, form: LinearForm, held_out: bool = False) -> ModelInfluence:
         """Follow estimates that are linear in the model's predictions back to the outcomes.
 
-        An estimate moves with the coefficients by some gradient g. Since b = S C'Wy, the outcomes get the
-        further weights W C S g. And since the fit leaves S D^-1 of the true coefficients out, which have the
-        variance noise D, the estimate has the further variance noise g'S D^-1 S g.
+        An estimate moves with the coefficients by some gradient q. Since theta = S C'Wy, the outcomes get the
+        further weights W C S q. And since the fit leaves S D^-1 of the true coefficients out, which have the
+        variance noise D, the estimate has the further variance noise q'S D^-1 S q.
 
         The residuals of `held_out` rows already hold that error, except for the walks', which matters where
         an arm has no rows.
@@ -130,7 +106,7 @@ class Smoother:
         no_response = np.zeros_like(form.balancing)
         received_slopes = in_received_arm(slopes, self.arms)[:, None]
 
-        # With no response, the solution is S g and its weighted residuals are -W C S g.
+        # With no response, the solution is S q and its weighted residuals are -W C S q.
         solution = equations.solve(no_response, self.variances, _TOLERANCE, right_side=gradient)
         weights = -solution.scores / received_slopes
         counted = self.of_walks if held_out else slice(None)
@@ -156,10 +132,8 @@ class Smoother:
 
     def _gradient(self, form: LinearForm, slopes: Array) -> Array:
         """Return the (coefficients, estimates) derivatives of the estimates."""
-        contrasts = form.contrasts[self.study_arms].astype(np.float32)
+        contrasts = form.contrasts.astype(np.float32)
         balancing = form.balancing
-        if self.study_arms != slice(None):
-            balancing = np.where(self.is_fitted_to[:, None], balancing, 0)
         # Each row's prediction in each arm enters its effect, and in the arm received also its residual.
         by_prediction = form.averaging[:, None] * contrasts - self.arms[:, :, None] * balancing[:, None]
         by_prediction *= slopes[:, :, None]  # (rows, arms, estimates)

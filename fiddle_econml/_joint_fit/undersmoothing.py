@@ -5,8 +5,8 @@ cannot tell from noise, and that is bias. An undersmoothed one leaves out less a
 averages away if no row's own noise meets itself (McGrath and Mukherjee 2022; McClean et al. 2024). So every
 prediction here is held out, by whole clusters if there are any.
 
-A long table's learner is a deep network, which only the outcome teaches. A narrow table's is a pair of
-forests, which the treatment teaches too. A table that is both takes them in turn. Each shift gets a
+A long table's first learner is a deep network, which is fitted to the outcome alone. Any table then gets a
+pair of forests on a few columns, one of which is fitted to the treatment. Each shift gets a
 James-Stein weight, so that one which has found nothing changes nothing.
 """
 
@@ -21,10 +21,11 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
-from fiddle_econml._fastnn.deep import can_learn, fit_deep
+from fiddle_econml._fastnn.deep import DeepFit, can_learn, fit_deep
 from fiddle_econml._joint_fit.correction import CorrectedOutcome
-from fiddle_econml._joint_fit.forest_shift import ForestShift, forest_shift
+from fiddle_econml._joint_fit.forest_shift import COLUMN_CHOICES, ForestShift, forest_shift, why_no_forests
 from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._joint_fit.status import Status
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, totals, unit_sums, z_of_sum
@@ -45,21 +46,68 @@ class Moves:
     deep: dict[Key, Move] = field(default_factory=dict)
     forests: dict[Key, Move] = field(default_factory=dict)
     leftover_z: float = 0.0  # see `_leftover_z`
+    corrections: dict[str, Status] = field(default_factory=dict)  # what became of each learner
+
+
+def train_deep_network(problem: Problem, outcome: CorrectedOutcome) -> DeepFit | None:
+    """Train it to the end, if the table is long and has random effects."""
+    if outcome.random_effects is None or _why_no_deep_network(problem):
+        return None
+    stage("training the deep network")
+    dose_effects = sum(slope * dose for slope, dose in zip(outcome.dose_slopes, problem.doses.T, strict=True))
+    target = replace(problem.outcome, values=problem.outcome.values - dose_effects)
+    settings = problem.outcome_settings
+    return fit_deep(problem.designs.covariates, problem.design, target, settings, layout=problem.layout)
+
+
+def is_long_enough(problem: Problem) -> bool:
+    """Whether the deep network could add anything."""
+    return can_learn(problem.design, problem.outcome_settings, problem.layout, int(problem.are_levels.sum()))
+
+
+def deep_gains(deep: DeepFit, outcome: CorrectedOutcome, predictions: NuisancePredictions) -> Array:
+    """Return what the deep network adds to the mixed model, as (rows, arms, 2).
+
+    The first is g, at its best held-out loss, and the second is G, at the end of training.
+    """
+    rows = predictions.rows
+    dose_residuals = None if rows.dose is None else rows.doses - predictions.propensity
+    gains = outcome.smoother.gains_from([deep.best[:, :, -1], deep.last[:, :, -1]], dose_residuals)
+    return outcome.smoother.unit * np.stack(gains, axis=-1)
 
 
 def undersmooth(
-    problem: Problem, outcome: CorrectedOutcome, predictions: NuisancePredictions
+    problem: Problem, predictions: NuisancePredictions, gains: Array | None, selected_columns: list[int]
 ) -> tuple[NuisancePredictions, Moves]:
-    """Return the shifted predictions, and how far each learner moved each population's effects."""
+    """Return the shifted predictions, and how far each learner moved each population's effects.
+
+    `gains` are the deep network's, if it was trained.
+    """
     moves = Moves()
     shifted = predictions
-    if (shift := _by_deep_network(problem, outcome, predictions)) is not None:
+    deep_status = _why_no_deep_network(problem) or Status.NOT_NEEDED
+    if gains is not None:
+        shift = _by_deep_network(gains, predictions)
         shifted, moves.deep = _apply(problem, shifted, shift)
-    if found := forest_shift(problem, predictions, shifted.residuals):
-        if (shift := _by_forests(found, shifted)) is not None:
-            shifted, moves.forests = _apply(problem, shifted, shift)
-        moves.leftover_z = _leftover_z(found, shifted)
+        deep_status = Status.ACTED if shift.any() else Status.NOT_NEEDED
+
+    forests_status = why_no_forests(problem, predictions)
+    for choose in COLUMN_CHOICES:
+        if forests_status is not None:
+            break
+        if found := forest_shift(problem, predictions, shifted.residuals, selected_columns, choose):
+            if (by_forests := _by_forests(found, shifted)) is not None:
+                shifted, moves.forests = _apply(problem, shifted, by_forests)
+                forests_status = Status.ACTED
+            moves.leftover_z = _leftover_z(found, shifted)
+    moves.corrections = {"deep network": deep_status, "forests": forests_status or Status.NOT_NEEDED}
     return shifted, moves
+
+
+def _why_no_deep_network(problem: Problem) -> Status | None:
+    if not problem.may_undersmooth or problem.outcome_settings.max_epochs == 0:
+        return Status.SWITCHED_OFF
+    return None if is_long_enough(problem) else Status.TOO_FEW_ROWS
 
 
 def james_stein(evidence: float, by_chance: float) -> float:
@@ -67,10 +115,8 @@ def james_stein(evidence: float, by_chance: float) -> float:
     return 1 - by_chance / evidence if evidence > by_chance else 0.0
 
 
-def _by_deep_network(
-    problem: Problem, outcome: CorrectedOutcome, predictions: NuisancePredictions
-) -> Array | None:
-    """Return the (rows, arms) shift s (G + 0.8 (G - g)), if the table is long and has random effects.
+def _by_deep_network(gains: Array, predictions: NuisancePredictions) -> Array:
+    """Return the (rows, arms) shift s (G + 0.8 (G - g)).
 
     g and G are what the network adds to the mixed model, at its best held-out loss and at the end of
     training. With z_fit to test that g follows the residuals, and z_move that the shift moves each average
@@ -78,18 +124,8 @@ def _by_deep_network(
 
         s = expit(z_fit) max(1 - 2 / Q, 0),    Q = mean(z_move^2) + max(z_fit, 0)^2.
     """
-    settings = problem.outcome_settings
-    if outcome.random_effects is None or not can_learn(problem.design, settings, problem.layout):
-        return None
-    stage("training the deep network")
-    dose_effects = sum(slope * dose for slope, dose in zip(outcome.dose_slopes, problem.doses.T, strict=True))
-    target = replace(problem.outcome, values=problem.outcome.values - dose_effects)
-    deep = fit_deep(problem.designs.covariates, problem.design, target, settings, layout=problem.layout)
-
     rows = predictions.rows
-    dose_residuals = None if rows.dose is None else rows.doses - predictions.propensity
-    gains = outcome.smoother.gains_from([deep.best[:, :, -1], deep.last[:, :, -1]], dose_residuals)
-    at_best_loss, at_end = outcome.smoother.unit * np.array(gains)
+    at_best_loss, at_end = np.moveaxis(gains, -1, 0)
     shift = at_end + tuned.EXTRAPOLATION * (at_end - at_best_loss)
 
     in_received_arm = at_best_loss[np.arange(len(rows.t)), rows.t]
@@ -126,7 +162,7 @@ def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array |
 def _leftover_z(found: ForestShift, predictions: NuisancePredictions) -> float:
     """Test whether the outcome's final residuals r still follow what can be predicted of the treatment's.
 
-    The statistic is (K_t b)'r, for the treatment's forest K_t and the balancing weights b. It is part of the
+    The statistic is (F_v b)'r, for the treatment's forest F_v and the balancing weights b. It is part of the
     bias that is left, however large or small the corrections were. The effects' root mean square z-score
     counts.
     """

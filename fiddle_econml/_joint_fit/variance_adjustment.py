@@ -63,15 +63,11 @@ class VarianceAdjustment:
 
 
 def adjust_variances(
-    predictions: NuisancePredictions, smoothers: list[Smoother], seed: int
+    predictions: NuisancePredictions, smoother: Smoother, seed: int
 ) -> dict[Key, VarianceAdjustment]:
-    """Return each population's adjustment. There is one smoother for all arms, or one for each."""
+    """Return each population's adjustment."""
     stage("finding the standard errors")
-
-    def influence_on(form: LinearForm) -> ModelInfluence:
-        return reduce(add, (smoother.influence_on(form) for smoother in smoothers))
-
-    return _adjust(predictions, influence_on, _refitted_residuals(predictions, smoothers, seed))
+    return _adjust(predictions, smoother.influence_on, _refitted_residuals(predictions, smoother, seed))
 
 
 def fold_influence(predictions: NuisancePredictions, smoother: Smoother, held_out: Array) -> ModelInfluence:
@@ -84,16 +80,21 @@ def fold_influence(predictions: NuisancePredictions, smoother: Smoother, held_ou
     return smoother.influence_on(form, held_out=True)
 
 
+def influence_of_folds(folds: list[ModelInfluence], n_repeats: int) -> ModelInfluence:
+    """Add up the folds, and average the repeats. All folds extrapolate alike, so those errors add in full."""
+    model = ModelInfluence(*(part / n_repeats for part in vars(reduce(add, folds)).values()))
+    model.shrinkage_covariance *= len(folds) / n_repeats
+    return model
+
+
 def adjust_held_out_variances(
-    predictions: NuisancePredictions, folds: list[ModelInfluence], n_repeats: int
+    predictions: NuisancePredictions, influence: ModelInfluence
 ) -> dict[Key, VarianceAdjustment]:
     """The same under cross-fitting, where each outcome also has a weight through the other folds' models.
 
-    Held-out residuals have no leverage. All folds extrapolate alike, so their errors from that add in full.
+    Held-out residuals have no leverage.
     """
-    model = ModelInfluence(*(part / n_repeats for part in vars(reduce(add, folds)).values()))
-    model.shrinkage_covariance *= len(folds) / n_repeats
-    return _adjust(predictions, lambda _: model, _observed_residuals(predictions))
+    return _adjust(predictions, lambda _: influence, _observed_residuals(predictions))
 
 
 def _adjust(
@@ -180,7 +181,7 @@ def _observed_residuals(predictions: NuisancePredictions) -> Array:
     return np.where(predictions.rows.with_outcome.weight > 0, predictions.residuals, 0)
 
 
-def _refitted_residuals(predictions: NuisancePredictions, smoothers: list[Smoother], seed: int) -> Array:
+def _refitted_residuals(predictions: NuisancePredictions, smoother: Smoother, seed: int) -> Array:
     """Return (I - H_gg) e_g for each unit g. That is the mean of s (I - H)(s e), for the units' random signs
     s.
     """
@@ -188,7 +189,7 @@ def _refitted_residuals(predictions: NuisancePredictions, smoothers: list[Smooth
     n_draws = int(np.clip(_FLIPPED_UNITS / rows.unit_count(), *_DRAWS))
     signs = random_signs(len(rows.y), rows.clusters, n_draws, np.random.default_rng(seed)).T
     flipped = signs * _observed_residuals(predictions)[:, None].astype(np.float32)
-    return (signs * sum(smoother.residuals(flipped) for smoother in smoothers)).mean(axis=1)
+    return (signs * smoother.residuals(flipped)).mean(axis=1)
 
 
 def _one_minus_leverage(weights: Array, residuals: Array, refitted: Array, rows: Rows) -> Array:

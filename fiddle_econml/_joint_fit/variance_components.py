@@ -1,10 +1,10 @@
 """Step 4 for a study: the random effects of the outcome, and of what decides who is compared.
 
-    outcome   = fixed effects + Z u + noise,     u ~ N(0, noise D),    D = sum_k s_k D_k + slab,
-    treatment = link(fixed effects + Z a),       a ~ N(0, ratio D).
+    outcome   = fixed effects + Z gamma + e,      gamma ~ N(0, noise D),    D = sum_k s_k D_k + slab,
+    treatment = link(fixed effects + Z alpha),    alpha ~ N(0, kappa D).
 
 A treatment, a dose or being observed says too little to shape a kernel. So each takes the outcome's D, and
-REML finds one ratio for it. These three are called assignments here.
+REML finds one ratio kappa for it. These three are called assignments here.
 """
 
 from __future__ import annotations
@@ -20,17 +20,19 @@ from fiddle_econml._fastnn.fixed_effects import FixedEffects
 from fiddle_econml._fastnn.glm import PenalisedGLM, Working, prior_precision
 from fiddle_econml._fastnn.model import in_received_arm
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
-from fiddle_econml._fastnn.random_effects.features import Features
+from fiddle_econml._fastnn.random_effects.features import Features, Label
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, fit_at_variances
 from fiddle_econml._fastnn.random_effects.reml import MixedModel
 from fiddle_econml._fastnn.selection.greedy import information_rows, mandatory_terms, prune
 from fiddle_econml._fastnn.working_set import WorkingSet, screen_for_shapes, select_beside, select_terms
 from fiddle_econml._joint_fit.diffuse import levelling_factors
 from fiddle_econml._joint_fit.problem import Problem
+from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, total
 
 _TOLERANCE = 0.01  # of the solver
+_WORTH_NAMING = 0.05  # of the random effects' variance
 
 
 def _nothing() -> Array:
@@ -46,11 +48,11 @@ class OutcomeEffects:
 
     working_set: WorkingSet  # with the random part as its offset
     features: Features
-    random_part: Array  # (rows,): Z u
+    random_part: Array  # (rows,): Z gamma
     component_variances: Array = field(default_factory=_nothing)  # (components,): the s_k
     component_errors: Array = field(default_factory=_nothing)  # their standard errors
     slab: Array = field(default_factory=_nothing)  # (features,)
-    coefficients: Array = field(default_factory=_nothing)  # (features,): u
+    coefficients: Array = field(default_factory=_nothing)  # (features,): gamma
     noise: float | None = None
     leverage: float = 0.0  # of the random effects: their effective degrees of freedom for each row
     slab_columns: list[int] = field(default_factory=list)  # of the design, that the slab selected
@@ -60,6 +62,13 @@ class OutcomeEffects:
     def variances(self) -> Array:
         """The diagonal of D."""
         return self.component_variances @ self.features.components + self.slab
+
+    @property
+    def labels(self) -> list[Label]:
+        """Those of the variance components that matter, the largest first."""
+        order = np.argsort(-self.component_variances, kind="stable")
+        shares = ratio_or_zero(self.component_variances, self.component_variances.sum())
+        return list(dict.fromkeys(self.features.labels[k] for k in order if shares[k] >= _WORTH_NAMING))
 
 
 @dataclass
@@ -154,7 +163,8 @@ def _fit_assignment(
                 if design.n_arms == 1 or information_rows(task) >= 2 * tuned.FEWEST_LOST_OUTCOMES:
                     models[arm, k] = _estimate_ratio(outcome, pooled, task, preselected, settings.seed)
 
-    first_offset = np.zeros((len(design), n_tasks))
+    known = np.zeros((len(design), n_tasks)) if target.offset is None else target.offset
+    first_offset = known.copy()
     for (arm, k), model in models.items():
         first_offset[:, k] += design.arms[:, arm] * model.random_part
     working_set = select_terms(design, replace(target, offset=first_offset), settings, preselected)
@@ -171,12 +181,12 @@ def _fit_assignment(
             _, residuals = _refit(
                 model, replace(model.target, weight=scored.weight * design.arms[:, arm]), pooled, terms
             )
-        ratio = max(model.component_variances[0] + model.component_errors[0], tuned.LEAST_TREATMENT_VARIANCE)
+        ratio = _ratio_for_correction(model, is_known=target.offset is not None)
         [scores] = total(features.rmatvec((residuals * levelling_factors(scored))[None]))
         feature_scores.append(np.sqrt(ratio / model.noise) * scores)
 
     by_arm = features.matvec(coefficients.reshape(len(coefficients), design.n_arms * n_tasks))
-    offset = in_received_arm(by_arm.reshape(len(design), design.n_arms, n_tasks), design.arms).astype(float)
+    offset = known + in_received_arm(by_arm.reshape(len(design), design.n_arms, n_tasks), design.arms)
     effective_dof = sum(model.effective_dof for model in models.values()) / n_tasks
     return AssignmentEffects(
         working_set=replace(working_set, target=replace(target, offset=offset)),
@@ -184,6 +194,16 @@ def _fit_assignment(
         leverage=effective_dof / total(np.count_nonzero(target.weight)),
         feature_scores=feature_scores,
     )
+
+
+def _ratio_for_correction(model: MixedModel, is_known: bool) -> float:
+    """Return the ratio that the correction's prior assumes.
+
+    A small one cannot be measured, so it is taken a standard error higher, and never below a floor. But
+    beside a propensity that is known, nothing should be left to correct, and the doubt goes the other way.
+    """
+    [ratio], [error] = model.component_variances, model.component_errors
+    return max(ratio - error, 0.0) if is_known else max(ratio + error, tuned.LEAST_TREATMENT_VARIANCE)
 
 
 def _estimate_ratio(

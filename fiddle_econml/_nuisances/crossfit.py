@@ -13,12 +13,11 @@ from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._fastnn.estimators import FASTNN
-from fiddle_econml._joint_fit.bias import allow_for_bias
+from fiddle_econml._joint_fit.algorithm import finish_folds
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, choose_clip
-from fiddle_econml._joint_fit.undersmoothing import Moves
-from fiddle_econml._joint_fit.variance_adjustment import adjust_held_out_variances, mean_adjustments
+from fiddle_econml._joint_fit.status import Status
+from fiddle_econml._joint_fit.variance_adjustment import influence_of_folds, mean_adjustments
 from fiddle_econml._nuisances.folds import Split, make_splits, stratified_splits
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
@@ -60,7 +59,9 @@ class Fitted:
         return joined
 
 
-def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
+def fit_nuisances(
+    parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
+) -> Fitted:
     """Fit every fold of every repeat, and average each row's predictions over the repeats."""
     repeats = parameters.mc_iters or 1
     cv = parameters.cv
@@ -70,6 +71,7 @@ def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
     for repeat in range(repeats):
         repeat_seed = seed if not repeat else int(np.random.default_rng([seed, repeat]).integers(2**31))
         recipe = Recipe.resolve(parameters, inputs, repeat_seed)
+        recipe.wants_second_correction = second_correction
         tasks += [(recipe, split) for split in make_splits(cv, inputs, repeat_seed)]
     if parameters.use_ray:
         from fiddle_econml._ray.cluster import map_tasks
@@ -81,33 +83,50 @@ def fit_nuisances(parameters: Parameters, inputs: Inputs, seed: int) -> Fitted:
     else:
         results = [_fit_fold(inputs, *task) for task in tasks]
 
-    shape = len(inputs.rows.y), len(inputs.schema.arms)
-    exposure: Array = np.zeros(inputs.rows.exposure(len(inputs.schema.arms)).shape)
-    mean = FoldPredictions(np.zeros(shape), exposure, np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
-    for (_, split), (_, predictions) in zip(tasks, results, strict=True):
-        rows = slice(None) if split is None else split[1]
-        predictions.check(inputs)
-        mean.outcomes[rows] += predictions.outcomes / repeats
-        mean.propensity[rows] += predictions.propensity / repeats
-        mean.observed[rows] += predictions.observed / repeats
-        mean.usable[rows] &= predictions.usable
+    mean = _mean_predictions(inputs, [split for _, split in tasks], [each for _, each in results], repeats)
     recipe, split = tasks[0]
     clip = choose_clip(recipe.min_propensity, inputs.rows.only(mean.usable), inputs)
-    fitted = Fitted([models for models, _ in results], mean, recipe.discrete_outcome, clip)
+    fitted = Fitted([models for models, _ in results], mean, recipe.discrete_outcome, clip, notes=mean.notes)
     fitted.bias = _mean_bias(fitted.models)
+    check_doses_vary(inputs.rows.only(mean.usable), mean.propensity, inputs.schema)
     if split is None:
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         mean.adjustments = mean_adjustments([predictions.adjustments for _, predictions in results])
-    else:
-        check_doses_vary(inputs.rows, mean.propensity, inputs.schema)
-        for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
-            losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
-            fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
-        if influences := [predictions.influence for _, predictions in results if predictions.influence]:
-            scored = mean.beside(inputs.rows.only(mean.usable), clip)
-            adjustments = adjust_held_out_variances(scored, influences, repeats)
-            mean.adjustments, fitted.bias = allow_for_bias(adjustments, Moves(), fitted.bias)
+        return fitted
+
+    for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
+        losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
+        fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
+    if influences := [predictions.influence for _, predictions in results if predictions.influence]:
+        problem = recipe.on_cpu().problem(inputs)
+        scored = mean.beside(inputs.rows.only(mean.usable), clip)
+        influence = influence_of_folds(influences, repeats)
+        fitted.predictions, fitted.bias = finish_folds(problem, mean, scored, influence, fitted.bias)
     return fitted
+
+
+def _mean_predictions(
+    inputs: Inputs, splits: list[Split | None], parts: list[FoldPredictions], repeats: int
+) -> FoldPredictions:
+    """Put the folds' rows together, and average the repeats. A fold without a deep network gains nothing."""
+    shape = len(inputs.rows.y), len(inputs.schema.arms)
+    exposure: Array = np.zeros(inputs.rows.exposure(len(inputs.schema.arms)).shape)
+    mean = FoldPredictions(np.zeros(shape), exposure, np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
+    for split, part in zip(splits, parts, strict=True):
+        rows = slice(None) if split is None else split[1]
+        part.check(inputs)
+        mean.outcomes[rows] += part.outcomes / repeats
+        mean.propensity[rows] += part.propensity / repeats
+        mean.observed[rows] += part.observed / repeats
+        mean.usable[rows] &= part.usable
+        if part.deep_gains is not None:
+            mean.deep_gains = np.zeros((*shape, 2)) if mean.deep_gains is None else mean.deep_gains
+            mean.deep_gains[rows] += part.deep_gains / repeats
+        for name, status in part.corrections.items():
+            mean.corrections[name] = min(status, mean.corrections.get(name, status), key=list(Status).index)
+    mean.selected = sorted({j for part in parts for j in part.selected})
+    mean.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return mean
 
 
 def _mean_bias(folds: list[Nuisances]) -> BiasAssessment | None:
@@ -145,8 +164,8 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
     rows = inputs.rows
     n_arms = len(inputs.schema.arms)
     for role, model in zip(ROLES, (recipe.regression, recipe.propensity), strict=True):
-        if isinstance(model, FASTNN):
-            losses = [network.held_out_loss for network in fitted.models[0].networks(role)]
+        if networks := fitted.models[0].networks(role):
+            losses = [network.held_out_loss for network in networks]
             known = [loss for loss in losses if loss is not None]
             if known and role == "propensity" and len(known) > 1:  # each is of a mixture of the doses
                 mixing = getattr(fitted.models[0].propensity, "mixing", None)

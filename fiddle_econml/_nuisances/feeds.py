@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.kinds.expansion import bounded_width
 from fiddle_econml._data.schema import Named, Schema
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
-from fiddle_econml._utils.matrix import Covariates, as_dense, beside
+from fiddle_econml._utils.matrix import Covariates, as_dense, beside, column_sums, nonzero_counts
 from fiddle_econml._utils.shards import Array
 
 
@@ -25,6 +27,34 @@ class Feed:
     treatment: dict[str, list[Any]] = field(default_factory=dict)  # a column's value in each arm
     encoded: dict[str, int] = field(default_factory=dict)  # a column's place among the encoded ones
     width: int | None = None  # a model that was fitted elsewhere knows only so many, the plain ones
+    columns: Array | None = None  # of the encoded ones, if it is not given all
+    dense: bool = False  # whether those are made an array
+
+    @classmethod
+    def bounded(cls, inputs: Inputs, plain_only: bool = False) -> Feed | None:
+        """Cut a table that was encoded for FAST-NN down to what other learners take, or return None if it is.
+
+        They get an array, unless the caller's own table was sparse, with the most frequent levels and words.
+        """
+        schema = inputs.schema
+        X = inputs.covariates
+        if schema.bounded or not (schema.blocks or schema.large_categories):
+            return None
+        counts = column_sums(X, lambda x, j: x == 1)[0]
+        columns = []
+        start = 0
+        for encoder in schema.encoders:
+            columns.append(start + encoder.frequent_outputs(counts[start:]))
+            start += len(encoder.sources)
+        limit = bounded_width(X.shape[0])
+        for _, block in [] if plain_only else schema.blocks:
+            filled = nonzero_counts(X[:, start : start + block.width])
+            columns.append(start + np.sort(np.argsort(-filled, kind="stable")[:limit]))
+            start += block.width
+        chosen = np.concatenate(columns)
+        dense = issparse(X) and not inputs.has_sparse_table
+        is_whole = np.array_equal(chosen, np.arange(X.shape[1]))
+        return None if is_whole and not dense else cls(columns=chosen, dense=dense)
 
     @classmethod
     def by_name(cls, schema: Schema, with_arms: bool) -> Feed:
@@ -42,7 +72,8 @@ class Feed:
         if wanted is None or inputs.named is None:
             if with_arms:
                 _check_coding(schema, role)
-            return cls(width=schema.n_plain) if schema.blocks else None
+            plain = cls(width=schema.n_plain) if schema.blocks else None
+            return cls.bounded(inputs, plain_only=True) or plain
         names = [str(name) for name in wanted]
         own = set(schema.input_names)
         forms = {**_indicators(schema), schema.treatment: schema.arms} if with_arms else {}
@@ -71,6 +102,8 @@ class Feed:
     def table(self, X: Covariates, named: Named | None, t: Array | None = None, n_arms: int = 0) -> Any:
         if self.names is None or named is None:
             X = X if self.width is None else X[:, : self.width]
+            X = X if self.columns is None else X[:, self.columns]
+            X = as_dense(X) if self.dense else X
             return X if t is None else beside([X, np.eye(n_arms)[t, 1:]])
         extra = {name: as_dense(X[:, [j]])[:, 0] for name, j in self.encoded.items()}
         extra |= {name: np.array(values)[t] for name, values in self.treatment.items()}

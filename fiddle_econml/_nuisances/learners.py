@@ -17,6 +17,7 @@ from sklearn.utils.validation import has_fit_parameter
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.schema import Named
 from fiddle_econml._nuisances.feeds import Feed
+from fiddle_econml._sklearn.estimators import FASTNN
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import Covariates
@@ -48,6 +49,7 @@ class OutcomeLearners:
             if per_arm
             else [inputs]
         )
+        bounded = Feed.bounded(inputs)
         fits = [  # a classifier refuses an arm in which nobody, or everybody, has the event
             _fit(
                 model if np.ptp(part.rows.y) or not per_arm else DummyRegressor(),
@@ -55,6 +57,7 @@ class OutcomeLearners:
                 part,
                 part.rows.y,
                 with_arms,
+                bounded,
             )
             for part in parts
         ]
@@ -62,6 +65,7 @@ class OutcomeLearners:
         learners = cls([estimator for estimator, _ in fits], len(schema.arms), feed)
         if (
             learners.feed
+            and learners.feed.names
             and with_arms
             and not np.ptp(learners.predict(inputs.covariates, inputs.named), axis=1).any()
         ):
@@ -99,11 +103,12 @@ class PropensityLearner:
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
             return cls(model, feed, None if is_dose else _arm_order(model, inputs.schema.arms), is_dose)
+        bounded = Feed.bounded(inputs)
         if is_dose and rows.doses.shape[1] > 1:
-            fits = [_fit(model, "model_propensity", inputs, dose, with_arms=False) for dose in rows.doses.T]
+            fits = [_fit(model, "model_propensity", inputs, dose, False, bounded) for dose in rows.doses.T]
             return cls([estimator for estimator, _ in fits], fits[0][1], is_dose=True)
         target = rows.t if rows.dose is None else rows.dose
-        return cls(*_fit(model, "model_propensity", inputs, target, with_arms=False), is_dose=is_dose)
+        return cls(*_fit(model, "model_propensity", inputs, target, False, bounded), is_dose=is_dose)
 
     def predict(self, X: Covariates, named: Named | None) -> Array:
         if self.estimator is None:
@@ -120,6 +125,29 @@ class PropensityLearner:
             treated = np.clip(_mean(self.estimator, table, 1), 0, 1)
             probabilities = np.column_stack([1 - treated, treated])
         return probabilities if self.order is None else probabilities[:, self.order]
+
+
+def is_search_of_fastnn(model: Any) -> bool:
+    """Whether a model tunes a FAST-NN, as `GridSearchCV` and its relatives do."""
+    return isinstance(getattr(model, "estimator", None), FASTNN) and hasattr(type(model), "_run_search")
+
+
+def best_of_search(search: Any, name: str, inputs: Inputs) -> FASTNN:
+    """Run a search for the model called `name`, and return its best FAST-NN, not fitted.
+
+    Several doses share the settings that are best for the first.
+    """
+    is_outcome = name == "model_regression"
+    inputs = inputs.with_outcome if is_outcome else inputs
+    rows = inputs.rows
+    y = rows.y if is_outcome else rows.t if rows.dose is None else rows.doses[:, 0]
+    if search.refit is True:  # the best settings are all that is needed
+        search = clone(search).set_params(refit=False)
+    table = Feed().table(
+        inputs.covariates, None, rows.t if is_outcome and rows.dose is None else None, len(inputs.schema.arms)
+    )
+    search = clone(search).fit(table, y, **weight_options(search, rows.weight))
+    return clone(search.estimator).set_params(**search.best_params_)
 
 
 def gives_classes(model: Any) -> bool:
@@ -164,8 +192,13 @@ def _arm_order(model: Any, arms: list[Any]) -> list[int] | None:
     return None
 
 
-def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tuple[Any, Feed | None]:
-    """Fit to the encoded array, as EconML does. A model that cannot use that gets the caller's columns."""
+def _fit(
+    model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool, feed: Feed | None
+) -> tuple[Any, Feed | None]:
+    """Fit to the encoded array, as EconML does, or to the part of it that a `feed` takes.
+
+    A model that cannot use that gets the caller's columns.
+    """
     weight = inputs.rows.weight
     schema = inputs.schema
     options = weight_options(model, weight)
@@ -181,9 +214,8 @@ def _fit(model: Any, name: str, inputs: Inputs, y: Array, with_arms: bool) -> tu
         fitted.fit(table.copy() if overwrites else table, y, **options)
         return fitted
 
-    feed = None
     try:
-        fitted = attempt(Feed())
+        fitted = attempt(feed or Feed())
     except (ValueError, TypeError, LookupError, AttributeError):
         if inputs.named is None:
             raise

@@ -13,28 +13,29 @@ from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
-from fiddle_econml._fastnn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._fastnn.selection.greedy import class_weights
-from fiddle_econml._joint_fit import separate
-from fiddle_econml._joint_fit.algorithm import can_fit_jointly, fit_jointly
-from fiddle_econml._joint_fit.designs import Designs
+from fiddle_econml._joint_fit.algorithm import fit_jointly
+from fiddle_econml._joint_fit.designs import SHARED_SETTINGS, Designs, design_key
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
-from fiddle_econml._joint_fit.problem import Fold
-from fiddle_econml._joint_fit.variance_adjustment import adjust_variances
+from fiddle_econml._joint_fit.problem import Fold, GivenPropensity, Problem, find_factors
 from fiddle_econml._nuisances.folds import Split
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
+    best_of_search,
     check_probabilities,
     gives_classes,
+    is_search_of_fastnn,
 )
+from fiddle_econml._nuisances.one_by_one import fit_observation, fit_outcome, fit_propensity, sharing_designs
+from fiddle_econml._sklearn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Covariates
-from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.warning import collecting_notes
 
 ROLES = ("outcome", "propensity")
 
@@ -59,12 +60,7 @@ class Nuisances:
             outcomes = self.outcome.predict(X)
         else:
             outcomes = self.outcome.predict(X, named)
-        if self.propensity is None:
-            propensity = known
-        elif isinstance(self.propensity, PropensityNetwork):
-            propensity = self.propensity.predict(X, outcomes)
-        else:
-            propensity = self.propensity.predict(X, named)
+        propensity = predict_propensity(self.propensity, X, named, known, outcomes)
         observed = np.ones(n_rows)
         if self.observation is not None and t is not None:
             observed = self.observation.predict(X)[np.arange(n_rows), t, 1]
@@ -84,9 +80,10 @@ class Recipe:
     propensity: Any  # None if it is known
     per_arm: bool
     discrete_outcome: bool
-    observation: FASTNN
+    observation: FASTNN  # a working-set model for being observed, and for the corrections' treatment model
     min_propensity: float | str
     seed: int
+    wants_second_correction: bool = True
 
     @classmethod
     def resolve(cls, parameters: Parameters, inputs: Inputs, seed: int) -> Recipe:
@@ -99,10 +96,11 @@ class Recipe:
         default = FASTNNClassifier() if has_classes and not is_dose else FASTNNRegressor()
         regression = _prepare("model_regression", parameters.model_regression, default, seed, device)
         default = FASTNNRegressor() if is_dose else FASTNNClassifier()
+        if isinstance(regression, FASTNN) and is_working_set(regression):
+            default.set_params(**shared_settings(regression))
         propensity = _prepare("model_propensity", parameters.model_propensity, default, seed, device)
-        observation = _prepare(
-            "", propensity if is_working_set(propensity) else "auto", default, seed, device
-        )
+        is_like_default = isinstance(propensity, FASTNN) and is_working_set(propensity)
+        observation = _prepare("", propensity if is_like_default else "auto", default, seed, device)
         if gives_classes(regression) and not has_classes:
             raise ValueError(
                 "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
@@ -141,11 +139,17 @@ class Recipe:
 
     @property
     def is_joint(self) -> bool:
+        """Whether the models are fitted together, by all eight steps. It depends on the outcome's alone."""
+        return is_working_set(self.regression)
+
+    @property
+    def shares_design(self) -> bool:
+        """Whether the joint fit's own treatment model is the propensity model too."""
         models = self.regression, self.propensity
-        if not all(isinstance(model, FASTNN) for model in models):
+        if not all(isinstance(model, FASTNN) and is_working_set(model) for model in models):
             return False
         regression, propensity = (clone(model).set_params(device="cpu")._settings("") for model in models)
-        return can_fit_jointly(regression, propensity, self.per_arm)
+        return design_key(regression) == design_key(propensity)
 
     @property
     def outcome_classes(self) -> int:
@@ -156,91 +160,128 @@ class Recipe:
 
         Without a split they are fitted to all rows, and their predictions come with variance adjustments.
         """
-        if split is None:
-            return self._fit_jointly(inputs, None) if self.is_joint else self._fit_separately(inputs, True)
-        training, held_out = split
-        if self.is_joint:
-            positions = np.arange(len(inputs.rows.y))
-            fold = Fold(np.isin(positions, training), np.isin(positions, held_out))
-            models, predictions = self._fit_jointly(replace(inputs, shared=None), fold)
-            return models, predictions.take(held_out)
-        models, _ = self._fit_separately(inputs.take(training), in_sample=False)
-        test = inputs.take(held_out)
-        return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
+        with collecting_notes() as notes:
+            recipe = self._after_searches(inputs, split)
+            fit = recipe._fit_jointly if recipe.is_joint else recipe._fit_one_by_one
+            models, predictions = fit(inputs, split)
+        return models, replace(predictions, notes=notes)
 
-    def _fit_jointly(self, inputs: Inputs, fold: Fold | None) -> tuple[Nuisances, FoldPredictions]:
-        fit = fit_jointly(
-            inputs,
-            self.outcome_classes,
-            self.regression._settings("outcome"),
-            self.propensity._settings("propensity"),
-            self.min_propensity,
-            fold,
-            self.seed,
+    def problem(
+        self, inputs: Inputs, fold: Fold | None = None, given: GivenPropensity | None = None
+    ) -> Problem:
+        """Take step 1 of a joint fit.
+
+        The corrections need a treatment model on the outcome's design. Where the propensity model is not one,
+        the fit makes its own, with the settings of `observation`.
+        """
+        of_treatment = self.propensity if self.shares_design else self.observation
+        treatment = of_treatment._settings("propensity")
+        outcome = self.regression._settings("outcome")
+        outcome = replace(
+            outcome, background=outcome.background and treatment.background, per_arm=self.per_arm
         )
+        problem = find_factors(
+            Designs(inputs), self.outcome_classes, outcome, treatment, self.seed, fold, given
+        )
+        return replace(problem, wants_second_correction=self.wants_second_correction)
+
+    def on_cpu(self) -> Recipe:
+        """The same for work on the driver, where the models' device may not exist.
+
+        A search is replaced by the model that it starts from.
+        """
+
+        def moved(model: Any) -> Any:
+            model = model.estimator if is_search_of_fastnn(model) else model
+            return clone(model).set_params(device="cpu") if isinstance(model, FASTNN) else model
+
+        regression, propensity, observation = map(moved, (self.regression, self.propensity, self.observation))
+        return replace(self, regression=regression, propensity=propensity, observation=observation)
+
+    def _after_searches(self, inputs: Inputs, split: Split | None) -> Recipe:
+        """Put the best FAST-NN of a search in its place, so that a tuned model takes every step too."""
+        searches = {
+            name: model
+            for name, model in (("regression", self.regression), ("propensity", self.propensity))
+            if is_search_of_fastnn(model)
+        }
+        if not searches:
+            return self
+        training = inputs if split is None else inputs.take(split[0])
+        best = {name: best_of_search(search, f"model_{name}", training) for name, search in searches.items()}
+        return replace(self, **best)
+
+    def _fit_jointly(self, inputs: Inputs, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
+        fold = None
+        if split is not None:
+            positions = np.arange(len(inputs.rows.y))
+            fold = Fold(np.isin(positions, split[0]), np.isin(positions, split[1]))
+            inputs = replace(inputs, shared=None)
+        propensity_model = given = None
+        if not self.shares_design:
+            propensity_model, given = self._given_propensity(inputs, split)
+        fit = fit_jointly(self.problem(inputs, fold, given), self.min_propensity)
         models = fit.models
         nuisances = Nuisances(
-            models.outcome, models.propensity, fit.bias, models.observation, models.dose_slopes
+            models.outcome,
+            models.propensity if given is None else propensity_model,
+            fit.bias,
+            models.observation,
+            models.dose_slopes,
         )
-        return nuisances, fit.predictions
+        return nuisances, fit.predictions if split is None else fit.predictions.take(split[1])
 
-    def _fit_separately(self, inputs: Inputs, in_sample: bool) -> tuple[Nuisances, FoldPredictions]:
-        designs = Designs(inputs)
-        usable = np.ones(len(inputs.rows.y), dtype=bool)
+    def _given_propensity(
+        self, inputs: Inputs, split: Split | None
+    ) -> tuple[PropensityNetwork | PropensityLearner | None, GivenPropensity]:
+        """Fit a propensity model that the joint fit cannot, and predict every row."""
+        is_known = self.propensity is None or isinstance(self.propensity, FrozenEstimator)
+        if split is None:
+            model, values, usable = fit_propensity(self.propensity, inputs)
+            return model, GivenPropensity(values, usable, is_known)
+        model, _, _ = fit_propensity(self.propensity, inputs.take(split[0]))
+        values = predict_propensity(model, inputs.covariates, inputs.named, inputs.propensity)
+        return model, GivenPropensity(values, np.ones(len(values), dtype=bool), is_known)
 
-        outcome_model: OutcomeNetworks | OutcomeLearners
-        network = None
-        if isinstance(self.regression, FASTNN):
-            settings = self.regression._settings("outcome")
-            network = separate.fit_outcome(designs, self.outcome_classes, settings, self.per_arm)
-            outcome_model = network.model
-            outcomes = network.fitted
-            usable = network.usable
-        else:
-            outcome_model = OutcomeLearners.fit(self.regression, inputs, self.per_arm)
-            outcomes = outcome_model.predict(inputs.covariates, inputs.named)
+    def _fit_one_by_one(self, inputs: Inputs, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
+        training = sharing_designs(inputs if split is None else inputs.take(split[0]))
+        outcome_model, outcomes, usable = fit_outcome(
+            self.regression, training, self.outcome_classes, self.per_arm
+        )
+        propensity_model, propensity, usable = fit_propensity(self.propensity, training, usable)
+        observation, observed = fit_observation(self.observation, training, usable)
+        models = Nuisances(outcome_model, propensity_model, None, observation)
+        if split is None:
+            return models, FoldPredictions(outcomes, propensity, usable, observed)
+        test = inputs.take(split[1])
+        return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
 
-        propensity_model: PropensityNetwork | PropensityLearner | None
-        if inputs.propensity is not None:
-            propensity_model = None
-            propensity = inputs.propensity
-        elif isinstance(self.propensity, FASTNN):
-            propensity_settings = self.propensity._settings("propensity")
-            propensity_model, propensity, usable = separate.fit_propensity(
-                designs, propensity_settings, usable
-            )
-        else:
-            propensity_model = PropensityLearner.fit(self.propensity, inputs)
-            propensity = propensity_model.predict(inputs.covariates, inputs.named)
 
-        bias = None
-        if network is not None and propensity_model is not None:
-            # Another learner may have caught what the test sees, so only two FAST-NNs widen the interval for
-            # it.
-            allow = isinstance(propensity_model, PropensityNetwork)
-            bias = separate.assess_bias(designs, network.model, self.outcome_classes, settings, usable, allow)
-        observation = None
-        observed = np.ones(len(usable))
-        if inputs.rows.observed is not None:
-            observation, observed = separate.fit_observation(
-                designs, self.observation._settings("observation"), usable
-            )
-
-        predictions = FoldPredictions(outcomes, propensity, usable, observed)
-        if in_sample:
-            scored = predictions.in_sample(inputs, self.min_propensity)
-            with one_pool():
-                if network is not None and (smoothers := network.smoothers()):
-                    predictions = replace(
-                        predictions, adjustments=adjust_variances(scored, smoothers, self.seed)
-                    )
-        return Nuisances(outcome_model, propensity_model, bias, observation), predictions
+def predict_propensity(
+    model: PropensityNetwork | PropensityLearner | None,
+    X: Covariates,
+    named: Named | None,
+    known: Any,
+    outcomes: Array | None = None,
+) -> Array:
+    """Without a model, the `known` propensity is passed on. Older networks read the `outcomes`."""
+    if model is None:
+        return known
+    return model.predict(X, outcomes) if isinstance(model, PropensityNetwork) else model.predict(X, named)
 
 
 def is_working_set(model: Any) -> bool:
-    return (
-        model == "auto" if isinstance(model, str) else isinstance(model, FASTNN) and model.solver != "dense"
-    )
+    """Whether a model is a FAST-NN with the default solver, or a search among such."""
+    if isinstance(model, str):
+        return model == "auto"
+    model = model.estimator if is_search_of_fastnn(model) else model
+    return isinstance(model, FASTNN) and model.solver != "dense"
+
+
+def shared_settings(model: FASTNN) -> dict[str, Any]:
+    """The parameters with which another FAST-NN shares this one's design."""
+    names = [*SHARED_SETTINGS, *(["random_state"] if model.n_pretrain else [])]  # the seed draws those rows
+    return {name: getattr(model, name) for name in names}
 
 
 def _is_case_control(rows: Rows) -> bool:

@@ -1,10 +1,15 @@
-"""The package's warning category."""
+"""The package's warning category, and the notes that a fit collects for its warnings."""
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from fiddle_econml._stored import stored
+
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 @stored
@@ -21,3 +26,23 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, FiddleWarning, stacklevel=level)
+
+
+@contextmanager
+def collecting_notes() -> Iterator[list[str]]:
+    """Yield a list that gathers each distinct `note`, so that a fit can keep its warnings."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def note(message: str) -> None:
+    """Hand a warning to the fit that is collecting them. Without one, issue it."""
+    notes = _notes.get()
+    if notes is None:
+        warn(message)
+    elif message not in notes:
+        notes.append(message)

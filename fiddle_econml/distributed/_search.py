@@ -14,7 +14,7 @@ from ray.tune.search.basic_variant import BasicVariantGenerator
 from ray.tune.search.sample import Categorical, Domain, Function
 from tqdm.auto import tqdm
 
-from fiddle_econml._fastnn.estimators import FASTNN, SOLVER_DEFAULTS
+from fiddle_econml._sklearn.estimators import FASTNN, SOLVER_DEFAULTS
 from fiddle_econml.distributed._runs import Run
 from fiddle_econml.distributed._trial import Candidate, run_trial
 

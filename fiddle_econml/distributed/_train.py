@@ -157,7 +157,7 @@ def _for_workers(model: Any) -> Any:
 def _prepare(estimator: Any, resumable: bool) -> tuple[Any, bool]:
     """Check what can be checked before Ray starts, and give all workers one seed."""
     from fiddle_econml._estimator.fitting import check_parameters
-    from fiddle_econml._fastnn.estimators import FASTNN
+    from fiddle_econml._sklearn.estimators import FASTNN
 
     is_fiddle = not isinstance(estimator, FASTNN)
     if is_fiddle:

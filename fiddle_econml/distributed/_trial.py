@@ -12,13 +12,14 @@ import ray.tune
 from sklearn.base import clone
 
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._fastnn.training import Observer, State, observed_by
-from fiddle_econml._joint_fit.designs import SHARED_SETTINGS, Designs
-from fiddle_econml._joint_fit.separate import fit_outcome, fit_propensity
+from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
+from fiddle_econml._joint_fit.predictors import OutcomeNetworks
 from fiddle_econml._nuisances.crossfit import loss_weights, row_losses
 from fiddle_econml._nuisances.folds import Split
-from fiddle_econml._nuisances.recipe import Recipe
+from fiddle_econml._nuisances.one_by_one import fit_outcome, fit_propensity
+from fiddle_econml._nuisances.recipe import Recipe, predict_propensity
+from fiddle_econml._sklearn.estimators import FASTNN
 from fiddle_econml._utils.shards import Array
 
 _ROUNDS_PER_REPORT = 2
@@ -41,7 +42,7 @@ class Candidate:
         tried = clone(self.model).set_params(**config)
         if self.role == "propensity":
             return replace(recipe, propensity=tried)
-        shared = {key: config[key] for key in SHARED_SETTINGS if key in config and recipe.is_joint}
+        shared = {key: config[key] for key in SHARED_SETTINGS if key in config and recipe.shares_design}
         return replace(
             recipe,
             regression=tried,
@@ -64,17 +65,16 @@ class _Reporter(Observer):
 def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any], split: Split) -> Array:
     recipe = candidate.with_settings(config)
     fit, check = map(inputs.take, split)
-    if recipe.is_joint:
-        both = recipe.fit(fit)[0].predict(check.covariates, None, None)
+    if candidate.role == "propensity" and not recipe.shares_design:
+        model, _, _ = fit_propensity(recipe.propensity, fit)
+        predicted = predict_propensity(model, check.covariates, check.named, None)
+    elif recipe.is_joint:
+        both = recipe.fit(fit)[0].predict(check.covariates, check.named, check.propensity)
         predicted = both.outcomes if candidate.role == "outcome" else both.propensity
-    elif candidate.role == "outcome":
-        settings = recipe.regression._settings("outcome")
-        outcome = fit_outcome(Designs(fit), recipe.outcome_classes, settings, recipe.per_arm)
-        predicted = outcome.model.predict(check.covariates)
     else:
-        every_row = np.ones(len(fit.rows.y), dtype=bool)
-        propensity, _, _ = fit_propensity(Designs(fit), recipe.propensity._settings("propensity"), every_row)
-        predicted = propensity.predict(check.covariates, np.empty(0))
+        outcome, _, _ = fit_outcome(recipe.regression, fit, recipe.outcome_classes, recipe.per_arm)
+        assert isinstance(outcome, OutcomeNetworks)
+        predicted = outcome.predict(check.covariates)
     return row_losses(candidate.role, predicted, check.rows, recipe.discrete_outcome)
 
 

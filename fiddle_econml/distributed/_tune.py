@@ -17,12 +17,12 @@ from fiddle_econml._data.inputs import Inputs, check_arm_sizes
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._estimator.fitting import check_parameters, read_data
-from fiddle_econml._fastnn.estimators import FASTNN
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
 from fiddle_econml._nuisances.folds import Split, stratified_splits
-from fiddle_econml._nuisances.recipe import Recipe
+from fiddle_econml._nuisances.recipe import Recipe, shared_settings
 from fiddle_econml._ray.cluster import map_tasks, may_span_machines, require_resources
 from fiddle_econml._ray.session import own_session
+from fiddle_econml._sklearn.estimators import FASTNN
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import as_seed, check_integer, check_number, nearest
@@ -127,7 +127,7 @@ def tune(
     spaces = {
         role: default_space(m.solver) if search_space is None else search_space for role, m in bases.items()
     }
-    if recipe.is_joint:  # the outcome's search settles these for both
+    if recipe.shares_design:  # the outcome's search settles these for both
         spaces["propensity"] = {k: v for k, v in spaces["propensity"].items() if k not in SHARED_SETTINGS}
     splits = stratified_splits(inputs.rows, 5, seed)[: 1 + _FURTHER_FOLDS]
     for training, _ in splits:
@@ -217,12 +217,12 @@ def _gain(
 
 def _adopt(tuned: FIDDLE, role: str, before: Any, after: Any) -> None:
     """Copy what changed onto the caller's own model, which has no seed or device filled in."""
-    from fiddle_econml._fastnn.estimators import FASTNN
+    from fiddle_econml._sklearn.estimators import FASTNN
 
     if isinstance(before, FASTNN):
         given = getattr(tuned, _PARAMETER[role])
         old = before.get_params()
         changes = {key: value for key, value in after.get_params().items() if value != old[key]}
-        tuned.set_params(
-            **{_PARAMETER[role]: (type(before)() if isinstance(given, str) else given).set_params(**changes)}
-        )
+        if isinstance(given, str):  # "auto" has followed the outcome model's design, and must go on doing so
+            given = type(before)(**shared_settings(before))
+        tuned.set_params(**{_PARAMETER[role]: given.set_params(**changes)})

@@ -13,7 +13,7 @@ from sklearn.preprocessing import PolynomialFeatures
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._aipw.response import RowResponses
 from fiddle_econml._data.rows import Rows
-from tests.support import assert_covers, on_threads, pair
+from tests.support import assert_within_four_errors, on_threads, pair
 
 N = 4000
 LINES = {"model_regression": LinearRegression(), "model_propensity": LinearRegression()}
@@ -79,7 +79,7 @@ def test_the_curve_is_the_mean_response(name, tmp_path):
     Y, T, W, doses, truth = draw(name)
     fit = curve().fit(Y, T, W=W)
     effect = fit.average_effect(**doses)
-    assert_covers(effect, truth)
+    assert_within_four_errors(effect, truth)
     assert effect.stderr < DESIGNS[name][-1]
     assert not [text for text in fit.diagnostics().warnings if "After weighting" in text]
     assert fit.ate_interval(**doses) == pytest.approx(effect.conf_int)
@@ -113,7 +113,7 @@ def test_responses_that_vary_in_each_design(design):
     target = W[:, 0] < 0.5 if design == "subgroup" else "ate"
     population = {"weights": weight, "subgroup": target}.get(design)
     effect = fit.average_effect(target, **doses)
-    assert_covers(effect, np.average(-2 - W[:, 0], weights=population))
+    assert_within_four_errors(effect, np.average(-2 - W[:, 0], weights=population))
     assert effect.stderr < 0.12
 
 

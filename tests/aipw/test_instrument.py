@@ -16,7 +16,7 @@ from sklearn.model_selection import KFold
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._aipw.ratio import strength
 from fiddle_econml._cli.main import main
-from tests.support import assert_covers, linear, pair
+from tests.support import assert_within_four_errors, linear, pair
 
 
 def encouraged(push=2.0, one_sided=False, n=2000):
@@ -66,7 +66,7 @@ def test_the_default_removes_unmeasured_confounding(data, tmp_path):
     weight = np.random.default_rng(0).uniform(0.5, 2, len(data))
     estimator = fit(data, sample_weight=weight, groups=data.index // 10)
     low, high = estimator.ate_interval()
-    assert_covers(estimator.average_effect(), 2)
+    assert_within_four_errors(estimator.average_effect(), 2)
     assert high < FIDDLE().fit(data.y, data.t, W=data[["u", "v"]]).ate()
     assert estimator.diagnostics().warnings == []
     assert (low, high) == pytest.approx(estimator.average_effect().anderson_rubin[0], abs=0.03)
@@ -104,7 +104,7 @@ def test_a_weak_instrument_gets_the_anderson_rubin_set(push):
 def test_labels_and_a_known_chance():
     named = DATA.assign(t=DATA.t.map({0: "no", 1: "yes"}), z=DATA.z.map({0: "letter", 1: "call"}))
     assert pair(fit(named, linear())) == pytest.approx(pair(fit(DATA, linear())), rel=1e-5)
-    assert_covers(fit(DATA, propensity=expit(0.7 * DATA.u)).average_effect(), 2)
+    assert_within_four_errors(fit(DATA, propensity=expit(0.7 * DATA.u)).average_effect(), 2)
 
 
 def test_what_an_instrument_cannot_give_is_refused():
@@ -184,7 +184,7 @@ def test_judges_are_a_category_with_a_leave_out_first_stage(by_judge, tmp_path):
     data = judged(0, spread=0.7)
     arguments = {"W": data[["age", "court"]], "groups": data.judge if by_judge else None}
     estimator = FIDDLE(column_kinds={"judge": "category"}).fit(data.y, data.t, Z=data.judge, **arguments)
-    assert_covers(estimator.average_effect(), 1)
+    assert_within_four_errors(estimator.average_effect(), 1)
     assert estimator.average_effect().stderr < 0.25
     for labels in (data.judge.astype("category"), data.judge.map("judge {}".format)):
         assert pair(FIDDLE().fit(data.y, data.t, Z=labels, **arguments)) == pytest.approx(pair(estimator))

@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._nuisances.folds import stratified_splits
-from tests.support import assert_covers, linear, pair, simulate
+from tests.support import assert_within_four_errors, linear, pair, simulate
 
 
 def test_several_arms_against_a_chosen_control():
@@ -38,7 +38,7 @@ def test_binary_outcome_on_three_scales(intercept):
         "odds_ratio": r1 * (1 - r0) / r0 / (1 - r1),
     }.items():
         effect = estimator.average_effect(scale=scale)
-        assert_covers(effect, truth)
+        assert_within_four_errors(effect, truth)
         assert effect.pvalue < 0.01
     assert 0 < estimator.outcomes_.min() < estimator.outcomes_.max() < 1
 
@@ -59,7 +59,7 @@ def test_ratios_that_make_no_sense_are_refused(study):
 def test_weights_move_the_population(study):
     weight = np.where(study.X.age > 0, 5, 1)
     effect = FIDDLE().fit(study.Y, study.T, W=study.covariates, sample_weight=weight).average_effect()
-    assert_covers(effect, 2 + np.average(study.X.age, weights=weight))
+    assert_within_four_errors(effect, 2 + np.average(study.X.age, weights=weight))
     assert effect.value > 2.2  # 2.53, give or take 0.08; without the weights, 2
 
 
@@ -124,7 +124,7 @@ def test_covariates_of_whole_clusters_cost_degrees_of_freedom():
 def test_a_known_propensity_is_used_as_given(study):
     by_row = FIDDLE().fit(study.Y, study.T, W=study.W[["w1"]], propensity=study.propensity)
     np.testing.assert_array_equal(by_row.propensity_[:, 1], study.propensity)
-    assert_covers(by_row.average_effect(), 2)
+    assert_within_four_errors(by_row.average_effect(), 2)
     assert by_row.selected_features_["propensity"] == []
     constant = linear().fit(study.Y, study.T, W=study.W, propensity=0.25)
     assert (constant.propensity_ == [0.75, 0.25]).all()

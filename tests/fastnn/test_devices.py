@@ -10,10 +10,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
 from fiddle_econml._cli.main import main
-from fiddle_econml._fastnn import estimators, predictor, training
+from fiddle_econml._fastnn import training
 from fiddle_econml._fastnn.predictor import make_design
 from fiddle_econml._fastnn.random_effects import henderson
-from fiddle_econml._joint_fit import undersmoothing
+from fiddle_econml._joint_fit import one_response, undersmoothing
+from fiddle_econml._sklearn import estimators
 from fiddle_econml._utils.devices import cuda_devices, float64_device, on_reserved_gpu
 from fiddle_econml.distributed import train
 from tests.support import pair
@@ -110,7 +111,7 @@ def test_the_check_of_an_installation(device, capsys, monkeypatch):
     noting(henderson._ByGram, "_solve")
     noting(henderson._ByIteration, "_solve")
     noting(undersmoothing, "fit_deep")
-    noting(predictor, "fit_dense")
+    noting(one_response, "fit_dense")
     assert main(["check-gpu", "--device", device, "--rows", "3000" if device == "cuda" else "500"]) == 0
     assert paths == {"_ByGram._solve", "_ByIteration._solve", "fit_deep", "fit_dense"}
     assert "speed-up" in capsys.readouterr().out

@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from fiddle_econml import FIDDLE
 from fiddle_econml._assumptions.concerns import model_concerns
 from fiddle_econml._joint_fit import algorithm
-from tests.support import assert_covers
+from tests.support import assert_within_four_errors
 
 N = 900
 
@@ -41,7 +41,7 @@ def test_folds_cover_under_diffuse_confounding(design):
         Y = np.where(rng.random(N) < 0.15, np.nan, Y)
     fit = FIDDLE(cv=5, **options.get(design, {})).fit(Y, T, W=X, **by_row if "weights" in design else {})
     effect = fit.average_effect()
-    assert_covers(effect, 1)
+    assert_within_four_errors(effect, 1)
     assert effect.stderr < 0.3
     assert fit.diagnostics().correction > 0.5
 
@@ -66,7 +66,7 @@ def test_folds_cut_across_the_units_of_a_panel(as_category):
         {"unit": pd.Categorical(unit) if as_category else 1000 + 7 * unit, "x": rng.normal(size=3000)}
     )
     effect = FIDDLE(cv=3).fit(level + T + rng.normal(size=3000), T, W=W, groups=unit).average_effect()
-    assert_covers(effect, 1)
+    assert_within_four_errors(effect, 1)
     assert effect.stderr < 0.07
 
 
@@ -108,5 +108,5 @@ def test_poor_overlap_allows_for_rows_without_counterparts(cv, monkeypatch):
     found = FIDDLE(cv=cv).fit(Y, T, W=W).average_effect()
     monkeypatch.setattr(algorithm, "propensity_walks", lambda *_: None)
     without = FIDDLE(cv=cv).fit(Y, T, W=W).average_effect()
-    assert_covers(found, effect.mean())
+    assert_within_four_errors(found, effect.mean())
     assert found.stderr > 2 * without.stderr

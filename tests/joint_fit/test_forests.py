@@ -3,14 +3,15 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, load
 from fiddle_econml._joint_fit import undersmoothing
 from fiddle_econml._joint_fit.forests import Forest
-from tests.support import assert_covers, on_threads, pair
-from tests.witnesses.designs import quiet_cells
+from tests.support import assert_within_four_errors, from_oracle, on_threads, pair
+from tests.witnesses.designs import confounded, quiet_cells
 
 N = 2900  # too few for the deep network
 STUDY = quiet_cells(np.random.default_rng(0), N)
@@ -68,7 +69,7 @@ def test_one_shift_serves_each_design(name, monkeypatch):
     monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
     without = FIDDLE(**options).fit(Y, T, W=STUDY.X, **arguments).average_effect(**question)
     assert effect.value < without.value - 0.5 * without.stderr
-    assert_covers(effect, truth)
+    assert_within_four_errors(effect, truth)
 
 
 def test_the_result_reports_the_correction_and_is_stored_whole(corrected, tmp_path):
@@ -88,7 +89,7 @@ def test_two_workers_agree():
     first, second = on_threads(lambda k: FIDDLE().fit(STUDY.Y[k::2], STUDY.T[k::2], W=STUDY.X[k::2]))
     assert pair(first) == pair(second)
     assert first.diagnostics().correction > 0.5
-    assert_covers(first.average_effect(), 1)
+    assert_within_four_errors(first.average_effect(), 1)
 
 
 @pytest.mark.parametrize(("move", "is_applied"), [(2.5, False), (9.0, True)])
@@ -97,6 +98,35 @@ def test_a_large_move_counts_though_the_outcomes_forest_predicts_nothing(move, i
     found = SimpleNamespace(shift=np.ones(5), z_treatment=14.0, z_outcome=-0.5)
     shift = undersmoothing._by_forests(found, SimpleNamespace(outcomes=np.zeros((5, 2))))
     assert (shift is not None) == is_applied
+
+
+def further_columns(kind, rng):
+    if kind == "category":
+        return pd.DataFrame({"store": pd.Categorical(rng.integers(300, size=N))})
+    if kind == "embedding":
+        return pd.DataFrame(rng.normal(size=(N, 8)) @ rng.normal(size=(8, 300)) + rng.normal(size=(N, 300)))
+    return pd.DataFrame(rng.normal(size=(N, kind)))
+
+
+@pytest.mark.parametrize("kind", [26, 27, 80, "category", "embedding"])  # 26 more columns are still few
+def test_further_columns_do_not_switch_the_forests_off(kind, monkeypatch):
+    W = pd.DataFrame(STUDY.X).join(further_columns(kind, np.random.default_rng(1)).add_prefix("z"))
+    value, _ = pair(FIDDLE().fit(STUDY.Y, STUDY.T, W=W))
+    monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
+    without, stderr = pair(FIDDLE().fit(STUDY.Y, STUDY.T, W=W))
+    assert value < without - 0.5 * stderr
+
+
+def test_the_forests_read_a_large_category_through_its_scores():
+    """The confounder is a cell of the store and a shift, so neither column shows it alone."""
+    rng = np.random.default_rng(0)
+    store, shift = rng.integers(60, size=N), rng.integers(4, size=N)
+    c = rng.normal(size=(60, 4))[store, shift] + rng.normal(size=60)[store]
+    W = pd.DataFrame({"store": pd.Categorical(store), "shift": shift, "x": rng.normal(size=N)})
+    study = confounded(rng, W, c, selection=2.0, outcome_slope=0.5, noise=1.0)
+    fit = FIDDLE().fit(study.Y, study.T, W=W)
+    assert "the forests: acted" in dict(fit._result.design)["Corrections"]
+    assert abs(from_oracle(fit, study)) < 3
 
 
 def test_it_is_off_without_the_random_effects():

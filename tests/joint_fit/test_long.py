@@ -9,7 +9,7 @@ from sklearn.metrics import log_loss
 
 from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, datasets, load
 from fiddle_econml._utils import progress
-from tests.support import assert_covers, from_oracle, on_threads, pair
+from tests.support import assert_within_four_errors, from_oracle, on_threads, pair
 
 N = 10_000
 
@@ -39,7 +39,7 @@ def test_the_network_earns_its_place(deep):
     """The distances are about 0.3 and 5.5, give or take 0.5 each."""
     assert abs(from_oracle(deep, STUDY)) < 2.2
     assert from_oracle(FIDDLE(**OFF).fit(STUDY.Y, T, W=X), STUDY) > 3.5
-    assert_covers(deep.average_effect(), 1)
+    assert_within_four_errors(deep.average_effect(), 1)
     assert f"{deep.diagnostics().bias_share:.0%} of its interval's width" in " ".join(
         str(deep.summary()).split()
     )
@@ -82,7 +82,7 @@ def test_one_correction_serves_each_design(design):
         options = {"missing_outcome": "weight"}
     sampling = {"sample_weight": rng.uniform(0.5, 1.5, n), "groups": np.arange(n) // 5}
     fit = FIDDLE(**options).fit(Y, treatment, W=study.X, **sampling)
-    assert_covers(fit.average_effect(), truth)
+    assert_within_four_errors(fit.average_effect(), truth)
     assert fit.diagnostics().correction > 2
     assert fit.diagnostics().bias_left > 0.7
 

@@ -9,7 +9,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from fiddle_econml import FIDDLE, FiddleWarning
 from ray_jobs.benchmarks import textbook
-from tests.support import assert_covers, linear, pair
+from tests.support import assert_within_four_errors, linear, pair
 
 
 def least_squares(Y, T, W, groups=None):
@@ -50,7 +50,7 @@ def test_case_control_weights(seed):
         Y[kept], T[kept], W=W[kept], sample_weight=np.where(Y, 1, 100)[kept]
     )
     effect = fit.average_effect(scale="ratio")
-    assert_covers(effect, 2)
+    assert_within_four_errors(effect, 2)
     assert effect.conf_int[1] < 1.8 * effect.conf_int[0]
 
 

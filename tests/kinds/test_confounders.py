@@ -20,7 +20,7 @@ def test_the_confounder_is_found(kind, make, monkeypatch):
     study = tables.study_on(make)
     step_7 = recording(monkeypatch, algorithm, "undersmooth")
     estimator = FIDDLE().fit(study.Y, study.T, W=study.X)
-    fitted_outcomes = step_7.arguments[2].outcomes  # before that step's shift, which new rows do not get
+    fitted_outcomes = step_7.arguments[1].outcomes  # before that step's shift, which new rows do not get
     assert estimator.column_kinds_ == {"raw": kind, "x": "number"}
     assert abs(from_oracle(estimator, study)) < 2.5
     assert from_oracle(FIDDLE().fit(study.Y, study.T, W=study.X[["x"]]), study) > 7

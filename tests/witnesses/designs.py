@@ -80,14 +80,6 @@ def dozens_among_thousands(rng):
     return confounded(rng, X, X[:, :40].sum(axis=1), noise=0.7)
 
 
-def dozens_of_weak_slopes(rng):
-    X = rng.normal(size=(2000, 400))
-    return confounded(rng, X, X[:, :40].sum(axis=1), outcome_slope=0.8, noise=1.0)
-
-
-dozens_of_weak_slopes.options = {"per_arm": True}  # a model that is fitted alone has no random effects
-
-
 def latent_groups(rng):
     group = rng.integers(60, size=1500)
     X = rng.normal(size=(60, 8))[group] @ rng.normal(size=(8, 25)) + rng.normal(0, 0.7, (1500, 25))

@@ -77,13 +77,6 @@ WITNESSES = [
     ("curve screen", returning("_fastnn.working_set.curved_columns", []), designs.a_wave, distance, 3),
     ("pair screen", returning("_fastnn.working_set.interacting_pairs", []), designs.two_signs, distance, 3),
     (
-        "weak columns",
-        returning("_fastnn.working_set.weak_columns", []),
-        designs.dozens_of_weak_slopes,
-        outcome_error,
-        1.15,
-    ),
-    (
         "random effects",
         returning("_joint_fit.diffuse.may_be_diffuse", False),
         designs.many_small_slopes,
@@ -180,11 +173,40 @@ WITNESSES = [
     ),
 ]
 
+# The most that the default's own mean distance and outcome error may be, on each witness. A mechanism that
+# only lessens a gross error does not pass. They are about three standard errors above what other seeds give.
+BOUNDS = {
+    designs.a_typing_error: (0.5, 0.1),
+    designs.factors_in_skewed_noise: (1.0, 0.15),
+    designs.a_word_that_changes_a_slope: (0.7, 0.1),
+    designs.a_product_of_three: (0.6, 0.32),
+    designs.a_sharp_step: (3.5, 0.15),
+    designs.a_wave: (1.5, 0.5),
+    designs.two_signs: (1.2, 0.25),
+    designs.many_small_slopes: (2.5, 0.66),
+    designs.logarithms_of_counts: (1.6, 0.26),
+    designs.documents_of_unequal_length: (1.0, 0.27),
+    designs.magnitudes_of_signals: (0.7, 0.19),
+    designs.many_bends: (0.9, 0.27),
+    designs.saturating_effects: (1.1, 0.25),
+    designs.latent_groups: (1.5, 0.31),
+    designs.latent_groups_in_counts: (3.0, 0.42),
+    designs.dozens_among_thousands: (1.5, 0.46),
+    designs.terms_beside_small_slopes: (1.8, 0.44),
+    designs.smooth_surface: (1.8, 0.14),
+    designs.several_steps: (3.8, 0.42),
+    designs.one_noisy_arm: (2.0, 0.15),
+    designs.steep_selection: (0.6, 0.12),
+    designs.two_scales_of_slopes: (5.0, 0.5),
+    designs.folds: (3.0, 0.7),
+    designs.quiet_cells: (2.5, 1.2),
+}
+
 
 @cache
 def by_default(design, seed):
     study = design(np.random.default_rng(seed))
-    return study, FIDDLE(**getattr(design, "options", {})).fit(study.Y, study.T, W=study.X)
+    return study, FIDDLE().fit(study.Y, study.T, W=study.X)
 
 
 def with_and_without(switch, design, measure, seeds):
@@ -193,7 +215,7 @@ def with_and_without(switch, design, measure, seeds):
     for seed in seeds:
         study, default = by_default(design, seed)
         with switch():
-            without = FIDDLE(**default.get_params(deep=False)).fit(study.Y, study.T, W=study.X)
+            without = FIDDLE().fit(study.Y, study.T, W=study.X)
         measures.append([measure(default, study), measure(without, study)])
     return np.array(measures)
 
@@ -204,3 +226,6 @@ def with_and_without(switch, design, measure, seeds):
 def test_switching_a_mechanism_off_does_harm(switch, design, measure, factor):
     with_it, without_it = with_and_without(switch, design, measure, range(DRAWS)).mean(axis=0)
     assert without_it > factor * with_it
+    fits = [by_default(design, seed)[::-1] for seed in range(DRAWS)]
+    for own_error, bound in zip((distance, outcome_error), BOUNDS[design], strict=True):
+        assert np.mean([own_error(*fit) for fit in fits]) < bound, own_error.__name__

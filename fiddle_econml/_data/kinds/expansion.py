@@ -54,7 +54,7 @@ def expand_columns(
     """
     if not columns:
         return Expansion()
-    limit = min(_BOUNDED_COLUMNS, max(_BOUNDED_CELLS // row_count(plain), 64)) if bounded else None
+    limit = bounded_width(row_count(plain)) if bounded else None
     # Whole numbers are encoded only as they are tested, since a wide table has many and keeps next to none.
     encoded: dict[int, list[Covariates]] = {}
     for k, (reader, column) in enumerate(columns):
@@ -94,6 +94,11 @@ def expand_columns(
         expansion.prominent = _prominent(np.concatenate(scores))
     expansion.notes = [] if screen is None else list(screen.notes.values())
     return expansion
+
+
+def bounded_width(n_rows: int) -> int:
+    """The most columns that a block has for learners other than FAST-NN."""
+    return min(_BOUNDED_COLUMNS, max(_BOUNDED_CELLS // n_rows, 64))
 
 
 def join_blocks(plain: Covariates, matrices: list[Covariates], bounded: bool) -> Covariates:

@@ -32,7 +32,7 @@ _SHAPES: dict[str, Callable[[Array], Array]] = {  # stored models name these, so
     "bend": lambda z: np.minimum(np.abs(z), 3.0),
     "squash": lambda z: np.tanh(2 * z),
 }
-_LONG_TAIL = 6.0  # standard deviations out to a column's farthest value; a normal one stays within 5
+LONG_TAIL = 6.0  # standard deviations out to a column's farthest value; a normal one stays within 5
 _RATING = 10  # whole numbers up to this, if seldom zero, are a rating scale and not a count
 
 _CENTRE_SAMPLE = 2000  # rows from which a kernel's centres are drawn; a limit on time
@@ -178,7 +178,7 @@ def choose_bases(X: Covariates, design: Design) -> list[Basis]:
     # The variance equals (mean - lowest) (highest - mean) only if there are two values (Bhatia and Davis).
     has_two_values = np.isclose((mean - lowest) * (highest - mean) / spread**2, 1)
     can_bend = ~is_count & ~has_two_values
-    has_long_tail = can_bend & (np.maximum(highest - mean, mean - lowest) > _LONG_TAIL * spread)
+    has_long_tail = can_bend & (np.maximum(highest - mean, mean - lowest) > LONG_TAIL * spread)
     is_signed = (lowest < 0) & (highest > 0)
     is_like_a_word = is_count & (highest > 1) & (n_nonzero < MOSTLY_ZEROS * n_rows)
     are_documents = 2 * np.count_nonzero(is_like_a_word) > n_covariates

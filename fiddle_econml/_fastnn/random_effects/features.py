@@ -37,6 +37,10 @@ _MOST_GRAM_FEATURES = 3500
 _GRAM_CELLS_PER_ROW = 400  # up to which forming the Gram matrix costs less than iterating over the rows
 
 
+Label = str | int
+"""Names a variance component: by the kind of its features, or by a covariate of its category or block."""
+
+
 @dataclass
 class _Table:
     """One table B of features, and its split."""
@@ -47,9 +51,12 @@ class _Table:
     scores: Array  # (rows, principal components): B V
     rest: Matrix  # (rows, columns): B - B V V'
     groups: list[Array]  # masks of the columns that share a variance: all others, then each large category
+    labels: list[Label]  # of each group
 
     @classmethod
-    def split(cls, values: Matrix, categories: list[Array], rng: np.random.Generator) -> _Table:
+    def split(
+        cls, values: Matrix, label: Label, categories: dict[Label, Array], rng: np.random.Generator
+    ) -> _Table:
         """`categories` are masks of levels, which are uncorrelated and get no principal components."""
         ones = np.ones((len(values), 1), dtype=np.float32)
         sums, n_rows = totals(values.rmatvec(ones.T), len(values))
@@ -58,7 +65,7 @@ class _Table:
         centred = values.less(ones, mean)
 
         others = np.ones(values.shape[1], dtype=bool)
-        for levels in categories:
+        for levels in categories.values():
             others &= ~levels
         n_others = int(np.count_nonzero(others))
         n_components = _principal_component_count(int(n_rows), n_others)
@@ -68,7 +75,10 @@ class _Table:
             _, leading = subspace_iteration(centred, width, rng, _POWER_ITERATIONS, used=others)
             vectors[:] = leading[:, :n_components]
         scores = centred.matvec(vectors)
-        return cls(values, mean[0], vectors, scores, centred.less(scores, vectors.T), [others, *categories])
+        rest = centred.less(scores, vectors.T)
+        return cls(
+            values, mean[0], vectors, scores, rest, [others, *categories.values()], [label, *categories]
+        )
 
 
 class Features:
@@ -81,6 +91,8 @@ class Features:
     components : (variance components, features)
         Row k is the diagonal of D_k, scaled so that effects with those prior variances add a variance of one
         to the prediction.
+    labels : list
+        The `Label` of each variance component.
     rest_spans : list of slices
         Where each table's rest lies among the features.
     """
@@ -93,11 +105,16 @@ class Features:
         bases: list[Basis],
         kernels: list[Kernel],
         layout: Layout | None = None,
+        whitenings: list[Array] | None = None,
     ) -> None:
-        """The `tables` are the idiosyncratic parts, then each basis, each block and each kernel."""
+        """The `tables` are the idiosyncratic parts, then each basis, each block and each kernel.
+
+        `whitenings` holds each kernel's, which is slow to find.
+        """
         self._tables = tables
         self._bases = bases
         self._kernels = kernels
+        self._whitenings = whitenings or []
         self._layout = layout
         self._gram: Array | None = None
         self._order = design.projection.order
@@ -118,7 +135,7 @@ class Features:
         sums_of_squares, n_rows = totals(np.concatenate(squares), len(design))
         self.variances = sums_of_squares / n_rows
         self.are_few = len(self.variances) <= min(_MOST_GRAM_FEATURES, np.sqrt(_GRAM_CELLS_PER_ROW * n_rows))
-        self.components = self._variance_components(np.square(design.projection.residual_scale))
+        self.components, self.labels = self._variance_components(np.square(design.projection.residual_scale))
 
     @classmethod
     def none(cls, design: Design, weight: Array) -> Features:
@@ -143,24 +160,27 @@ class Features:
         core = X if layout is None else layout.core_of(X)
         bases = choose_bases(core, design)
 
-        def split(values: Matrix, columns: Array) -> _Table:
-            return _Table.split(values, [np.isin(columns, levels) for levels in categories], rng)
+        def split(values: Matrix, label: str, columns: Array) -> _Table:
+            masks: dict[Label, Array] = {int(levels[0]): np.isin(columns, levels) for levels in categories}
+            return _Table.split(values, label, masks, rng)
 
-        tables = [split(design.idiosyncratic, design.projection.order)]
-        tables += [split(basis.of(core, design), basis.columns) for basis in bases]
+        tables = [split(design.idiosyncratic, "slope", design.projection.order)]
+        tables += [split(basis.of(core, design), basis.shape, basis.columns) for basis in bases]
         kernels = [
             Kernel.fit(k, tables[k].values, tables[k].vectors, design, rng)
             for k in _kernel_sources(tables, bases, core.shape[1])
         ]
         if layout is not None:
             blocks = layout.blocks_of(X, design.idiosyncratic)
-            for block, overlapping in zip(blocks, layout.overlapping, strict=True):
-                levels = [] if overlapping else [np.ones(block.shape[1], dtype=bool)]
-                tables.append(_Table.split(block, levels, rng))
-        for kernel in kernels:
-            nystrom_features = kernel.of(tables[kernel.source].values, design.factors, kernel.whitening)
-            tables.append(_Table.split(nystrom_features, [], rng))
-        return cls(design, weight, tables, bases, kernels, layout)
+            for block, columns, overlapping in zip(blocks, layout.blocks, layout.overlapping, strict=True):
+                label: Label = int(columns[0])
+                levels = {} if overlapping else {label: np.ones(block.shape[1], dtype=bool)}
+                tables.append(_Table.split(block, label, levels, rng))
+        whitenings = [kernel.whitening for kernel in kernels]
+        for kernel, whitening in zip(kernels, whitenings, strict=True):
+            nystrom_features = kernel.of(tables[kernel.source].values, design.factors, whitening)
+            tables.append(_Table.split(nystrom_features, "kernel", {}, rng))
+        return cls(design, weight, tables, bases, kernels, layout, whitenings)
 
     @property
     def gram(self) -> Array:
@@ -207,29 +227,33 @@ class Features:
         if not self._tables:
             return None
         by_table, intercept = self._on_original_columns(coefficients)
-        for k, kernel in enumerate(self._kernels, len(by_table) - len(self._kernels)):
-            by_table[k] = np.tensordot(kernel.whitening, by_table[k], 1)
+        for k, whitening in enumerate(self._whitenings, len(by_table) - len(self._kernels)):
+            by_table[k] = np.tensordot(whitening, by_table[k], 1)
         return RandomEffects(self._bases, self._kernels, by_table, intercept)
 
-    def _variance_components(self, idiosyncratic_variances: Array) -> Array:
+    def _variance_components(self, idiosyncratic_variances: Array) -> tuple[Array, list[Label]]:
         """Give each table a component for its scores, and one for each group of the columns of its rest."""
         components = []
+        labels = []
         for k, (table, scores, rest) in enumerate(
             zip(self._tables, self._score_spans, self.rest_spans, strict=True)
         ):
             # The idiosyncratic parts have unit variance. Their priors are what the columns' own scale
             # implies.
             scale = idiosyncratic_variances if k == 0 else 1.0
-            candidates = [(scores, np.ones(scores.stop - scores.start))]
-            candidates += [(rest, scale * group) for group in table.groups]
+            candidates = [(scores, np.ones(scores.stop - scores.start), table.labels[0])]
+            candidates += [
+                (rest, scale * group, label) for group, label in zip(table.groups, table.labels, strict=True)
+            ]
             table_variance = self.variances[scores].sum() + self.variances[rest].sum()
-            for span, priors in candidates:
+            for span, priors, label in candidates:
                 added_variance = priors @ self.variances[span]
                 if added_variance > _ROUNDING * table_variance + _LEAST_VARIANCE:
                     component = np.zeros(len(self.variances))
                     component[span] = priors / added_variance
                     components.append(component)
-        return np.reshape(components, (len(components), len(self.variances)))
+                    labels.append(label)
+        return np.reshape(components, (len(components), len(self.variances))), labels
 
     def _on_original_columns(self, coefficients: Array) -> tuple[list[Array], Array]:
         """Return the same function as slopes on each table's own columns, and an intercept.

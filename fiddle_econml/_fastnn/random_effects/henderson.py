@@ -1,6 +1,6 @@
 """For steps 4, 6 and 8: Henderson's mixed-model equations at given prior variances (Henderson 1975),
 
-    (C'WC + D^-1) b = C'Wy,    C = [X Z].
+    (C'WC + D^-1) theta = C'Wy,    C = [X Z].
 
 X holds the fixed effects' columns, Z the random effects' features, W the rows' weights, and the diagonal D
 the prior variances in units of the noise. The fixed effects have a very wide prior, so one formula serves
@@ -28,20 +28,26 @@ from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.devices import float64_device
 from fiddle_econml._utils.gram import gram_matrix
 from fiddle_econml._utils.shards import Array, agreed, total, totals, weighted_mean
+from fiddle_econml._utils.warning import note
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; a limit on time
 _MOST_NEWTON_STEPS = 8  # for a 0/1 response; the same
 _STEP_SIZES = np.append(0.5 ** np.arange(10), 0)  # that a line search tries
 _JITTERS = (1e-6, 1e-5, 1e-4, 1e-2)
 """Fractions of a Gram matrix's diagonal, added in turn until its float32 products are positive definite."""
+_UNCONVERGED = (
+    "The equations of the random effects were not solved to their tolerance in {} iterations of conjugate "
+    "gradients, so the fit and its standard error may be off. Very unequal weights, or covariates that all "
+    "but determine the response, can cause this. Check the weights, and leave such columns out."
+)
 
 
 @dataclass
 class Solution:
-    coefficients: Array  # (columns, responses): b
-    residuals: Array  # (rows, responses): y - Cb
-    scores: Array  # (rows, responses): W (y - Cb)
-    sums: Array  # (columns, responses): C'W (y - Cb)
+    coefficients: Array  # (columns, responses): theta
+    residuals: Array  # (rows, responses): y - C theta
+    scores: Array  # (rows, responses): W (y - C theta)
+    sums: Array  # (columns, responses): C'W (y - C theta)
 
     def towards(self, other: Solution, fraction: float) -> Solution:
         """Every field is linear in the coefficients, so a part of a step is a mixture of its ends."""
@@ -52,8 +58,8 @@ class Solution:
 class _Iterate(NamedTuple):
     """A point, or a direction, of conjugate gradients."""
 
-    coefficients: Array  # b
-    rows: Array  # the residuals y - Cb of a point; the change Cb of a direction
+    coefficients: Array  # theta
+    rows: Array  # the residuals y - C theta of a point; the change C theta of a direction
     sums: Array  # C'W times those
 
 
@@ -97,7 +103,7 @@ class Henderson(ABC):
         added_effects: Array | None = None,
         right_side: Array | None = None,
     ) -> Solution:
-        """Minimise (y - Cb)'W(y - Cb) + b'D^-1 b - 2 g'b, for each response y.
+        """Minimise (y - C theta)'W(y - C theta) + theta'D^-1 theta - 2 q'theta, for each response y.
 
         Parameters
         ----------
@@ -111,7 +117,7 @@ class Henderson(ABC):
         added_effects : (features, responses), optional
             Z times these is added to the responses, which spares the caller one product with Z.
         right_side : (columns, responses), optional
-            The vector g. With a response of zero, the solution is then (C'WC + D^-1)^-1 g.
+            The vector q. With a response of zero, the solution is then (C'WC + D^-1)^-1 q.
         """
         shape = len(variances), responses.shape[1]
         start = np.zeros(shape) if start is None else np.where(variances[:, None] > 0, start, 0.0)
@@ -137,7 +143,7 @@ class Henderson(ABC):
         """Go on from the coefficients `start`, which leave `residuals`."""
 
     def _matvec(self, coefficients: Array) -> Array:
-        """Return Cb."""
+        """Return C theta."""
         fixed, random = np.split(coefficients, [self.n_fixed])
         return self.fixed.matvec(fixed) + self.features.matvec(random)
 
@@ -288,22 +294,25 @@ def _conjugate_gradients(
 ) -> _Iterate:
     """Run preconditioned conjugate gradients (Hestenes and Stiefel 1952) on each response's column.
 
-    The negative gradient is C'Wr + g - D^-1 b. Its product with its preconditioned self is about what a full
-    solve could still gain, and the descent ends when that is `tolerance` squared of the objective. `follow`
-    gives what a direction changes in b, in Cb and in C'WCb.
+    The negative gradient is C'Wr + q - D^-1 theta. Its product with its preconditioned self is about what a
+    full solve could still gain, and the descent ends when that is `tolerance` squared of the objective.
+    `follow` gives what a direction changes in theta, in C theta and in C'WC theta.
     """
     coefficients, residuals, sums = start
     precision = prior_precisions(variances)[:, None]
     objective = residual_squares + _column_dots(coefficients, precision * coefficients)
     direction = np.zeros_like(coefficients)
     previous_gain = np.ones(1)
-    for _ in range(_MOST_ITERATIONS):
+    for iteration in range(_MOST_ITERATIONS + 1):
         gradient = sums + right_side - precision * coefficients
         preconditioned = precondition(gradient)
         gain = _column_dots(gradient, preconditioned)
         # A response of zero has only its right side to be measured by.
         objective = np.maximum(objective, gain)
         if agreed((gain <= tolerance**2 * objective).all()):
+            break
+        if iteration == _MOST_ITERATIONS:
+            note(_UNCONVERGED.format(_MOST_ITERATIONS))
             break
         direction = preconditioned + ratio_or_zero(gain, previous_gain) * direction
         previous_gain = gain

@@ -1,6 +1,7 @@
 """Step 4: the variance components of one response, by restricted maximum likelihood (REML).
 
-    y = Xb + Zu + e,    Var(e_i) = noise / w_i,    u ~ N(0, noise D),    D = sum_k s_k D_k + slab.
+    y = X beta + Z gamma + e,    Var(e_i) = noise / w_i,    gamma ~ N(0, noise D),
+    D = sum_k s_k D_k + slab.
 
 Write K_k = Z D_k Z', and let Py be the weighted residuals of the fit. The restricted likelihood has
 
@@ -49,7 +50,7 @@ class MixedModel:
     noise : float
     coefficients : (fixed effects + features,)
     predictor : (rows,)
-        Xb + Zu.
+        X beta + Z gamma.
     effective_dof : float
         Of the random effects: tr(P Z D Z').
     fixed_covariance : (fixed effects, fixed effects)
@@ -98,7 +99,7 @@ class MixedModel:
 
     @property
     def random_part(self) -> Array:
-        """Zu, for each row."""
+        """Z gamma, for each row."""
         equations = self.equations
         return self.predictor - equations.fixed.matvec(self.coefficients[: equations.n_fixed])
 

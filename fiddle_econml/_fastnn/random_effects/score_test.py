@@ -60,7 +60,7 @@ def variance_component_test(
     fixed_columns : (terms, rows)
         The fixed effects, whose fit left the residuals in `outcome`.
     treatment_scores : (treatments, rows)
-        The weighted residuals v.
+        The weighted residuals v. A response that is fitted by itself has none.
     clusters : (rows,) or None
         Signs are flipped by cluster, if there are clusters.
     """
@@ -77,10 +77,13 @@ def variance_component_test(
         return ScoreTest(False, False, 0.0, 0.0)
 
     rkr = np.square(outcome_scores) @ components.T  # (draws, components)
+    # A chi-square's cube root is nearly normal (Wilson and Hilferty).
+    in_outcome = bool(_alone_and_pooled(np.cbrt(rkr)).max() > tuned.OUTCOME_Z)
+    if not len(treatment_scores):
+        return ScoreTest(in_outcome, False, 0.0, 0.0)
+
     by_treatment = [(outcome_scores * scores) @ components.T for scores in observed[1:]]
     rkv = np.stack(by_treatment, axis=1)  # (draws, treatments, components)
-    # A chi-square's cube root is nearly normal (Wilson and Hilferty).
-    outcome_z = _alone_and_pooled(np.cbrt(rkr))
     joint_z = _alone_and_pooled(rkv)
 
     # A chi-square with q degrees of freedom has 2 mean^2 / variance = q (Satterthwaite).
@@ -95,7 +98,7 @@ def variance_component_test(
     implied_bias = (bias * beyond_chance).sum(axis=1).max()
     undetectable_bias = tuned.UNDETECTED_Z * np.sqrt(n_columns.max(initial=0) / n_rows)
     return ScoreTest(
-        in_outcome=bool(outcome_z.max() > tuned.OUTCOME_Z),
+        in_outcome=in_outcome,
         in_both=bool(np.abs(joint_z).max() > tuned.JOINT_Z),
         implied_bias=float(implied_bias),
         possible_bias=float(max(implied_bias, undetectable_bias)),

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design, Target, Term, linear_term
@@ -179,21 +178,3 @@ def information_rows(target: Target) -> float:
     """The number of rows that decides how many terms can be estimated: all, or twice the rarer class."""
     n_rows, n_events = target.counts
     return float(2 * min(n_events, n_rows - n_events) if target.n_classes else n_rows)
-
-
-def weak_columns(squared_z: Array, limit: int) -> list[int]:
-    """Return up to `limit` columns that pass Benjamini and Hochberg's (1995) rule at a lenient rate.
-
-    When many columns each matter a little, none is selected, yet together they confound. Their z-scores are
-    then too large as a group, which this rule detects; otherwise it returns next to nothing. Noise can pass
-    at the lenient rate, so a few columns must also pass at a fair one. Failing that, the strict rate is used.
-    """
-    order = np.argsort(-squared_z, kind="stable")[:limit]
-    false_discovery_rates = chi2.sf(squared_z[order], 1) * len(squared_z) / np.arange(1, len(order) + 1)
-
-    def passing(rate: float) -> int:
-        return int(np.flatnonzero(false_discovery_rates <= rate).max(initial=-1)) + 1
-
-    are_many = passing(tuned.FAIR_DISCOVERY_RATE) >= tuned.MANY_WEAK_COLUMNS
-    rate = tuned.LENIENT_DISCOVERY_RATE if are_many else tuned.STRICT_DISCOVERY_RATE
-    return order[: passing(rate)].tolist()

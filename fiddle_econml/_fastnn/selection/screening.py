@@ -60,12 +60,6 @@ _LEAST_SQUARE_VARIANCE = 0.05  # the square of a balanced 0/1 column is nearly c
 _LEAST_LEFT_OUT = 1e-3  # of one minus a row's leverage
 
 
-def linear_scores(design: Design, residuals: Array) -> Array:
-    """Return each idiosyncratic part's squared z-score (u'r)^2 / r'r, for the weighted residuals r."""
-    sums = _column_products(design, residuals[None])[0]
-    return ratio_or_zero(sums**2, total(residuals @ residuals))
-
-
 def left_out_variances(terms: Array, residuals: Array, weight: Array) -> Array:
     """Return the HC3 variance of each score z'r, for the (terms, rows) z and the weighted residuals r.
 

@@ -14,7 +14,7 @@ from fiddle_econml._fastnn.selection.screening import left_out_variances, strong
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, totals
 
-_BINS = 32  # of equal width
+BINS = 32  # of equal width
 _BINNED_RANGE = 2.4  # standard deviations to either side; the outer bins take the 2% of normal values beyond
 _PAIR_BOUND = 3.0  # in standard deviations, so that a rare pair of extreme values does not lead the list
 
@@ -36,7 +36,7 @@ def curved_columns(design: Design, residuals: Array, design_effect: float) -> li
     """
     columns = design.filled
     design, residuals = _sampled(design, residuals, len(columns) / _CURVE_CELLS)
-    sums, counts = _sums_by_bin(design, columns, residuals)
+    sums, counts = sums_by_bin(design, columns, residuals)
     sum_of_squares, n_rows = totals(residuals @ residuals, len(design))
     noise = design_effect * sum_of_squares / n_rows
     statistic = ratio_or_zero((sums**2 / np.maximum(counts, 1)).sum(axis=1), noise)
@@ -82,20 +82,24 @@ def interacting_pairs(design: Design, residuals: Array) -> list[Term]:
     ]
 
 
-def _sums_by_bin(design: Design, columns: Array, residuals: Array) -> tuple[Array, Array]:
+def sums_by_bin(design: Design, columns: Array, residuals: Array) -> tuple[Array, Array]:
     """Return the (columns, bins) sums of the residuals, and the counts of rows."""
-    sums = np.zeros(len(columns) * _BINS)
-    counts = np.zeros(len(columns) * _BINS)
-    for rows in row_blocks(len(design), 4 * len(columns), min_rows=2 * _BINS):
-        position = design.take(rows).raw_tile(columns)
-        position *= _BINS / (2 * _BINNED_RANGE)
-        position += _BINS / 2
-        bins = np.clip(position, 0, _BINS - 1, out=position).astype(np.intp)
-        bins += np.arange(len(columns)) * _BINS
+    sums = np.zeros(len(columns) * BINS)
+    counts = np.zeros(len(columns) * BINS)
+    for rows in row_blocks(len(design), 4 * len(columns), min_rows=2 * BINS):
+        bins = bins_of(design.take(rows).raw_tile(columns))
+        bins += np.arange(len(columns)) * BINS
         sums += np.bincount(bins.ravel(), np.repeat(residuals[rows], len(columns)), len(sums))
         counts += np.bincount(bins.ravel(), minlength=len(sums))
-    sums, counts = total([sums, counts]).reshape(2, -1, _BINS)
+    sums, counts = total([sums, counts]).reshape(2, -1, BINS)
     return sums, counts
+
+
+def bins_of(values: Array) -> Array:
+    """Return the bin of each of some standardised values, which are overwritten."""
+    values *= BINS / (2 * _BINNED_RANGE)
+    values += BINS / 2
+    return np.clip(values, 0, BINS - 1, out=values).astype(np.intp)
 
 
 def _pair_scores(design: Design, columns: Array, residuals: Array, idiosyncratic: bool) -> Array:

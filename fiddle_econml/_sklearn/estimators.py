@@ -17,26 +17,27 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from fiddle_econml._data.columns import check_aligned, read_weights
-from fiddle_econml._data.encoder import Encoder
-from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
-from fiddle_econml._data.kinds.relevance import Responses
+from fiddle_econml._data.kinds.expansion import join_blocks
 from fiddle_econml._data.schema import side_by_side
 from fiddle_econml._data.table import Table, as_table, column_names, without_arrow
 from fiddle_econml._fastnn.model import Settings, in_received_arm
 from fiddle_econml._fastnn.network import plain_torch, resolve_device
-from fiddle_econml._fastnn.predictor import fit_predictor, make_design, make_target
-from fiddle_econml._fastnn.treatment_columns import TreatmentColumns, arms_that_matter
+from fiddle_econml._fastnn.predictor import Predictor
+from fiddle_econml._sklearn.fitted_rows import CounterfactualShift
+from fiddle_econml._sklearn.fitting import TargetFit, fit_target, read_table
+from fiddle_econml._sklearn.treatment_columns import TreatmentColumns, arms_that_matter
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, check_number
 from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, workers
 from fiddle_econml._utils.types import Seed
-from fiddle_econml._utils.warning import warn
+from fiddle_econml._utils.warning import collecting_notes, warn
 
 SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
     "working_set": {"depth": 2, "width": 24, "learning_rate": 1e-2, "weight_decay": 0.1, "n_members": 4},
     "dense": {"depth": 4, "width": 400, "learning_rate": 1e-4, "weight_decay": 0.0, "n_members": 1},
 }
+_FEW_INDICATORS = 3  # that cost little as needless arms, and may be a treatment with small effects
 
 _PARAMETERS = """
 
@@ -52,8 +53,9 @@ _PARAMETERS = """
         Take the factors from this many rows, which are then left out of training.
     treatment_columns : "auto", None, or list of names or positions, default="auto"
         0/1 indicators of treatment arms. They bypass projection and selection, and each arm gets
-        its own output. "auto" takes the trailing indicator columns, where EconML puts them.
-        Of several, it keeps those that change the prediction; the rest are ordinary columns.
+        its own output. The model then corrects itself for confounding, as `FIDDLE`'s outcome model does.
+        "auto" takes the trailing indicator columns, where EconML puts them, unless they are more than
+        three and none changes the prediction.
     penalty : float, default=1.0
         Multiplies the solver's sparsity penalty; larger values select fewer columns.
     tau : float, default=0.005
@@ -61,8 +63,8 @@ _PARAMETERS = """
     truncation : float, default=5.0
         The bound M on the network's inputs, in standard deviations.
     background : bool, default=True
-        Where `FIDDLE` fits both its nuisances with the working-set solver, let them have random effects, for
-        confounding that is spread over many columns. It has no effect elsewhere.
+        Let the working-set solver fit random effects, for effects that are spread over many columns, and
+        make both corrections. In `FIDDLE`, False for either model switches those off for both.
     depth, width, learning_rate, weight_decay, n_members : optional
         None takes the solver's own: 2, 24, 0.01, 0.1 and 4 for "working_set"; 4, 400, 0.0001, 0
         and 1 for "dense".
@@ -82,17 +84,22 @@ _PARAMETERS = """
         The columns that the model reads directly. All columns feed the factors.
     n_factors_ : int
     history_ : list of dict
-        The step, training loss and held-out loss after each round, on the standardised target.
+        The step, training loss and held-out loss after each round, on the standardised target. With
+        several targets, it is the first's.
     held_out_loss_ : float or None
         Mean squared error or log loss on rows that the coefficients and network did not see. The
-        selection saw them, so it is a little optimistic. None for the dense solver.
+        selection saw them, so it is a little optimistic. With several targets, it is their mean. None for
+        the dense solver.
     """
 
 
 class FASTNN(BaseEstimator):
     """What the regressor and the classifier share."""
 
-    background = True  # for estimators stored before this parameter existed
+    # For estimators that were stored before these existed:
+    background = True
+    _further_predictors: Sequence[Predictor] = ()  # of the targets after the first
+    _shifts: Sequence[CounterfactualShift | None] = ()  # by target
 
     def __init__(
         self,
@@ -185,65 +192,77 @@ class FASTNN(BaseEstimator):
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         y = without_arrow(y) if isinstance(y, pd.Series) else y
-        column = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
-        return column_or_1d(column, warn=True)
+        return check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
 
     @plain_torch()
     @one_pool()
-    def _fit(self, table: Table, y: Array, sample_weight: Any, n_classes: int) -> Self:
+    def _fit(self, table: Table, targets: Array, sample_weight: Any, n_classes: int) -> Self:
+        """`targets` is (rows, targets). A classifier has one, of class codes."""
         settings = self._settings(type(self).__name__)
-        check_aligned(X=table, y=y)
-        weight = read_weights(sample_weight, len(y))
-        names = column_names(table, "x")
+        check_aligned(X=table, y=targets)
+        weight = read_weights(sample_weight, len(targets))
+        are_guessed = isinstance(self.treatment_columns, str) and self.treatment_columns == "auto"
         self._treatment = TreatmentColumns.find(table, self.treatment_columns)
-        arms, fitted = self._fit_with_arms(table, y, weight, n_classes, settings)
-        positions = self._treatment.positions
-        if isinstance(self.treatment_columns, str) and self.treatment_columns == "auto" and positions:
-            positions = np.compress(arms_that_matter(arms, fitted, y, weight, n_classes), positions).tolist()
-            # One needless arm costs next to nothing, and may be a treatment with a small effect.
-            if len(self._treatment.positions) > max(len(positions), 1):
-                self._treatment = TreatmentColumns.find(table, positions)
-                self._fit_with_arms(table, y, weight, n_classes, settings)
-        for note in self._encoder.notes:
-            warn(note)
+        with collecting_notes() as notes:
+            if are_guessed and len(self._treatment.positions) > _FEW_INDICATORS:
+                terms_alone = replace(
+                    settings, solver="working_set", background=False, max_epochs=0, n_members=2
+                )
+                _, matter = self._fit_targets(table, targets, weight, n_classes, terms_alone)
+                if not matter.any():
+                    self._treatment = TreatmentColumns.find(table, None)
+            fits, matter = self._fit_targets(table, targets, weight, n_classes, settings)
+        for message in self._encoder.notes + notes:
+            warn(message)
 
-        others = [name for j, name in enumerate(names) if j not in self._treatment.positions]
+        self._predictor, *self._further_predictors = (fit.predictor for fit in fits)
+        self._shifts = [fit.shift for fit in fits]
+        self._describe(table, matter | (not are_guessed))
+        return self
+
+    def _fit_targets(
+        self, table: Table, targets: Array, weight: Array, n_classes: int, settings: Settings
+    ) -> tuple[list[TargetFit], Array]:
+        """Also mark the treatment columns that change some target's prediction."""
+        rest, arms = self._treatment.split(table)
+        self._encoder, inputs = read_table(rest, arms, targets, weight, n_classes, settings)
+        fits = [fit_target(inputs, y, n_classes, settings) for y in targets.T]
+        pairs = zip(fits, targets.T, strict=True)
+        matter = [arms_that_matter(arms, fit.fitted, y, weight, n_classes) for fit, y in pairs]
+        return fits, np.any(matter, axis=0)
+
+    def _describe(self, table: Table, are_arms_read: Array) -> None:
+        """Set the public attributes of a fit."""
+        predictors = [self._predictor, *self._further_predictors]
+        names = column_names(table, "x")
+        positions = self._treatment.positions
+        others = [name for j, name in enumerate(names) if j not in positions]
         inputs = self._encoder.inputs
         sources = [*self._encoder.sources]
         sources += [inputs.index(name) for name, block in self._encoder.blocks for _ in range(block.width)]
-        used = {others[sources[k]] for k in self._predictor.columns if others}
-        used.update(names[j] for j in positions)
+        used = {others[sources[k]] for predictor in predictors for k in predictor.columns if others}
+        used.update(names[j] for j, is_read in zip(positions, are_arms_read, strict=True) if is_read)
         self.selected_features_ = [name for name in names if name in used]
         self.n_factors_ = self._predictor.projection.rank
         self.history_ = self._predictor.model.history
-        self.held_out_loss_ = self._predictor.held_out_loss
-        return self
-
-    def _fit_with_arms(
-        self, table: Table, y: Array, weight: Array, n_classes: int, settings: Settings
-    ) -> tuple[Array, Array]:
-        """Return the arms' indicators, and the (rows, arms, outputs) predictions."""
-        rest, arms = self._treatment.split(table)
-        self._encoder, encoded = Encoder.fit(rest, "X")
-        X = side_by_side([encoded] if rest.shape[1] else [], len(y))
-        if raw := self._encoder.raw_columns(rest):
-            targets = np.eye(n_classes)[y, 1:] if n_classes else y[:, None]
-            used = np.broadcast_to((weight > 0)[:, None], targets.shape)
-            responses = Responses(targets, used, treatment=slice(0), compared=slice(0))
-            X = join_blocks(X, expand_columns(raw, X, responses, bounded=True).matrices, bounded=True)
-            self._encoder.drop_idle_readers()
-        design, usable = make_design(X, settings)
-        design = replace(design, arms=arms.astype(np.float32))
-        target, units = make_target(y, weight * usable, None, n_classes)
-        self._predictor, fitted, _ = fit_predictor(design, target, units, settings, X)
-        return arms, fitted
+        losses = [loss for predictor in predictors if (loss := predictor.held_out_loss) is not None]
+        self.held_out_loss_ = float(np.mean(losses)) if losses else None
 
     def _predict(self, X: Any) -> Array:
+        """Return (rows, targets) means, or (rows, classes) probabilities."""
         check_is_fitted(self, "selected_features_")
         rest, arms = self._treatment.split(self._table(X, reset=False))
         encoded = [self._encoder.transform(rest)] if rest.shape[1] else []
         blocks = self._encoder.transform_blocks(rest) if rest.shape[1] else []
-        by_arm = self._predictor.predict(join_blocks(side_by_side(encoded, len(arms)), blocks, bounded=True))
+        bounded = not self._encoder.every_level
+        covariates = join_blocks(side_by_side(encoded, len(arms)), blocks, bounded)
+        predictors = [self._predictor, *self._further_predictors]
+        by_arm = np.concatenate([predictor.predict(covariates) for predictor in predictors], axis=2)
+        for k, shift in enumerate(self._shifts):
+            if shift is not None:
+                # Of two classes, the second gains what the first loses.
+                outputs = [-1, 1] if self._predictor.model.n_classes else np.eye(len(predictors))[k]
+                by_arm = by_arm + shift.at(covariates)[:, :, None] * outputs
         if not self._predictor.model.n_classes:
             return in_received_arm(by_arm, arms)
         # A row with several indicators adds their effects on the logits, so that it stays a probability.
@@ -262,14 +281,19 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
     ['x0', 'x3', 'x6', 'x9']
     """
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to a numeric target.
+        """Fit to one numeric target or several. Each has its own model, on the same factors and features.
 
         Parameters
         ----------
         X : array-like, sparse matrix or DataFrame of shape (n, p)
             A DataFrame may also hold categories, text, times, lists of labels and missing values.
-        y : array-like of shape (n,)
+        y : array-like of shape (n,) or (n, targets)
         sample_weight : array-like of shape (n,), optional
             Sampling weights. Their scale does not matter.
 
@@ -278,7 +302,9 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
         self : FASTNNRegressor
         """
         check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
-        return self._fit(self._table(X, reset=True), self._target(y, np.float64), sample_weight, 0)
+        table = self._table(X, reset=True)
+        targets = self._target(y, np.float64)
+        return self._fit(table, targets.reshape(len(targets), -1), sample_weight, 0)
 
     def predict(self, X: ArrayLike) -> Array:
         """Return the predicted mean of each row.
@@ -290,9 +316,10 @@ class FASTNNRegressor(RegressorMixin, FASTNN):
 
         Returns
         -------
-        y : ndarray of shape (rows,)
+        y : ndarray of shape (rows,), or (rows, targets) if there are several
         """
-        return self._predict(X)[:, 0]
+        means = self._predict(X)
+        return means if self._further_predictors else means[:, 0]
 
 
 @stored
@@ -322,12 +349,13 @@ class FASTNNClassifier(ClassifierMixin, FASTNN):
         """
         check_aligned(**{k: v for k, v in {"X": X, "y": y}.items() if hasattr(v, "iloc")})
         table = self._table(X, reset=True)
-        labels = self._target(y, None)
+        labels = column_or_1d(self._target(y, None), warn=True)
         check_classification_targets(labels)
         self.classes_ = np.unique(np.concatenate(workers().gather(np.unique(labels))))
         if len(self.classes_) < 2:
             raise ValueError(f"y has only one class, {self.classes_[0]!r}; at least two are needed.")
-        return self._fit(table, np.searchsorted(self.classes_, labels), sample_weight, len(self.classes_))
+        codes = np.searchsorted(self.classes_, labels)
+        return self._fit(table, codes[:, None], sample_weight, len(self.classes_))
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return the probability of each of `classes_`.

@@ -60,6 +60,8 @@ class TreatmentColumns:
 
 def arms_that_matter(arms: Array, fitted: Array, y: Array, weight: Array, n_classes: int) -> Array:
     """Say for each indicator whether its own arm fits its rows clearly better than the control does."""
+    if arms.shape[1] == 1:
+        return np.zeros(0, dtype=bool)
     if n_classes:
         deviances = -2 * np.log(np.maximum(fitted[np.arange(len(y)), :, y], 1e-12))
     else:

@@ -1,0 +1,1 @@
+"""FAST-NN as scikit-learn estimators."""
