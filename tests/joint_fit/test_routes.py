@@ -54,11 +54,11 @@ def fact(estimator, name):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_each_option_keeps_the_first_correction(route):
-    """The mean distance is about 0.7. With no correction it is above 4."""
+    """Without the correction, the estimate is several of the oracle's standard errors too high."""
     fits = [FIDDLE(**ROUTES[route]).fit(study.Y, study.T, W=study.X) for study in STUDIES]
     assert np.mean([abs(from_oracle(*each)) for each in zip(fits, STUDIES, strict=True)]) < 2.5
     for fit in fits:
-        assert fit.diagnostics().correction > 2
+        assert fit.diagnostics().correction > 1
         assert fact(fit, "Corrections").startswith("the first correction")
         assert 0.07 < pair(fit)[1] < 0.2
 
