@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._fastnn.deep import DeepFit
 from fiddle_econml._fastnn.working_set import screen_for_shapes, select_terms
+from fiddle_econml._joint_fit.assembly import JointModels, assemble, for_scores
 from fiddle_econml._joint_fit.bias import allow_for_bias
 from fiddle_econml._joint_fit.correction import correct, status_of
 from fiddle_econml._joint_fit.diffuse import BiasAssessment, detect_diffuse_confounding
 from fiddle_econml._joint_fit.extrapolation import Walks, known_index, propensity_walks
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
-from fiddle_econml._joint_fit.networks import JointModels, assemble, for_scores, train_networks
+from fiddle_econml._joint_fit.networks import train_networks
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import ModelInfluence
 from fiddle_econml._joint_fit.undersmoothing import deep_gains, train_deep_network, undersmooth

@@ -14,8 +14,8 @@ from fiddle_econml._fastnn.dense import fit_dense
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._fastnn.small_network import fit_network
 from fiddle_econml._fastnn.working_set import screen_for_shapes, select_terms
+from fiddle_econml._joint_fit.assembly import outcome_predictor
 from fiddle_econml._joint_fit.diffuse import detect_diffuse_effects
-from fiddle_econml._joint_fit.networks import outcome_predictor
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.variance_components import fit_outcome_effects
 from fiddle_econml._utils.settings import one_pool

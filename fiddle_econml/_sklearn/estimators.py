@@ -38,6 +38,7 @@ SOLVER_DEFAULTS: dict[str, dict[str, Any]] = {
     "dense": {"depth": 4, "width": 400, "learning_rate": 1e-4, "weight_decay": 0.0, "n_members": 1},
 }
 _FEW_INDICATORS = 3  # that cost little as needless arms, and may be a treatment with small effects
+_TERMS_ALONE: dict[str, Any] = {"solver": "working_set", "background": False, "max_epochs": 0, "n_members": 2}
 
 _PARAMETERS = """
 
@@ -205,9 +206,7 @@ class FASTNN(BaseEstimator):
         self._treatment = TreatmentColumns.find(table, self.treatment_columns)
         with collecting_notes() as notes:
             if are_guessed and len(self._treatment.positions) > _FEW_INDICATORS:
-                terms_alone = replace(
-                    settings, solver="working_set", background=False, max_epochs=0, n_members=2
-                )
+                terms_alone = replace(settings, **_TERMS_ALONE)
                 _, matter = self._fit_targets(table, targets, weight, n_classes, terms_alone)
                 if not matter.any():
                     self._treatment = TreatmentColumns.find(table, None)
