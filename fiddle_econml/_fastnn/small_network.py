@@ -27,7 +27,7 @@ from fiddle_econml._fastnn.working_set import (
     design_effect,
     every_column,
 )
-from fiddle_econml._utils.shards import Array, total, totals, weighted_mean, z_of_sum
+from fiddle_econml._utils.shards import Array, totals, weighted_mean, z_of_sum
 
 
 @dataclass
@@ -137,8 +137,8 @@ def _fit_terms(
     """Fit `terms` together with a slope for every column of the working set, overall and in each arm.
 
     Shrinking a confounder's slope in a regression would leave part of its bias behind. So the overall slopes
-    of a numeric response are free, unless there are too many for the rows. Under `per_arm`, each arm's
-    departures from the terms are free in the same way.
+    of a numeric response are free, unless there are too many for the rows. Under `per_arm`, each arm
+    also departs from every one of the `terms`, by as much as the data support.
     """
     design = working_set.design
     in_working_set = [linear_term(j) for j in design.columns_of(working_set.variables)]
@@ -150,20 +150,12 @@ def _fit_terms(
         by_arm = [Term(term.atoms, arm) for arm in range(design.n_arms) for term in slopes]
 
     free = mandatory_terms(design) + terms
-    if working_set.settings.per_arm:
-        own = _in_each_arm(free, design.n_arms)
-        smallest_arm = (
-            total(design.arms.T @ (task.weight > 0)).min() / task.counts[0] * information_rows(task)
-        )
-        if len(own) / design.n_arms <= smallest_arm / tuned.ROWS_PER_SLOPE:
-            free += own
-        else:
-            by_arm += own
+    own = _in_each_arm(terms, design.n_arms) if working_set.settings.per_arm else []
     are_too_many = len(set(in_working_set + outside)) > tuned.MOST_SLOPES_PER_ROW * information_rows(task)
     if task.n_classes or are_too_many:
-        regression = PenalisedGLM(design, task, free, [in_working_set, outside, by_arm], offset)
+        regression = PenalisedGLM(design, task, free, [in_working_set, outside, by_arm, own], offset)
     else:
-        regression = PenalisedGLM(design, task, free + in_working_set + outside, [by_arm], offset)
+        regression = PenalisedGLM(design, task, free + in_working_set + outside, [by_arm, own], offset)
     fit = regression.fit()
     if task.clusters is not None:
         residuals = Working.at(fit.predictor, task).score
@@ -172,8 +164,8 @@ def _fit_terms(
 
 
 def _in_each_arm(terms: list[Term], n_arms: int) -> list[Term]:
-    """Return a copy for each arm of the terms that act in all arms, but for the intercept."""
-    shared = [term for term in terms if term.atoms and term.arm == ALL_ARMS]
+    """Return a copy for each arm of the terms that act in all arms."""
+    shared = [term for term in terms if term.arm == ALL_ARMS]
     return [Term(term.atoms, arm) for arm in range(n_arms) for term in shared]
 
 

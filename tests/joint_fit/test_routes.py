@@ -137,7 +137,7 @@ def test_folds_keep_the_deep_network():
 
 
 def test_per_arm_gives_each_arm_its_own_terms():
-    """The arms' steps differ by too little for selection to find, so by default they share one."""
+    """Selection finds one step for both arms, and each then gets its own height."""
     rng = np.random.default_rng(0)
     X, T = rng.normal(size=(2000, 3)), rng.integers(2, size=2000)
     Y = 3 * (X[:, 0] > 0) + rng.normal(size=2000)
