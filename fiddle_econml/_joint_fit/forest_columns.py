@@ -66,9 +66,7 @@ def screened_columns(problem: Problem, selected: list[int], residuals: Array) ->
     is_paired = _in_a_significant_pair(bins, combinations(np.flatnonzero(is_candidate), 2), residuals)
     if not is_paired.any():
         return None
-    further_pairs = product(
-        np.flatnonzero(is_paired)[: tuned.FOREST_CANDIDATES], np.flatnonzero(~is_candidate)
-    )
+    further_pairs = product(np.flatnonzero(is_paired), np.flatnonzero(~is_candidate))
     is_paired |= _in_a_significant_pair(bins, further_pairs, residuals)
     of_columns, of_scores = np.split(is_paired, [len(columns)])
     return np.hstack([design.raw_tile(columns[is_kept | of_columns]), scores[:, of_scores]])
@@ -129,27 +127,41 @@ def _z_of_bins(sample: Design, columns: Array, residuals: Array) -> Array:
 
 
 def _in_a_significant_pair(bins: Array, tried: Iterable[tuple[int, int]], residuals: Array) -> Array:
-    """Mark the columns of the pairs with whose cells the residuals vary. `bins` is (columns, rows).
+    """Mark the few columns that add most to a partner, if that is significant. `bins` is (columns, rows).
 
-    For each pair, on a fine grid and on a coarse one, Bonferroni's threshold is applied to
+    A pair cuts the rows into cells, on a fine grid and on a coarse one. If the residuals ignore them,
 
-        sum over cells of (the cell's sum of residuals)^2 / (its sum of their squares)  ~  chi-square(cells).
+        sum over cells of (the cell's sum of residuals)^2 / (its rows) / noise  ~  chi-square(cells).
+
+    A column adds the excess of that over its partner's own statistic, or any noise would pass beside a column
+    that matters alone. The threshold is Bonferroni's.
     """
-    is_paired = np.zeros(len(bins), dtype=bool)
     pairs = np.array(list(tried))
     if not len(pairs):
-        return is_paired
-    level = tuned.FOREST_PAIR_LEVEL / (2 * len(pairs) * residuals.shape[1])
+        return np.zeros(len(bins), dtype=bool)
+    pvalues = np.ones(len(bins))
     for column in residuals.T:
-        powers = np.array([column, column**2])
+        standardised = ratio_or_zero(column, np.sqrt(total(column @ column) / row_count(column)))
         by_pair = (bins[i] * BINS + bins[j] for i, j in pairs)
-        fine = total([[np.bincount(cells, power, BINS**2) for power in powers] for cells in by_pair])
-        coarse = fine.reshape(len(pairs), 2, *(_COARSE, BINS // _COARSE) * 2).sum(axis=(3, 5))
-        for by_cell in (fine, coarse.reshape(len(pairs), 2, -1)):
-            sums, squares = by_cell.transpose(1, 0, 2)
-            statistic = ratio_or_zero(sums**2, squares).sum(axis=1)
-            is_paired[pairs[chi2.sf(statistic, np.count_nonzero(squares, axis=1)) < level]] = True
-    return agreed(is_paired)
+        by_cell = total(
+            [[np.bincount(cells, each, BINS**2) for each in (standardised, None)] for cells in by_pair]
+        )
+        fine = by_cell.reshape(len(pairs), 2, BINS, BINS)
+        coarse = by_cell.reshape(len(pairs), 2, *(_COARSE, BINS // _COARSE) * 2).sum(axis=(3, 5))
+        for grid in (fine, coarse):
+            of_pair = _chi_square(grid)
+            for k in (0, 1):  # summing over one column's bins leaves its partner's
+                excess, dof = of_pair - _chi_square(grid.sum(axis=2 + k))
+                np.minimum.at(pvalues, pairs[:, k], chi2.sf(excess, np.maximum(dof, 1)))
+    is_significant = pvalues < tuned.FOREST_PAIR_LEVEL / (4 * len(pairs) * residuals.shape[1])
+    ranks = np.argsort(np.argsort(pvalues, kind="stable"))
+    return agreed(is_significant & (ranks < tuned.FOREST_CANDIDATES))
+
+
+def _chi_square(grid: Array) -> Array:
+    """Return each pair's statistic and number of cells, from its (pairs, 2, ...) sums and counts of rows."""
+    sums, counts = grid.reshape(len(grid), 2, -1).transpose(1, 0, 2)
+    return np.array([ratio_or_zero(sums**2, counts).sum(axis=1), np.count_nonzero(counts, axis=1)])
 
 
 def _scores(problem: Problem, selected: list[int]) -> Array:

@@ -1,5 +1,6 @@
 """The second correction on narrow tables, where the treatment shows what a noisy outcome cannot."""
 
+from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import expit, softmax
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, load
 from fiddle_econml._joint_fit import undersmoothing
+from fiddle_econml._joint_fit.forest_columns import _in_a_significant_pair
 from fiddle_econml._joint_fit.forests import Forest
 from tests.support import assert_within_four_errors, from_oracle, on_threads, pair
 from tests.witnesses.designs import confounded, quiet_cells
@@ -115,6 +117,18 @@ def test_further_columns_do_not_switch_the_forests_off(kind, monkeypatch):
     monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
     without, stderr = pair(FIDDLE().fit(STUDY.Y, STUDY.T, W=W))
     assert value < without - 0.5 * stderr
+
+
+def test_noise_does_not_pass_the_screen_beside_a_column_that_matters():
+    """Column 0 matters alone, and columns 1 and 2 only together. The noise is skewed."""
+    rng = np.random.default_rng(0)
+    bins = rng.integers(32, size=(20, 5000))
+    residuals = (
+        np.sin(bins[0]) + 0.5 * (2 * ((bins[1] < 16) == (bins[2] < 16)) - 1) + rng.exponential(size=5000) - 1
+    )
+    passes = _in_a_significant_pair(bins, combinations(range(20), 2), residuals[:, None])
+    assert passes[:3].all()
+    assert passes[3:].sum() <= 1
 
 
 def test_the_forests_read_a_large_category_through_its_scores():
