@@ -88,6 +88,11 @@ def raw(seed: int, form: str = "raw") -> list[Case]:
     return [Case(_raw, name, form, k, 100 * seed + k) for k in range(6) for name in RAW_COLUMNS]
 
 
+def wider(seed: int) -> list[Case]:
+    """The placebos on `delays`, with each kind of further columns."""
+    return [Case(_placebo, name, 6000, k, 100 * seed + k) for k in range(16) for name in outcome_tables.WIDER]
+
+
 def placebos(seed: int, tables: Iterable[str] = outcome_tables.TABLES) -> list[Case]:
     """Real outcomes with a placebo treatment. A table with too few rows gives all that it has."""
     return [
@@ -129,7 +134,7 @@ def _raw(case: Case, folder: Path) -> Draw:
 
 def _placebo(case: Case, folder: Path) -> Draw:
     """The teacher reads a third of the whole table, and the study is a sample of the rest."""
-    X, y = outcome_tables.TABLES[case.table](folder)
+    X, y = (outcome_tables.TABLES | outcome_tables.WIDER)[case.table](folder)
     study = datasets.simulate_on(X, random_state=case.seed, outcome=y)
     rows = np.random.default_rng([case.seed, 6]).permutation(len(study.Y))[: case.variant]
     by_row = {key: getattr(study, key)[rows] for key in ("Y", "T", "propensity", "mu0", "mu1")}

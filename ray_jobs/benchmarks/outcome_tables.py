@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 Table = tuple[pd.DataFrame, pd.Series]
@@ -24,11 +25,24 @@ def visits(folder: Path) -> Table:
     return frame.drop(columns="mdvis"), frame["mdvis"]
 
 
-def delays(folder: Path) -> Table:
+def delays(folder: Path, further: Sequence[str] = ()) -> Table:
     """Minutes by which New York's flights of 2013 arrived late, from nycflights13."""
     frame = pd.read_csv(folder / "long" / "flights.csv.zip").dropna(subset="arr_delay")
     frame = frame.sample(30_000, random_state=0).reset_index(drop=True)
-    return frame[["month", "day", "sched_dep_time", "distance", "carrier", "origin"]], frame["arr_delay"]
+    columns = ["month", "day", "sched_dep_time", "distance", "carrier", "origin", *further]
+    return frame[columns], frame["arr_delay"]
+
+
+def delays_with_destination(folder: Path) -> Table:
+    """The same, with a category of a hundred levels."""
+    return delays(folder, ["dest"])
+
+
+def delays_with_noise(folder: Path) -> Table:
+    """The same, with a hundred columns of noise."""
+    X, y = delays(folder)
+    noise = np.random.default_rng(0).normal(size=(len(X), 100))
+    return X.join(pd.DataFrame(noise).add_prefix("noise")), y
 
 
 def earnings(folder: Path) -> Table:
@@ -58,3 +72,4 @@ def replies(folder: Path) -> Table:
 DEVELOPED_ON: dict[str, Callable[[Path], Table]] = {"wealth": wealth, "visits": visits, "delays": delays}
 HELD_BACK: dict[str, Callable[[Path], Table]] = {"earnings": earnings, "affairs": affairs, "replies": replies}
 TABLES = DEVELOPED_ON | HELD_BACK
+WIDER = {"delays and the destination": delays_with_destination, "delays and noise": delays_with_noise}

@@ -23,8 +23,14 @@ def real_outcomes(folder: Path, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _row(label: str, own: pd.DataFrame) -> dict[str, Any]:
-    row = {
+def wider_tables(folder: Path, seed: int) -> pd.DataFrame:
+    """The same on `delays` with further columns, which must not switch the second correction off."""
+    own = own_fits(cases.wider(seed), folder)
+    return pd.DataFrame(_own_row(name, part) for name, part in own.groupby("table", sort=False))
+
+
+def _own_row(label: str, own: pd.DataFrame) -> dict[str, Any]:
+    return {
         "Outcome, rows": label,
         "Draws": len(own),
         "Mean error": with_error(own["error"]),
@@ -33,6 +39,10 @@ def _row(label: str, own: pd.DataFrame) -> dict[str, Any]:
         "Width": with_error(own["width"]),
         "The oracle covers": percent(oracle_fits(own)["covers"]),
     }
+
+
+def _row(label: str, own: pd.DataFrame) -> dict[str, Any]:
+    row = _own_row(label, own)
     for peer in (LIGHTGBM, LASSO):
         found = peer_fits(peer, own)
         heading = f"{peer}: RMSE; covers"
