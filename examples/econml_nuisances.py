@@ -14,7 +14,7 @@ networks = {
 }
 estimators = {
     "LinearDRLearner, linear models": LinearDRLearner(**linear, random_state=0),
-    "LinearDRLearner, FAST-NN": LinearDRLearner(**networks, random_state=0),
+    "LinearDRLearner, FAST-NN": LinearDRLearner(**networks, cv=1),  # its interval is a little too narrow
     "FIDDLE, linear models": FIDDLE(**linear, cv=2),
     "FIDDLE": FIDDLE(),
 }
