@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 from scipy.stats import chi2
@@ -126,7 +127,7 @@ def _z_of_bins(sample: Design, columns: Array, residuals: Array) -> Array:
     return (statistic - dof) / np.sqrt(2 * dof)
 
 
-def _in_a_significant_pair(bins: Array, tried: Iterable[tuple[int, int]], residuals: Array) -> Array:
+def _in_a_significant_pair(bins: Array, tried: Iterable[tuple[Any, Any]], residuals: Array) -> Array:
     """Mark the few columns that add most to a partner, if that is significant. `bins` is (columns, rows).
 
     A pair cuts the rows into cells, on a fine grid and on a coarse one. If the residuals ignore them,
