@@ -14,7 +14,9 @@ from scipy import sparse
 from scipy.sparse import issparse
 
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
-from fiddle_econml._data.kinds.guess import FEW_LEVELS, choose_readers
+from fiddle_econml._data.kinds.guess import choose_readers
+from fiddle_econml._data.kinds.guess_text import Place
+from fiddle_econml._data.kinds.profile import FEW_LEVELS, MAX_LEVELS
 from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of
 from fiddle_econml._data.table import (
     DATES,
@@ -32,9 +34,6 @@ from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, beside, blocks_of
 from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._utils.warning import warn
-
-_MAX_LEVELS = 2000  # of a category in a dense table
-_FEW_NUMBERS = 10  # distinct numbers up to which a column that mixes them with words is a category
 
 
 @stored
@@ -66,18 +65,20 @@ class Encoder:
         column_kinds: Mapping[str, str] | None = None,
         are_modifiers: bool = False,
     ) -> tuple[Encoder, Array]:
-        """Learn the encoding, and return it with the table's plain outputs."""
+        """Learn the encoding, and return it with the table's plain outputs.
+
+        The outputs of effect modifiers are dense, so with `every_level` their rare levels go into a block.
+        """
         inputs = column_names(table, role)
-        readers, notes = choose_readers(table, inputs, column_kinds or {}, are_modifiers)
+        readers, notes = choose_readers(table, inputs, column_kinds or {}, Place(are_modifiers, every_level))
         encoder = cls(role, inputs, has_names(table), {}, {}, np.empty(0), np.empty(0))
         encoder.notes = notes
-        encoder.every_level = every_level
+        encoder.every_level = every_level and not are_modifiers
         encoder.readers = readers
         table = encoder._plain_table(table)
         n = row_count(table)
-        for j, (counts, declared) in _count_levels(table).items():
-            if declared or not encoder._is_numeric_text(inputs[j], counts):
-                encoder._choose_levels(j, counts, n)
+        for j, counts in _count_levels(table).items():
+            encoder._choose_levels(j, counts)
         widths = [len(encoder.levels[j]) if j in encoder.levels else 1 for j in range(len(inputs))]
         encoder.sources = np.repeat(np.arange(len(inputs)), widths)
 
@@ -123,7 +124,7 @@ class Encoder:
         for j, levels in self.levels.items():
             if len(levels) > FEW_LEVELS:
                 own = np.flatnonzero(self.sources[: len(self.means)] == j)
-                frequent = _frequent_levels(levels, dict(zip(levels, counts[own], strict=True)), _MAX_LEVELS)
+                frequent = _frequent_levels(levels, dict(zip(levels, counts[own], strict=True)))
                 outputs[own[: len(frequent)]] = own[pd.Index(levels).get_indexer(frequent)]
                 kept[own[len(frequent) :]] = False
         return outputs[kept]
@@ -143,14 +144,37 @@ class Encoder:
         """Each reader, with its column of a table that is `in_order`."""
         return [(reader, column_at(table, j, self.inputs[j])) for j, reader in (self.readers or {}).items()]
 
-    def drop_idle_readers(self) -> None:
-        """Whole numbers whose levels do not matter are plain numbers, and need no reader."""
-        readers = self.readers or {}
-        self.readers = {j: reader for j, reader in readers.items() if reader.blocks or reader.changes_plain}
+    def settle_readers(self) -> None:
+        """Once the blocks are chosen, whole numbers whose levels do not matter need no reader, and so on."""
+        settled = {j: reader.settled() for j, reader in (self.readers or {}).items()}
+        self.readers = {j: reader for j, reader in settled.items() if reader is not None}
+
+    def fraction_with_a_level(self, j: int) -> float:
+        """The fraction of a category's rows that its plain outputs tell apart; zero for any other input."""
+        if j not in self.levels:
+            return 0.0
+        if len(self.others[j]) <= 1 and OTHER_VALUE not in self.others[j]:  # the reference level
+            return 1.0
+        return float(self.means[self.sources[: len(self.means)] == j].sum())
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """A line about each column that is not plain numbers, on how it was read."""
+        lines = {}
+        for j in sorted({*self.levels, *(self.readers or {})}):
+            reader = (self.readers or {}).get(j)
+            line = "" if reader is None else reader.describe()
+            if not line and j in self.levels:
+                line = f"a category of {len(self.levels[j]) + len(self.others[j]):,} levels"
+                if len(self.others[j]) > 1:
+                    line += f", of which the {len(self.others[j]):,} rarest share one"
+            if line:
+                lines[self.inputs[j]] = line
+        return lines
 
     def as_table(self, data: Any) -> Table:
         """Take new rows as a table. A few lists of codes may happen to be as long, and are no embeddings."""
-        return as_table(data, self.role, [self.inputs[j] for j in self.readers or {}])
+        return as_table(data, self.role, set(self.inputs))
 
     def transform_blocks(self, table: Table) -> list[Covariates]:
         columns = self.raw_columns(self.in_order(table))
@@ -200,30 +224,12 @@ class Encoder:
         reader = (self.readers or {}).get(j)
         return reader is not None and reader.kind in ("text", "labels")
 
-    def _is_numeric_text(self, name: str, counts: Counter[str]) -> bool:
-        """Tell numbers stored as text from labels, and refuse numbers mixed with words."""
-        labels = list(counts)
-        parses = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").notna().to_numpy()
-        words = [label for label, number in zip(labels, parses, strict=True) if not number]
-        if not words and any("." in label for label in labels):
-            return True
-        if words and 2 * sum(counts[word] for word in words) < counts.total():
-            problem = f"Column {name!r} is mostly numbers but also holds {listing(words, 3)}."
-            if parses.sum() > _FEW_NUMBERS:
-                raise ValueError(
-                    f"{problem} Correct these or make them missing, or declare the column categorical."
-                )
-            self.notes.append(f"{problem} It was treated as categories.")
-        return False
-
-    def _choose_levels(self, j: int, counts: Counter[str], n: int) -> None:
+    def _choose_levels(self, j: int, counts: Counter[str]) -> None:
         kept = sorted(set(counts) - {OTHER_VALUE}, key=lambda level: (level.casefold(), level))
         if len(kept) == len(counts) == 2:
             kept = kept[1:]
-        elif len(kept) > FEW_LEVELS:
-            mostly_unique = sum(count == 1 for count in counts.values()) > n / 2
-            if mostly_unique or not self.every_level:
-                kept = _frequent_levels(kept, counts, None if self.every_level else _MAX_LEVELS)
+        elif len(kept) > FEW_LEVELS and not self.every_level:
+            kept = _frequent_levels(kept, counts)
         self.levels[j] = kept or [""]
         self.others[j] = sorted(set(counts) - set(kept))
 
@@ -245,7 +251,7 @@ class Encoder:
         numbers[:, np.searchsorted(numeric, plain)] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
         for j in sorted(set(numeric) - set(plain)):
             numbers[:, numeric.index(j)] = as_numbers(frame.iloc[:, j], f"Column {self.inputs[j]!r}")
-        stays_sparse = self.every_level and width - len(numeric) > max(_MAX_LEVELS, len(numeric))
+        stays_sparse = self.every_level and width - len(numeric) > max(MAX_LEVELS, len(numeric))
         values = np.zeros((n, 0 if stays_sparse else width))
         blocks = []
         unseen = []
@@ -316,9 +322,9 @@ class Encoder:
         return out
 
 
-def _frequent_levels(levels: list[str], counts: Mapping[str, int], limit: int | None) -> list[str]:
-    """Return up to `limit` of the levels that have several rows, sorted; or else the first."""
-    frequent = sorted(levels, key=lambda level: -counts[level])[:limit]
+def _frequent_levels(levels: list[str], counts: Mapping[str, int]) -> list[str]:
+    """Return the most frequent of the levels that have several rows, sorted; or else the first."""
+    frequent = sorted(levels, key=lambda level: -counts[level])[:MAX_LEVELS]
     return sorted(level for level in frequent if counts[level] > 1) or frequent[:1]
 
 
@@ -345,22 +351,21 @@ def _labels(column: pd.Series) -> tuple[Array, list[str]]:
     return codes, [label_of(value) for value in values]
 
 
-def _count_levels(table: Table) -> dict[int, tuple[Counter[str], bool]]:
-    """Count the labels of each non-numeric column, and say whether it is declared categorical."""
+def _count_levels(table: Table) -> dict[int, Counter[str]]:
+    """Count the labels of each column that is neither numbers nor dates."""
     mine = {}
     for j, dtype in enumerate(table.dtypes if isinstance(table, pd.DataFrame) else ()):
         if types.is_numeric_dtype(dtype) or dtype.kind in "mM":
             continue
         column = table.iloc[:, j]
-        declared = isinstance(dtype, pd.CategoricalDtype)
-        if declared or inferred_kind(column) not in NUMBERS | DATES:
+        if isinstance(dtype, pd.CategoricalDtype) or inferred_kind(column) not in NUMBERS | DATES:
             codes, labels = _labels(column)
             counts: Counter[str] = Counter()
             for label, count in zip(labels, np.bincount(codes[codes >= 0]), strict=True):
                 counts[label] += int(count)
-            mine[j] = counts, declared
-    merged: dict[int, tuple[Counter[str], bool]] = {}
+            mine[j] = counts
+    merged: dict[int, Counter[str]] = {}
     for part in workers().gather(mine):
-        for j, (counts, declared) in part.items():
-            merged.setdefault(j, (Counter(), declared))[0].update(counts)
+        for j, counts in part.items():
+            merged.setdefault(j, Counter()).update(counts)
     return dict(sorted(merged.items()))

@@ -24,10 +24,10 @@ from fiddle_econml._data.columns import (
     read_treatment,
     read_weights,
 )
+from fiddle_econml._data.covariates import with_blocks
 from fiddle_econml._data.doses import dose_columns, expand_doses
 from fiddle_econml._data.encoder import Encoder
-from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
-from fiddle_econml._data.kinds.guess import check_declared_columns, unexpanded_columns
+from fiddle_econml._data.kinds.declared import check_declared_columns, unexpanded_columns
 from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE, Named, Schema, side_by_side
@@ -145,7 +145,7 @@ def read_inputs(
         )
     known = read_propensity(propensity, len(y), len(arms))
     fitted = {
-        role: Encoder.fit(table, role, every_level and role == "W", declared, are_modifiers=role == "X")
+        role: Encoder.fit(table, role, every_level, declared, are_modifiers=role == "X")
         for role, table in tables.items()
         if table.shape[1]
     }
@@ -162,14 +162,16 @@ def read_inputs(
     ]
     schema.dose_axis = schema.is_dose and len(treatments) == 1 and np.ndim(T) == 2
     plain = side_by_side([values for _, values in fitted.values()], len(y))
-    raw = [pair for role, (encoder, _) in fitted.items() for pair in encoder.raw_columns(tables[role])]
-    responses = _responses(rows, len(arms), Z) if raw else None
-    expansion = expand_columns(raw, plain, responses, bounded=schema.bounded, clustered=clusters is not None)
-    for encoder in schema.encoders:
-        encoder.drop_idle_readers()
-    schema.prominent = [schema.n_plain + k for k in expansion.prominent]
-    covariates = join_blocks(plain, expansion.matrices, schema.bounded)
-    notes = [note for encoder in schema.encoders for note in encoder.notes] + expansion.notes
+    has_raw_columns = any(encoder.readers for encoder in schema.encoders)
+    covariates = with_blocks(
+        schema,
+        [tables[role] for role in fitted],
+        plain,
+        _responses(rows, len(arms), Z) if has_raw_columns else None,
+        clustered=clusters is not None,
+        declared=declared,
+    )
+    notes = [note for encoder in schema.encoders for note in encoder.notes]
     if isinstance(categories, str) and not has_own_order(treatment):
         notes += doubt_control(arms)
     return Inputs(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -104,9 +105,11 @@ class Schema:
 
     @property
     def readings(self) -> dict[str, str]:
-        """A line about each raw column, on how it was read."""
-        lines = {e.inputs[j]: r.describe() for e in self.encoders for j, r in (e.readers or {}).items()}
-        return {name: line for name, line in lines.items() if line}
+        """A line about each column that is not plain numbers, on how it was read."""
+        names = set(self.input_names)
+        places = Counter(_source_of(name, names) for name in self.input_names if name.endswith("]"))
+        lines = {name: f"a list of {count:,} numbers" for name, count in places.items() if name not in names}
+        return {name: line for encoder in self.encoders for name, line in encoder.readings.items()} | lines
 
     @property
     def large_categories(self) -> list[Array]:

@@ -12,6 +12,8 @@ import pandas as pd
 from pandas.api import types
 from scipy.sparse import issparse
 
+from fiddle_econml._data.cells.arrow import as_pandas, is_arrow_like
+from fiddle_econml._data.cells.vectors import as_vectors, may_hold_vectors
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import as_rows
 from fiddle_econml._utils.shards import Array
@@ -21,7 +23,6 @@ Table: TypeAlias = Any
 
 NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 DATES = {"datetime", "datetime64", "date"}
-CONTAINERS = (list, tuple, set, frozenset, np.ndarray)
 
 
 def as_table(data: Any, role: str, unexpanded: Collection[str] = ()) -> Table:
@@ -34,7 +35,7 @@ def as_table(data: Any, role: str, unexpanded: Collection[str] = ()) -> Table:
             raise ValueError(f"{role} is complex. Complex data not supported; use real numbers.")
         return as_rows(data if data.ndim == 2 else data.reshape(-1, 1))
     if hasattr(data, "to_pandas"):
-        data = _from_arrow(data.to_pandas())
+        data = as_pandas(data) if is_arrow_like(data) else data.to_pandas()
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if isinstance(data, pd.DataFrame | dict):
@@ -69,41 +70,15 @@ def _with_embeddings_expanded(frame: pd.DataFrame, unexpanded: Collection[str]) 
     """A column of embeddings becomes a column for each place: name[0], name[1], ..."""
     parts = []
     done = 0
-    for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
+    for j in (j for j, dtype in enumerate(frame.dtypes) if may_hold_vectors(dtype)):
         column = frame.iloc[:, j]
-        values = None if str(column.name) in unexpanded else _as_embeddings(column)
+        values = None if str(column.name) in unexpanded else as_vectors(column)
         if values is None:
             continue
         names = [f"{column.name}[{k}]" for k in range(values.shape[1])]
         parts += [frame.iloc[:, done:j], pd.DataFrame(values, frame.index, names)]
-        done = int(j) + 1
+        done = j + 1
     return pd.concat([*parts, frame.iloc[:, done:]], axis=1) if parts else frame
-
-
-def _as_embeddings(column: pd.Series) -> Array | None:
-    """Return (rows, places) if every cell lists as many numbers. Other lists hold labels, and give None."""
-    present = column.notna().to_numpy()
-    if not present.any() or not isinstance(column.iloc[present.argmax()], list | tuple | np.ndarray):
-        return None
-    cells = column[present].tolist()
-    items = [item for cell in cells[:100] if isinstance(cell, CONTAINERS) for item in cell]
-    if not items or any(isinstance(item, str | bytes) for item in items):
-        return None
-    try:
-        values = np.array(cells)
-        values = values if values.dtype.kind == "f" else values.astype(float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim == 2:
-        filled = np.full((len(column), values.shape[1]), np.nan, dtype=values.dtype)
-        filled[present] = values
-        return filled
-    if all(types.is_scalar(item) and not (types.is_float(item) and item % 1 > 0) for item in items):
-        return None
-    raise ValueError(
-        f"Column {column.name!r} holds lists of numbers, which must be as many in every row. Make them so, "
-        "or if they are codes, declare the column as 'labels' in column_kinds."
-    )
 
 
 def column_at(table: Table, position: int, name: str) -> pd.Series:
@@ -118,17 +93,7 @@ def without_arrow(column: pd.Series) -> pd.Series:
     """Give an Arrow-backed column the ordinary type that means the same."""
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
-    return _from_arrow(column.array.__arrow_array__().to_pandas()).set_axis(column.index).rename(column.name)
-
-
-def _from_arrow(data: Any) -> Any:
-    """Arrow lists the levels of an unordered category as they first appear, which means nothing."""
-    if isinstance(data, pd.DataFrame):
-        for j in np.flatnonzero([isinstance(dtype, pd.CategoricalDtype) for dtype in data.dtypes]):
-            data.isetitem(int(j), _from_arrow(data.iloc[:, j]))
-    elif isinstance(getattr(data, "dtype", None), pd.CategoricalDtype) and not data.cat.ordered:
-        return data.cat.reorder_categories(data.cat.categories.sort_values())
-    return data
+    return as_pandas(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
 
 
 def column_names(table: Table, prefix: str) -> list[str]:

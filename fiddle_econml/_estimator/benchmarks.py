@@ -23,7 +23,7 @@ from scipy.sparse import issparse
 
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._aipw.sensitivity import Sensitivity
-from fiddle_econml._data.kinds.guess import unexpanded_columns
+from fiddle_econml._data.kinds.declared import unexpanded_columns
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Comparison

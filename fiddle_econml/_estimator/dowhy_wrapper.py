@@ -9,7 +9,7 @@ from dowhy import CausalModel
 from econml.dowhy import DoWhyWrapper
 
 from fiddle_econml._data.columns import check_aligned
-from fiddle_econml._data.kinds.guess import unexpanded_columns
+from fiddle_econml._data.kinds.declared import unexpanded_columns
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing

@@ -11,7 +11,7 @@ from fiddle_econml._cate.supplied import check_final
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.inputs import Inputs, read_inputs
 from fiddle_econml._data.instrument import read_stages
-from fiddle_econml._data.kinds.guess import check_column_kinds
+from fiddle_econml._data.kinds.declared import check_column_kinds
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._estimator.instrument import estimate_with_instrument
 from fiddle_econml._estimator.steps import estimate

@@ -48,9 +48,10 @@ _RECORDS: dict[str, Any] = {
         *("RandomEffects", "Feed", "Kernel", "BiasAssessment", "Basis"),
         *("Balance", "Featurizer", "FlexibleEffects", "Population", "RegressorEffects"),
         *("DeepInputs", "DeepNetwork", "GatedArchitecture", "Curve", "Doses", "Instrumented"),
-        *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "DigitsReader"),
+        *("IndicatorBlock", "NumberBlock", "WordBlock", "DeclaredReader", "NumberTextReader"),
         *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
         *("DoseTerm", "RowResponses", "CounterfactualShift", "Limits"),
+        *("DateNotation", "LevelsReader", "Part", "PartsReader"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

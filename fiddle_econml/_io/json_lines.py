@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from fiddle_econml._data.cells.records import flattened
+from fiddle_econml._data.cells.words import tidy
 from fiddle_econml._io.limits import check_size
-from fiddle_econml._io.names import tidy
 from fiddle_econml._io.sheet import Request, Sheet, column_of
 from fiddle_econml._io.text import as_utf8
 
@@ -26,7 +26,7 @@ def read_json_lines(path: Path, request: Request) -> Sheet:
     for line, text in enumerate(as_utf8(path, request).split(b"\n"), 1):
         if text.strip() and line not in request.skipped:
             try:
-                rows[line] = _flat(json.loads(text), "")
+                rows[line] = flattened(json.loads(text))
             except (ValueError, AttributeError, RecursionError):
                 raise ValueError(
                     f"Line {line} is not one JSON object. Write an object for each row, "
@@ -36,10 +36,3 @@ def read_json_lines(path: Path, request: Request) -> Sheet:
     check_size(n_cells=len(rows) * len(names))
     columns = [column_of([row.get(name) for row in rows.values()]) for name in names]
     return Sheet(pa.Table.from_arrays(columns, list(map(tidy, names))), np.array(list(rows), dtype=int), ",")
-
-
-def _flat(record: dict[str, Any], prefix: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in record.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import csv
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
+from fiddle_econml._data.cells.words import tidy
 from fiddle_econml._utils.checks import listing, nearest
 
 Row = tuple[int, list[str]]
@@ -15,14 +15,6 @@ Row = tuple[int, list[str]]
 
 HEAD_ROWS = 50  # the header is looked for among this many
 _JOINS = re.compile(r"[\s_]+")
-
-
-def tidy(text: str) -> str:
-    """Remove what a reader would not see: odd spaces, control characters and Unicode forms."""
-    if text.isascii() and text.isidentifier():
-        return text
-    text = " ".join(unicodedata.normalize("NFKC", text).split())
-    return text if text.isprintable() else "".join(filter(str.isprintable, text)).strip()
 
 
 def name_key(name: str) -> str:

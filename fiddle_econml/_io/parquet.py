@@ -16,6 +16,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import fs, parquet
 
+from fiddle_econml._data.cells.arrow import stored_index
 from fiddle_econml._utils.checks import listing
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -198,8 +199,3 @@ def _with_keys(schema: pa.Schema, pieces: list[Piece]) -> pa.Schema:
         if name not in schema.names:
             schema = schema.append(pa.field(name, kind))
     return schema
-
-
-def stored_index(schema: pa.Schema) -> list[str]:
-    """The columns that hold a pandas index."""
-    return [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from fiddle_econml._data.cells.arrow import plain_table, stored_index
+from fiddle_econml._data.cells.words import tidy
 from fiddle_econml._io.limits import check_size
-from fiddle_econml._io.names import Header, Row, header_position, tidy
-from fiddle_econml._io.parquet import stored_index
-from fiddle_econml._io.types import plain
+from fiddle_econml._io.names import Header, Row, header_position
 from fiddle_econml._utils.shards import Array
 
 
@@ -43,7 +43,7 @@ class Sheet:
         check_size(n_cells=len(table) * table.num_columns)
         index = [tidy(name) for name in stored_index(table.schema)]
         return cls(
-            pa.Table.from_arrays(list(map(plain, table.columns)), list(map(tidy, table.column_names))),
+            plain_table(table).rename_columns(list(map(tidy, table.column_names))),
             np.arange(1, len(table) + 1),
             None,
             index,
@@ -85,7 +85,9 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[int, list[str]]:
 
 def column_of(cells: Sequence[Any]) -> pa.Array:
     """Numbers stay numbers, and durations are seconds. Anything else is read as its text would be."""
-    values = [None if cell == "" else _seconds(cell) for cell in cells]
+    values = [None if cell == "" else cell for cell in cells]
+    if any(isinstance(value, timedelta) for value in values):
+        values = list(map(_seconds, values))
     if all(
         value is None or type(value) is float or (type(value) is int and abs(value) < 2**53)
         for value in values

@@ -7,8 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from fiddle_econml._data.cells.words import tidy
 from fiddle_econml._io.limits import check_size
-from fiddle_econml._io.names import tidy
 from fiddle_econml._io.sheet import Request, Sheet
 
 _MARKS = {

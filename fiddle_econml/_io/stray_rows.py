@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pyarrow.compute as pc
 
-from fiddle_econml._io.names import tidy
-from fiddle_econml._io.numbers import is_number, plain_numbers
+from fiddle_econml._data.cells.numbers import is_number
+from fiddle_econml._data.cells.words import MISSING, MISSING_NUMBER, tidy
+from fiddle_econml._io.plain_numbers import plain_numbers
 from fiddle_econml._io.sheet import Sheet, is_text
-from fiddle_econml._io.values import MISSING, MISSING_NUMBER
 
 _EDGE = 3
 _SAMPLE = 20

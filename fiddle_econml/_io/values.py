@@ -1,9 +1,11 @@
-"""Decide what each column means: numbers, dates or labels."""
+"""Read a file's columns with the command's options. Where the cells leave a doubt, it asks for an option.
+
+What counts as a number or a date is settled in `_data.cells`, as for every other table.
+"""
 
 from __future__ import annotations
 
 import re
-import string
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +17,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fiddle_econml._data.kinds.guess import FEW_LEVELS, SAMPLE_VALUES, guess_kind
+from fiddle_econml._data.cells.arrow import as_series
+from fiddle_econml._data.cells.numbers import NUMBER, Amounts
+from fiddle_econml._data.cells.records import are_records
+from fiddle_econml._data.cells.vectors import are_written_vectors
+from fiddle_econml._data.cells.words import MISSING, MISSING_NUMBER, tidy
+from fiddle_econml._data.kinds.guess_text import guess_kind
+from fiddle_econml._data.kinds.profile import FEW_LEVELS, SAMPLE_VALUES
 from fiddle_econml._data.kinds.reader import check_cell_size
-from fiddle_econml._io.dates import UnclearDates, read_dates
-from fiddle_econml._io.names import tidy
-from fiddle_econml._io.numbers import LEADING_ZERO, NUMBER, is_number, parse, plain_numbers, split_units
+from fiddle_econml._io.plain_numbers import plain_numbers
 from fiddle_econml._io.sheet import Sheet, is_text
+from fiddle_econml._io.written import WrittenColumn
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.shards import Array
 
@@ -34,39 +41,38 @@ _USE_OF_KIND: dict[str | None, Use] = {
     "identifier": "identifier",
     "text": "text",
     "labels": "text",
+    "parts": "text",
     "time": "time",
 }
 
-MISSING = {"", ".", "na", "n/a", "#n/a", "#null!", "\\n", "<na>", "nan", "nat", "null"}
-MISSING_NUMBER = {"-", "\N{EN DASH}", "\N{EM DASH}", "?", "none", *(f".{c}" for c in string.ascii_lowercase)}
-"""Among labels, these are labels."""
-
-_FEW_LEVELS = 10
 _SAMPLE = 200
 _ENOUGH_COLUMNS = 20
 _BATCH_CELLS = 2**17
 _NEARLY_ALL = 0.9
-_LIST = re.compile(r"\[[-+\d\s.,e]+\]", re.IGNORECASE)
 _LONG_CODE = re.compile(r"\d{16,}")  # a float would lose its last digits
-_LAST_DATE = np.datetime64("9000-01-01")
 
 
 def label_key(label: object) -> str:
     return tidy(str(label)).casefold().rstrip(".") or "."
 
 
-def _are_text_or_labels(texts: list[str]) -> bool:
-    """Whether these distinct values are free text, or lists of labels. Numbers with commas are neither."""
+def _is_left_as_text(texts: list[str]) -> bool:
+    """Whether these distinct values are long codes, vectors, records, free text or lists of labels."""
     sample = [text for text in texts[:: len(texts) // SAMPLE_VALUES + 1] if text]
-    bare, units = split_units(sample)
-    if not sample or (len(units) <= _FEW_LEVELS and sum(map(is_number, bare)) > _NEARLY_ALL * len(sample)):
+    if not sample:
         return False
+    if all(map(_LONG_CODE.fullmatch, sample)) or are_written_vectors(sample) or are_records(sample):
+        return True
+    amounts = Amounts.of(sample)
+    if amounts.numeric.mean() > _NEARLY_ALL and len(amounts.unit_counts) <= 2:
+        return amounts.are_lists
     return guess_kind(sample, has_few_levels=len(texts) <= FEW_LEVELS) is not None
 
 
 def _has_lost_digits(numbers: Array) -> bool:
-    """Whether the column may hold codes that are too long for a float."""
-    return bool((np.abs(numbers[:_SAMPLE]) >= 2**53).any())
+    """Whether the column holds whole numbers that are too long for a float."""
+    largest = np.fmax.reduce(np.abs(numbers), initial=0)
+    return bool(largest >= 2**53 and not (np.floor(numbers) < numbers).any())
 
 
 class Columns:
@@ -143,24 +149,17 @@ class Columns:
             self._declared | (set() if use == "verbatim" else MISSING) | ({"?"} if use == "arm" else set())
         )
         texts = ["" if text.casefold() in missing else text for text in texts]
-        if use == "any" and any(texts) and all(_LIST.fullmatch(text) for text in texts if text):
-            lists = [
-                np.array(text[1:-1].replace(",", " ").split(), dtype=float) if text else None
-                for text in texts
-            ]
-            return pd.Series([lists[code] for code in codes], name=name, dtype=object)
-        if use in ("any", "time") and any(texts) and (dates := self._as_dates(name, texts)) is not None:
-            return pd.Series(dates[codes], name=name)
-        if use == "any" and (
-            all(map(_LONG_CODE.fullmatch, filter(None, texts))) or _are_text_or_labels(texts)
-        ):
-            use = "text"
-        if use == "text":  # line breaks and tabs may separate labels
-            cells = [cell if text else None for cell, text in zip(written, texts, strict=True)]
-            return pd.Series(np.array(cells, dtype=object)[codes], name=name, dtype=object)
+        cells = WrittenColumn(name, texts, codes, self._sheet, self._notes)
+        if use in ("any", "time") and (times := cells.as_times(self._dates)) is not None:
+            return times
+        if use == "text" or (use == "any" and _is_left_as_text(texts)):  # line breaks may separate labels
+            kept = [cell if text else None for cell, text in zip(written, texts, strict=True)]
+            return pd.Series(np.array(kept, dtype=object)[codes], name=name, dtype=object)
         if use not in ("identifier", "verbatim", "time"):
-            if (numbers := self._numbers(name, texts, codes, use)) is not None:
-                return self._series(numbers[codes], name)
+            is_proven = self._sheet.separator is None or bool(self._shown_marks[0])
+            numbers = cells.as_numbers(use, self._decimal, self._mark, is_mark_proven=is_proven)
+            if numbers is not None:
+                return self._series(numbers, name)
             texts = self._one_spelling(name, texts, np.bincount(codes))
         levels = sorted(set(texts) - {""}, key=lambda text: (text.casefold(), text))
         return pd.Series(
@@ -168,7 +167,9 @@ class Columns:
         )
 
     def _typed(self, column: Any, name: str, use: Use) -> pd.Series:
-        values = column.to_pandas()
+        values = as_series(column)
+        if pa.types.is_duration(column.type):
+            values = values.dt.total_seconds()
         if pa.types.is_nested(column.type):
             return values
         labels = self._sheet.labels.get(name, {})
@@ -240,86 +241,6 @@ class Columns:
         if not shown and not doubted and self._sheet.separator != ";":
             return "."
         return next(iter(shown)) if len(shown) == 1 else None
-
-    def _numbers(self, name: str, texts: list[str], codes: Array, use: Use) -> Array | None:
-        """Return a number for each distinct text, or None if the column holds labels."""
-        if use == "arm" and "none" in map(str.casefold, texts) and not (parse(texts, ".") == 0).any():
-            return None  # beside doses, "None" is the control
-        texts = ["" if t.casefold() in MISSING_NUMBER else t.replace("\N{MINUS SIGN}", "-") for t in texts]
-        bare = self._without_unit(name, texts)
-        present = np.array([bool(text) for text in bare])
-        counts = np.bincount(codes)
-        readings = {mark: parse(bare, mark) for mark in ([self._decimal] if self._decimal else NUMBER)}
-        unread = {mark: present & np.isnan(values) for mark, values in readings.items()}
-        complete = [mark for mark in readings if not unread[mark].any()]
-
-        def first(where: Array) -> str:
-            row = int(where[codes].argmax())
-            return f"{self._sheet.place(row)} holds {texts[codes[row]]!r}"
-
-        numeric = np.array([is_number(text) for text in bare])
-        padded = numeric & np.array([bool(LEADING_ZERO.match(text)) for text in texts])
-        if use != "number" and padded.any():
-            self._notes.append(
-                f"Column {name!r} was read as labels, since {first(padded)}, with a leading zero."
-            )
-            return None
-        if not complete:
-            if 2 * counts[numeric].sum() < counts[present].sum() and numeric.sum() <= _FEW_LEVELS:
-                return None
-            best = min(unread.values(), key=lambda where: counts[where].sum())
-            raise ValueError(
-                f"Column {name!r} holds numbers, but {first(best)} ({counts[best].sum()} such in all). "
-                "Correct it, give the value to --missing, or give the column to --categorical or --exclude."
-            )
-        differs = present & (readings[complete[0]] != readings[complete[-1]])
-        if differs.any() and (self._mark is None or self._looks_grouped(bare, differs, present)):
-            raise ValueError(
-                f"In column {name!r}, {first(differs)}, where the mark may stand for decimals or for "
-                "thousands. Give --decimal '.' or --decimal ','."
-            )
-        return readings[self._mark if self._mark in complete else complete[0]]
-
-    def _looks_grouped(self, texts: list[str], differs: Array, present: Array) -> bool:
-        """Decimals are written 68.250 beside 850.000, or 68.25 beside 850, but not 68.250 beside 850."""
-        marked = [
-            text for text, doubt in zip(texts, differs, strict=True) if doubt and str(self._mark) in text
-        ]
-        beside_whole = bool(marked) and (present & ~differs).any()
-        unproven = self._sheet.separator is not None and not self._shown_marks[0]
-        return bool(beside_whole and (unproven or any(text.endswith("0") for text in marked)))
-
-    def _without_unit(self, name: str, texts: list[str]) -> list[str]:
-        bare, units = split_units(texts)
-        n_bare = units.pop("", 0)
-        if units.total() <= max(_FEW_LEVELS, len(texts) / 2):
-            return texts
-        if len(units) > 1 or ("%" in units and n_bare > ("0" in texts)):  # 0.641 beside 75.5% may be either
-            raise ValueError(
-                f"Column {name!r} holds numbers with different units: "
-                f"{listing(units)}{', and none' if n_bare else ''}. Convert them to one, or give the column "
-                "to --categorical or --exclude."
-            )
-        self._notes.append(f"Column {name!r} was read as numbers, without the unit {listing(units)}.")
-        return bare
-
-    def _as_dates(self, name: str, texts: list[str]) -> Array | None:
-        try:
-            dates = read_dates(texts, self._dates)
-        except UnclearDates as doubt:
-            if len(texts) > _FEW_LEVELS and not any(map(is_number, texts)):
-                self._notes.append(
-                    f"Column {name!r} seems to hold dates, but was read as categories: {doubt}."
-                )
-            return None
-        except ValueError as error:
-            raise ValueError(f"Column {name!r} has {error}. Correct it, or give it to --missing.") from None
-        if dates is not None and dates.dtype.kind == "M" and (far := dates > _LAST_DATE).any():
-            self._notes.append(
-                f"In column {name!r}, {texts[far.argmax()]!r} was read as a date. If it means none, give "
-                "it to --missing."
-            )
-        return dates
 
     def _one_spelling(self, name: str, texts: list[str], counts: Array) -> list[str]:
         """Labels that differ only in case, or by a final full stop, take the commonest spelling."""

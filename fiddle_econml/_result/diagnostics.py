@@ -17,6 +17,7 @@ from fiddle_econml._utils.shards import Array
 
 BALANCED = 0.1  # the usual mark for a standardised difference
 _MAX_ROWS = 12
+_MAX_READINGS = 50
 _WORTH_TELLING = 0.15  # standard errors
 
 
@@ -54,7 +55,7 @@ class Diagnostics(ShownAsPage):
         The fraction of the interval's width that allows for that bias.
     n_covariates : int
     readings : dict
-        A line on how each raw column, such as a note or a time, was read.
+        A line on how each column was read that is not plain numbers, such as a category or a time.
     """
 
     overlap: pd.DataFrame
@@ -135,9 +136,13 @@ class Diagnostics(ShownAsPage):
 
     def _facts(self, compared: str | None = None, estimate: str = "the estimate") -> list[tuple[str, str]]:
         readings = list((self.readings or {}).items())
-        facts = [(f"Column {_shortened(name)!r}", f"read as {line}") for name, line in readings[:_MAX_ROWS]]
-        if len(readings) > _MAX_ROWS:
-            facts.append(("Other raw columns", f"{len(readings) - _MAX_ROWS}; see diagnostics().readings"))
+        facts = [
+            (f"Column {_shortened(name)!r}", f"read as {line}") for name, line in readings[:_MAX_READINGS]
+        ]
+        if len(readings) > _MAX_READINGS:
+            facts.append(
+                ("Other such columns", f"{len(readings) - _MAX_READINGS}; see diagnostics().readings")
+            )
         if self.n_factors:
             facts.append(("Latent factors", f"{self.n_factors}, drawn from all covariates"))
         for role, names in self.selected_features.items():

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fiddle_econml._data.covariates import with_blocks
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.kinds.expansion import expand_columns, join_blocks
 from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Schema, side_by_side
@@ -50,15 +50,13 @@ def read_table(
     encoder, plain = Encoder.fit(table, "X", every_level=not bounded)
     covariates = side_by_side([plain] if table.shape[1] else [], len(targets))
     schema = Schema("y", "T", list(range(arms.shape[1])), None, None, encoder, bounded=bounded)
-    if raw := encoder.raw_columns(table):
+    responses = None
+    if encoder.readers:
         outcomes = np.eye(n_classes)[targets[:, 0], 1:] if n_classes else targets
         values = np.hstack([outcomes, arms[:, 1:]])
         used = np.broadcast_to((weight > 0)[:, None], values.shape)
         responses = Responses(values, used, treatment=slice(outcomes.shape[1], None), compared=slice(0))
-        expansion = expand_columns(raw, covariates, responses, bounded=bounded)
-        encoder.drop_idle_readers()
-        schema.prominent = [schema.n_plain + k for k in expansion.prominent]
-        covariates = join_blocks(covariates, expansion.matrices, bounded)
+    covariates = with_blocks(schema, [table], covariates, responses)
     rows = Rows(targets[:, 0], arms.argmax(axis=1), weight, None)
     return encoder, Inputs(schema, rows, covariates, None, False, None, encoder.notes, shared={})
 

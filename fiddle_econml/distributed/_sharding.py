@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import ray
 from pyarrow import fs
 from scipy.sparse import issparse
 
 from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
+from fiddle_econml._data.cells.arrow import selected_schema, stored_index
 from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.table import as_table
-from fiddle_econml._io.parquet import ParquetTable, stored_index
+from fiddle_econml._io.parquet import ParquetTable
 from fiddle_econml._ray.cluster import require_everywhere
 from fiddle_econml._utils.checks import listing, nearest
 from fiddle_econml.distributed._dealing import owners, read_and_deal
@@ -141,7 +141,7 @@ class ParquetSource:
         _check_size(n, count)
         if isinstance(system, fs.LocalFileSystem):
             require_everywhere(pieces[0].path, "data")
-        schema = pa.schema([self.table.schema.field(name) for name in _flatten(self.columns)])
+        schema = selected_schema(self.table.schema, _flatten(self.columns))
         parts = [(piece, k) for piece in pieces for k, rows in enumerate(piece.group_rows) if rows]
         starts = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)])
         read = ray.remote(num_cpus=1, num_returns=count)(read_and_deal)

@@ -74,7 +74,7 @@ def train(
     The fitted estimator. Its `train_run_` says where each worker ran, its time, memory and
     traffic, and how many steps were recovered from a checkpoint.
     """
-    from fiddle_econml._data.kinds.guess import unexpanded_columns
+    from fiddle_econml._data.kinds.declared import unexpanded_columns
     from fiddle_econml._estimator.fitting import read_data
     from fiddle_econml.distributed._attempts import Needs, run_workers
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource

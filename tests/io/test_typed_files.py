@@ -20,6 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import feather, parquet
 
+from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._io import limits, unpack
 from tests.io.test_reading import BASE, N, read
 
@@ -58,14 +59,32 @@ def test_every_type_of_text_follows_the_rules_for_text(kind, texts, tmp_path_fac
         *(pa.array(HOURS).cast(kind) for kind in (pa.float16(), pa.float32())),
         pa.array(map(Decimal, HOURS), pa.decimal128(9, 2)),
         pa.array((1000 * HOURS).astype(int), pa.duration("ms")),
-        pa.array((1e9 * HOURS).astype(int), pa.time64("ns")),
-        pa.array((1000 * HOURS).astype(np.int32), pa.time32("ms")),
         pa.array(list(map(str, HOURS)), pa.string_view()),
     ],
     ids=lambda column: str(column.type),
 )
 def test_every_type_of_quantity_is_a_number(column, tmp_path):
     assert read(as_feather(tmp_path, x=column))[0]["W"].x.tolist() == HOURS.tolist()
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array((1e9 * HOURS).astype(int), pa.time64("ns")),
+        pa.array((1000 * HOURS).astype(np.int32), pa.time32("ms")),
+    ],
+    ids=lambda column: str(column.type),
+)
+def test_a_time_of_day_is_a_time_and_as_an_outcome_its_seconds(column, tmp_path):
+    arguments, _ = read(as_feather(tmp_path, x=column, y=column))
+    assert arguments["Y"].tolist() == HOURS.tolist()
+    assert seconds_of_the_day(arguments) == HOURS.tolist()
+
+
+def seconds_of_the_day(arguments):
+    encoder, plain = Encoder.fit(arguments["W"], "W", column_kinds={"x": "time"})
+    assert Encoder.fit(arguments["W"], "W")[0].kinds == encoder.kinds
+    return plain[:, 0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -93,11 +112,10 @@ def workbook(path, cells, **more):
 
 
 def test_durations_and_times_in_a_workbook(tmp_path):
-    for cells, seconds in (
-        ([datetime.timedelta(hours=h) for h in HOURS], 3600 * HOURS),
-        ([datetime.time(h, 30) for h in range(N)], 3600 * np.arange(N) + 1800),
-    ):
-        assert read(workbook(tmp_path / "a.xlsx", cells))[0]["W"].x.tolist() == pytest.approx(seconds)
+    durations = workbook(tmp_path / "a.xlsx", [datetime.timedelta(hours=h) for h in HOURS])
+    assert read(durations)[0]["W"].x.tolist() == pytest.approx(3600 * HOURS)
+    times = workbook(tmp_path / "b.xlsx", [datetime.time(h, 30) for h in range(N)])
+    assert seconds_of_the_day(read(times)[0]) == pytest.approx(3600 * np.arange(N) + 1800)
 
 
 def test_a_formula_whose_result_is_zero_was_calculated(tmp_path):

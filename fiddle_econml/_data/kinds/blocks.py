@@ -20,6 +20,9 @@ FEWEST_ROWS_TO_NAME = 5
 OWN_VARIANCE = 20
 """From this many columns on, a block's effects are random, with a variance of their own."""
 
+WELL_FILLED = 20
+"""Levels with so many rows on average can each be estimated, and gain little from the stems that they share."""
+
 _HASHED_AT_ONCE = 4096
 
 
@@ -81,6 +84,7 @@ class NumberBlock:
 
     part: str
     mean: float
+    path: tuple[str, ...] = ()  # the parts of its column that it comes from, such as a record's field
 
     @classmethod
     def fit(cls, part: str, values: Array) -> NumberBlock | None:
@@ -100,7 +104,7 @@ class NumberBlock:
         return np.where(np.isnan(values), self.mean, values)[:, None]
 
     def column_names(self, source: str) -> list[str]:
-        return [f"{source}: {self.part}"]
+        return [_title(source, self)]
 
     def term_names(self, source: str) -> list[str]:
         return self.column_names(source)
@@ -109,19 +113,25 @@ class NumberBlock:
 @stored
 @dataclass
 class IndicatorBlock:
-    """An indicator of each level that occurs in two rows or more. Any other level has none."""
+    """An indicator of each level. Any level that is new has none."""
 
     part: str
     keys: Array  # sorted
     one_per_row: bool  # true of stores and hours, and false of a patient's diagnoses
     texts: list[str] | None = None  # of keys that are hashes; empty for a level that is too rare to name
+    path: tuple[str, ...] = ()
 
     @classmethod
     def fit(cls, part: str, found: Occurrences, limit: int | None) -> IndicatorBlock | None:
-        """Keep the `limit` most frequent levels. Return None if no level tells some rows from others."""
+        """Keep the `limit` most frequent levels that repeat. Return None if none tells some rows from others.
+
+        Without a limit, a unit that has one row gets a level too, if enough others repeat to show how far
+        units differ. Its effect cannot be told from noise, but it confounds as theirs do.
+        """
         counts = count_across_workers(pd.Series(found.keys).value_counts(sort=False))
         n_levels = len(counts)
-        counts = most_frequent(counts[counts > 1], limit)
+        if limit is not None or not found.one_per_row or np.count_nonzero(counts > 1) < OWN_VARIANCE:
+            counts = most_frequent(counts[counts > 1], limit)
         if counts.empty or (found.one_per_row and n_levels == 1):
             return None
         keys = counts.index.to_numpy(dtype=np.int64)
@@ -147,22 +157,20 @@ class IndicatorBlock:
 
     def column_names(self, source: str) -> list[str]:
         if self.texts is not None:
+            origin = _origin(source, self)
             return [
-                f'{source}: "{text}"' if text else f"{source}: rare {self.part} {number}"
+                f'{origin}: "{text}"' if text else f"{origin}: rare {self.part} {number}"
                 for number, text in enumerate(self.texts, 1)
             ]
         show = _SHOW_KEY.get(self.part, str)
-        title = self._title(source)
+        title = _title(source, self)
         return [f"{title}={show(key)}" for key in self.keys.tolist()]
 
     def term_names(self, source: str) -> list[str]:
         """Levels that exclude each other are reported together, as a category's are."""
         if self.one_per_row:
-            return [self._title(source)] * self.width
+            return [_title(source, self)] * self.width
         return self.column_names(source)
-
-    def _title(self, source: str) -> str:
-        return source if self.part in ("level", "value") else f"{source}: {self.part}"
 
 
 @stored
@@ -173,6 +181,7 @@ class WordBlock:
     part: str
     words: list[str]
     idf: Array | None = None
+    path: tuple[str, ...] = ()
 
     @property
     def width(self) -> int:
@@ -194,10 +203,25 @@ class WordBlock:
         return [name + suffix for name in self.term_names(source)]
 
     def term_names(self, source: str) -> list[str]:
-        return [f'{source}: "{word}"' for word in self.words]
+        return [f'{_origin(source, self)}: "{word}"' for word in self.words]
 
 
 Block: TypeAlias = NumberBlock | IndicatorBlock | WordBlock
+
+
+def is_exclusive(block: Block) -> bool:
+    """Whether it holds levels of which a row has one at most."""
+    return isinstance(block, IndicatorBlock) and block.one_per_row
+
+
+def _origin(source: str, block: Block) -> str:
+    return ": ".join([source, *block.path])
+
+
+def _title(source: str, block: Block) -> str:
+    origin = _origin(source, block)
+    return origin if block.part in ("level", "value", "own value") else f"{origin}: {block.part}"
+
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _SHOW_KEY: dict[str, Callable[[int], str]] = {

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block, IndicatorBlock, NumberBlock, WordBlock
-from fiddle_econml._data.kinds.integers import FEWEST_LEVELS
+from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block, is_exclusive
+from fiddle_econml._data.kinds.integers import FEWEST_LEVELS, has_numbered_levels
+from fiddle_econml._data.kinds.reach import Reach
 from fiddle_econml._data.kinds.reader import Reader
-from fiddle_econml._data.kinds.relevance import (
-    Relevance,
-    Responses,
-    less_level_means,
-    levels_fix_the_treatment,
-    pilot_residuals,
-    relevance_of_levels,
-    relevance_of_overlapping,
-)
+from fiddle_econml._data.kinds.relevance import Responses, pilot_residuals
+from fiddle_econml._data.kinds.screen import Screen, Test
 from fiddle_econml._utils.matrix import Covariates, as_dense, beside
 from fiddle_econml._utils.shards import Array, row_blocks, row_count
 
-_LEVEL = 0.01  # of a block's test. A needless block costs time and a little width; a missed one is bias.
 _BOUNDED_COLUMNS = 2000  # of a block for other learners, as for a category
 _BOUNDED_CELLS = 2**27
 _MOST_PROMINENT = 15  # fewer than any wide block has
@@ -37,6 +31,14 @@ class Expansion:
     matrices: list[Covariates] = field(default_factory=list)
     prominent: list[int] = field(default_factory=list)  # the blocks' columns that stand out on their own
     notes: list[str] = field(default_factory=list)
+    reaches: list[Reach] = field(default_factory=list)  # of each column's blocks
+
+
+@dataclass
+class _Kept:
+    block: Block
+    matrix: Covariates
+    z2: Array  # how far each of its columns stands out
 
 
 def expand_columns(
@@ -49,51 +51,61 @@ def expand_columns(
 ) -> Expansion:
     """Set each reader's blocks, and return them at these rows. `plain` holds the ordinary covariates.
 
-    Quantities and a few labels are always kept. Any other block must pass its test; see `relevance`. Without
-    `responses` there is no test, and levels are left out. `bounded` blocks are narrow enough to be dense.
+    Quantities and a few labels are always kept, and any other block must pass its test. Without `responses`
+    there is no test, and only words and labels are added. `bounded` blocks are narrow enough to be dense.
     """
     if not columns:
         return Expansion()
     limit = bounded_width(row_count(plain)) if bounded else None
-    # Whole numbers are encoded only as they are tested, since a wide table has many and keeps next to none.
-    encoded: dict[int, list[Covariates]] = {}
-    for k, (reader, column) in enumerate(columns):
+    for reader, column in columns:
         reader.blocks = [block for block in reader.propose(column, limit) if not _has_few_numbers(block)]
-        if not all(map(_are_numbered_levels, reader.blocks)):
-            encoded[k] = reader.encode(column)
+    tests = [[Test.of(reader, block) for block in reader.blocks] for reader, _ in columns]
+    # Whole numbers are encoded only as they are tested, since a wide table has many and keeps next to none.
+    encoded = {
+        k: reader.encode(column) for k, (reader, column) in enumerate(columns) if Test.NONE in tests[k]
+    }
 
-    untested = [
-        as_dense(matrix)
-        for k, matrices in encoded.items()
-        for block, matrix in zip(columns[k][0].blocks, matrices, strict=True)
-        if not _needs_a_test(block)
-    ]
-    tested = [block for reader, _ in columns for block in reader.blocks if _needs_a_test(block)]
     screen = None
-    if responses is not None and tested:
+    n_tests = Counter(test for own in tests for test in own if test is not Test.NONE)
+    if responses is not None and n_tests:
+        untested = [
+            as_dense(matrix)
+            for k, matrices in encoded.items()
+            for test, matrix in zip(tests[k], matrices, strict=True)
+            if test is Test.NONE
+        ]
         residuals = pilot_residuals(beside([plain, *untested]) if untested else plain, responses)
-        screen = _Screen(responses, residuals, sum(map(_are_numbered_levels, tested)), clustered)
+        screen = Screen(responses, residuals, n_tests, clustered)
 
-    expansion = Expansion()
-    scores: list[Array] = []
+    kept: list[list[_Kept]] = []
+    reaches = []
     for k, (reader, column) in enumerate(columns):
         matrices = encoded.pop(k) if k in encoded else reader.encode(column)
-        proposed = reader.blocks
-        reader.blocks = []
-        for block, matrix in zip(proposed, matrices, strict=True):
-            z2: Array | None = np.zeros(block.width)
-            if _needs_a_test(block) and screen is not None:
-                z2 = screen.admit(block, matrix, column.name)
-            elif _needs_a_test(block) and _is_exclusive(block):
-                z2 = None
+        kept.append([])
+        reaches.append(Reach.of(reader, column))
+        for block, matrix, test in zip(reader.blocks, matrices, tests[k], strict=True):
+            z2 = screen.admit(block, matrix, test, column.name) if screen else _unscreened(block, test)
             if z2 is not None:
-                reader.blocks.append(block)
-                expansion.matrices.append(matrix)
-                scores.append(z2)
-    if screen is not None and scores:
-        expansion.prominent = _prominent(np.concatenate(scores))
-    expansion.notes = [] if screen is None else list(screen.notes.values())
-    return expansion
+                kept[k].append(_Kept(block, matrix, z2))
+            if z2 is not None or test is not Test.TENTATIVE:
+                reaches[k].add(block, matrix, is_kept=z2 is not None, limit=limit)
+
+    pooled = {id(block) for block in screen.codes_that_pass_together()} if screen else set()
+    for (reader, column), own in zip(columns, kept, strict=True):
+        for block in (block for block in reader.blocks if id(block) in pooled):
+            [matrix] = replace(reader, blocks=[block]).encode(column)
+            own.append(_Kept(block, matrix, np.zeros(block.width)))
+        reader.blocks = [one.block for one in own]
+
+    every = [one for own in kept for one in own]
+    prominent = _prominent(np.concatenate([one.z2 for one in every])) if screen and every else []
+    notes = list(screen.notes.values()) if screen else []
+    return Expansion([one.matrix for one in every], prominent, notes, reaches)
+
+
+def _unscreened(block: Block, test: Test) -> Array | None:
+    is_kept = test is Test.NONE or (test is Test.OWN and not is_exclusive(block))
+    return np.zeros(block.width) if is_kept else None
 
 
 def bounded_width(n_rows: int) -> int:
@@ -126,63 +138,8 @@ def _sparse_beside(parts: list[Covariates]) -> Covariates:
     return sparse.csr_array((entries, columns, starts), shape=(n_rows, sum(part.shape[1] for part in parts)))
 
 
-@dataclass
-class _Screen:
-    """Tests blocks in turn. Levels that pass are taken out of the residuals before the next test."""
-
-    responses: Responses
-    residuals: Array
-    n_numbered: int  # the columns of whole numbers, which share one level of significance
-    clustered: bool
-    notes: dict[object, str] = field(default_factory=dict)  # by column
-
-    def admit(self, block: Block, matrix: Covariates, source: object) -> Array | None:
-        """Return None if the block is left out, and otherwise how far each of its columns stands out."""
-        if not _is_exclusive(block):
-            relevance = relevance_of_overlapping(matrix, self.residuals)
-            if relevance.pvalue >= _LEVEL:
-                return None
-            is_weighted = isinstance(block, WordBlock) and block.idf is not None  # the same words again
-            return np.zeros(block.width) if is_weighted else relevance.column_z2
-
-        assert isinstance(block, IndicatorBlock)
-        is_numbered = _are_numbered_levels(block)
-        relevance = relevance_of_levels(matrix, self.residuals, block.keys if is_numbered else None)
-        if relevance.pvalue >= (_LEVEL / self.n_numbered if is_numbered else _LEVEL):
-            return None
-        if levels_fix_the_treatment(matrix, self.responses):
-            self._note_fixed_treatment(block, relevance, source)
-            return None
-        self.residuals = less_level_means(matrix, self.residuals)
-        return np.zeros(block.width)
-
-    def _note_fixed_treatment(self, block: Block, relevance: Relevance, source: object) -> None:
-        if self.clustered or relevance.outcome_pvalue >= _LEVEL:
-            return
-        self.notes.setdefault(
-            source,
-            f"Rows with the same {block.term_names(str(source))[0]!r} all have the same treatment, and "
-            "their outcomes are alike too. Its levels cannot be adjusted for, and the interval is too "
-            "narrow unless you pass them as groups.",
-        )
-
-
-def _is_exclusive(block: Block) -> bool:
-    return isinstance(block, IndicatorBlock) and block.one_per_row
-
-
-def _are_numbered_levels(block: Block) -> bool:
-    return block.part == "level"
-
-
 def _has_few_numbers(block: Block) -> bool:
-    return _are_numbered_levels(block) and block.width < FEWEST_LEVELS
-
-
-def _needs_a_test(block: Block) -> bool:
-    if isinstance(block, NumberBlock):
-        return False
-    return _is_exclusive(block) or block.width >= OWN_VARIANCE
+    return has_numbered_levels(block) and block.width < FEWEST_LEVELS
 
 
 def _prominent(z2: Array) -> list[int]:

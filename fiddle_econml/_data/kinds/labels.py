@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._data.cells.numbers import Amounts
+from fiddle_econml._data.cells.vectors import CONTAINERS
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, Occurrences
 from fiddle_econml._data.kinds.reader import (
     Parts,
@@ -20,13 +21,12 @@ from fiddle_econml._data.kinds.reader import (
     common_values,
     label_of,
     rare_values,
+    with_records_as_text,
 )
-from fiddle_econml._data.table import CONTAINERS
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.shards import Array
 
 _SEPARATORS = (";", "|", ",", "\t", "\n", "\uff1b", "\uff0c", "\u3001", "/", "+", " ")
-_NUMBER_WITH_COMMAS = re.compile(r"\W{0,2}(\d+(,\d+)?|\d{1,3}(,\d{3})+)(\.\d+)?\W{0,2}")
 _SEVERAL = 0.1  # of the distinct values must hold the separator
 _RECURRING_CODES = 0.3  # of all labels must occur in another value too, if they have no spaces
 _RECURRING_PHRASES = 0.9  # and so many if they have, since the clauses of prose seldom recur
@@ -84,10 +84,10 @@ def joined_containers(column: pd.Series, separator: str) -> pd.Series:
 
 
 def hashable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with every list, tuple or set as text, so that pandas can hash and group its rows."""
+    """Return the table with every list, set or dict as text, so that pandas can hash and group its rows."""
     frame = frame.copy(deep=False)
     for j in np.flatnonzero((frame.dtypes == object).to_numpy()):  # noqa: E721
-        frame.isetitem(int(j), joined_containers(frame.iloc[:, j], ";").array)
+        frame.isetitem(int(j), joined_containers(with_records_as_text(frame.iloc[:, j]), ";").array)
     return frame
 
 
@@ -139,9 +139,8 @@ def find_separator(texts: Sequence[str], declared: bool = False) -> str | None:
 
 def _has_another_meaning(separator: str, texts: Sequence[str]) -> bool:
     """A comma may be part of a number, a slash part of a key, and a space part of a sentence."""
-    if separator == "," and all(map(_NUMBER_WITH_COMMAS.fullmatch, texts)):
-        are_triples = all(re.fullmatch(r"\d{3}(,\d{3})+", text) for text in texts)
-        return not (are_triples and any(text.count(",") > 1 for text in texts))
+    if separator == "," and (amounts := Amounts.of(texts)).numeric.all():
+        return not amounts.are_lists
     if separator == " ":
         return any(character.isalpha() for text in texts for character in text)
     return separator in "/+" and len({text.count(separator) for text in texts}) == 1

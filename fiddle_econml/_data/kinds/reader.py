@@ -8,16 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._data.cells.records import record_text
+from fiddle_econml._data.cells.words import is_missing_value
 from fiddle_econml._data.kinds.blocks import Block, IndicatorBlock, NumberBlock, Occurrences
 from fiddle_econml._data.table import as_numbers
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Covariates
-from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.shards import Array, total, workers
 
-KINDS = ("number", "category", "text", "time", "labels", "identifier")
+KINDS = ("number", "category", "text", "time", "labels", "parts", "identifier")
 MAX_CELL_CHARACTERS = 1_000_000
 OTHER_VALUE = "(any other)"
 """Stands for every value of a text or a list that is too rare to be a category."""
+
+_MOST_EXAMPLES = 20
+_EXAMPLE_CHARACTERS = 40
+_UNCOUNTED = ("hour", "weekday", "month", "leading digits", "remainder by 7")
 
 Parts = dict[str, Array | Occurrences]
 """A column's parts by name. An array is a quantity, with NaN where it is missing."""
@@ -33,6 +39,7 @@ class Reader:
 
     blocks: list[Block] = field(default_factory=list, kw_only=True)
     changes_plain: ClassVar[bool] = True
+    is_quantity: ClassVar[bool] = False  # so its number stands for every row, whichever blocks are kept
 
     @property
     def kind(self) -> str:
@@ -46,18 +53,20 @@ class Reader:
 
     def propose(self, column: pd.Series, limit: int | None) -> list[Block]:
         """Return every block that varies in these rows, each with at most `limit` columns."""
-        blocks: list[Block | None] = []
-        for name, values in self.parts(column).items():
-            if isinstance(values, Occurrences):
-                blocks.append(IndicatorBlock.fit(name.removesuffix(" levels"), values, limit))
-            else:
-                blocks.append(NumberBlock.fit(name, values))
-        return [block for block in blocks if block is not None]
+        return fit_blocks(self.parts(column), limit)
 
     def encode(self, column: pd.Series) -> list[Covariates]:
         """Return a (rows, width) matrix for each of the `blocks`."""
         parts: dict[str, Any] = self.parts(column) if self.blocks else {}
         return [block.encode(parts[part_name(block)]) for block in self.blocks]
+
+    def is_tentative(self, block: Block) -> bool:
+        """Whether the block is one of many guesses at what the column is made of, most of which are wrong."""
+        return False
+
+    def settled(self) -> Reader | None:
+        """Return what to keep now that the blocks are chosen, or None if the column needs no reader."""
+        return self if self.blocks or self.changes_plain else None
 
     def describe(self) -> str:
         """Say in a line how the column was read; an empty one if there is nothing to tell."""
@@ -65,10 +74,23 @@ class Reader:
 
     def _listed_parts(self) -> str:
         """Such as "length, 4,210 words and 96 pairs"."""
-        names = list(dict.fromkeys(map(_described, self.blocks)))
-        if len(names) < 2:
-            return "".join(names)
-        return f"{', '.join(names[:-1])} and {names[-1]}"
+        return in_a_sentence(list(dict.fromkeys(map(_described, self.blocks))))
+
+
+def fit_blocks(parts: Parts, limit: int | None) -> list[Block]:
+    blocks: list[Block | None] = []
+    for name, values in parts.items():
+        if isinstance(values, Occurrences):
+            blocks.append(IndicatorBlock.fit(name.removesuffix(" levels"), values, limit))
+        else:
+            blocks.append(NumberBlock.fit(name, values))
+    return [block for block in blocks if block is not None]
+
+
+def in_a_sentence(names: list[str]) -> str:
+    if len(names) < 2:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def part_name(block: Block) -> str:
@@ -77,7 +99,7 @@ def part_name(block: Block) -> str:
 
 
 def _described(block: Block) -> str:
-    if isinstance(block, NumberBlock) or block.part in ("hour", "weekday", "month"):
+    if isinstance(block, NumberBlock) or block.part.partition(" (")[0] in _UNCOUNTED:
         return block.part.partition(" (")[0]
     if not isinstance(block, IndicatorBlock):
         return f"{block.width:,} {block.part}"
@@ -86,14 +108,20 @@ def _described(block: Block) -> str:
 
 
 def as_texts(column: pd.Series) -> Array:
-    """Return each cell as a string, which is empty if the cell is missing."""
+    """Return each cell as a string, which is empty if the cell is missing. A dict becomes JSON."""
     if isinstance(column.dtype, pd.StringDtype):
         check_cell_size(column.name, column.str.len().fillna(0).max())
         return column.to_numpy(dtype=object, na_value="")
-    codes, values = pd.factorize(column)
+    codes, values = pd.factorize(with_records_as_text(column))
     texts = np.array([*map(label_of, values), ""], dtype=object)
     check_cell_size(column.name, max(map(len, texts)))
     return texts[codes]
+
+
+def with_records_as_text(column: pd.Series) -> pd.Series:
+    if column.dtype != object or not any(isinstance(cell, dict) for cell in column):
+        return column
+    return column.map(lambda cell: record_text(cell) if isinstance(cell, dict) else cell).astype(object)
 
 
 def label_of(value: Any) -> str:
@@ -109,6 +137,19 @@ def check_cell_size(name: object, longest: int) -> None:
             f"Column {name!r} has a cell of over {MAX_CELL_CHARACTERS:,} characters, which is the limit. "
             "Shorten such cells, or leave the column out."
         )
+
+
+def unread_cells(texts: Array, values: Array) -> Array:
+    """Which texts gave no value, though they are no word for a missing one."""
+    is_unread = np.isnan(values)
+    is_unread[is_unread] = [not is_missing_value(text) for text in texts[is_unread]]
+    return is_unread
+
+
+def first_examples(texts: Array) -> list[str]:
+    """Return a few of all workers' texts, shortened for a message."""
+    own = sorted({text[:_EXAMPLE_CHARACTERS] for text in texts})[:_MOST_EXAMPLES]
+    return sorted({text for examples in workers().gather(own) for text in examples})[:_MOST_EXAMPLES]
 
 
 def constant_column(column: pd.Series) -> pd.Series:

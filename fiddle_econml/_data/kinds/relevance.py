@@ -48,6 +48,7 @@ class Relevance:
     pvalue: float  # of the strongest of the tests, times their number
     outcome_pvalue: float  # of the outcome's alone
     column_z2: Array  # each column's largest squared score over the responses
+    diffuse_z: float  # standard normal if it has many small effects on no response
 
 
 def pilot_residuals(X: Covariates, responses: Responses) -> Array:
@@ -93,10 +94,12 @@ def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | No
     """Test indicators that exclude each other, whose scores are therefore independent.
 
     If the levels are `numbers`, a smooth curve and a few steps in them are taken out of the scores first. The
-    selected terms can fit those, so the levels count only for what they add.
+    selected terms can fit those, so the levels count only for what they add. A level of one row is no evidence.
     """
     powers = np.hstack([residuals, residuals**2, residuals**4, residuals != 0, residuals * residuals[:, :1]])
-    sums, squares, fourths, sizes, products = np.split(total(block.T @ powers), 5, axis=1)
+    level_sums = total(block.T @ np.column_stack([powers, np.ones(len(powers))]))
+    repeats = level_sums[:, -1] > 1
+    sums, squares, fourths, sizes, products = np.split(level_sums[repeats, :-1], 5, axis=1)
     inverse_lengths = reciprocal(np.sqrt(sizes))
     z = sums * inverse_lengths
     noise = squares * inverse_lengths**2
@@ -105,7 +108,7 @@ def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | No
     variances = 2 * ((squares**2 - fourths) * inverse_lengths**4).sum(axis=0)
     if numbers is not None:
         for k, n_levels in enumerate(np.count_nonzero(sizes, axis=0)):
-            z[:, k], n_fitted = _beyond_the_number(z[:, k], np.sqrt(sizes[:, k]), numbers)
+            z[:, k], n_fitted = _beyond_the_number(z[:, k], np.sqrt(sizes[:, k]), numbers[repeats])
             fraction_left = max(1 - n_fitted / max(n_levels, 1), 0)
             means[k] *= fraction_left
             variances[k] *= fraction_left
@@ -147,7 +150,8 @@ def less_level_means(block: Covariates, residuals: Array) -> Array:
 
 def levels_fix_the_treatment(block: Covariates, responses: Responses) -> bool:
     """Whether rows of one level all have the same treatment, so that none can be compared within it."""
-    used = responses.used[:, responses.compared] & (block.sum(axis=1) > 0)[:, None]
+    repeats = total(block.sum(axis=0)) > 1
+    used = responses.used[:, responses.compared] & (block @ repeats.astype(float) > 0)[:, None]
     treatment = responses.values[:, responses.compared] * used
     sums, sizes, squares = totals(
         block.T @ treatment, block.T @ used.astype(float), np.sum(treatment**2, axis=0)
@@ -178,8 +182,12 @@ def _relevance(z: Array, noise: Array, means: Array, variances: Array, joint_z2:
     single = len(z2) * stats.chi2.sf(z2.max(axis=0), 1)
     joint = stats.chi2.sf(joint_z2, 1)
     pvalues = np.concatenate([diffuse, single, joint])
+    normal_scores = stats.norm.isf(np.clip(diffuse[testable], 1e-12, 1 - 1e-12))
     return Relevance(
-        float(len(pvalues) * pvalues.min()), float(2 * min(diffuse[0], single[0])), z2.max(axis=1)
+        pvalue=float(len(pvalues) * pvalues.min()),
+        outcome_pvalue=float(2 * min(diffuse[0], single[0])),
+        column_z2=z2.max(axis=1),
+        diffuse_z=float(normal_scores.sum() / np.sqrt(max(len(normal_scores), 1))),
     )
 
 

@@ -1,9 +1,7 @@
-"""Numbers as people write them: with either decimal mark, thousands marks and units."""
+"""The quick way to read many columns of bare numbers at once. Anything else is left to `_data.cells`."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,16 +10,6 @@ import pyarrow.compute as pc
 
 from fiddle_econml._utils.shards import Array
 
-_GROUPING = {".": ", '", ",": ". '"}
-NUMBER = {
-    mark: re.compile(
-        rf"[-+]?((([1-9]\d{{0,2}}([{between}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf(inity)?)",
-        re.IGNORECASE | re.ASCII,
-    )
-    for mark, between in _GROUPING.items()
-}
-LEADING_ZERO = re.compile(r"0\d")
-_WITH_UNIT = re.compile(r"([-+]?)([$£€¥] ?)?([-+]?[\d.,]*\d(?:[ ']\d{3}[\d.,]*)*)( ?[^\d\s.,+-][^\d]{0,11})?")
 _ONLY_MARK = {  # byte translations after which Arrow parses just the numbers with that mark
     ".": None,
     ",": bytes.maketrans(b",.", b"._"),
@@ -30,31 +18,8 @@ _ONLY_MARK = {  # byte translations after which Arrow parses just the numbers wi
 _ABSENT = pa.array(["", "NA", "."])
 
 
-def is_number(text: str) -> bool:
-    return any(number.fullmatch(text) for number in NUMBER.values())
-
-
-def parse(texts: Sequence[str], mark: str) -> Array:
-    table = str.maketrans(mark, ".", _GROUPING[mark])
-    matches = NUMBER[mark].fullmatch
-    return np.array([float(text.translate(table)) if matches(text) else np.nan for text in texts])
-
-
-def split_units(texts: Sequence[str]) -> tuple[list[str], Counter[str]]:
-    """Return the texts without their units, and how many numbers have each unit, or none."""
-    bare = []
-    units = Counter[str]()
-    for text in texts:
-        owed = text.startswith("(") and text.endswith(")")  # as accountants write a negative amount
-        if (match := _WITH_UNIT.fullmatch(text[1:-1] if owed else text)) and (match[2] or not owed):
-            units[f"{match[2] or ''}{match[4] or ''}".strip()] += 1
-            text = ("-" if owed else "") + match[1] + match[3]
-        bare.append(text)
-    return bare, units
-
-
 def plain_numbers(columns: Sequence[pa.ChunkedArray], mark: str | None) -> Array | None:
-    """The quick way, for many columns of text at once: return (columns, rows) numbers.
+    """Return (columns, rows) numbers.
 
     None if any cell needs a closer look, as do words, leading zeros and marks that may stand for thousands.
     """

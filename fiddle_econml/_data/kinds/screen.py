@@ -1,0 +1,136 @@
+"""Decide which blocks bear on a study, one after another; `relevance` has the tests."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from fiddle_econml._data.kinds.blocks import (
+    OWN_VARIANCE,
+    Block,
+    IndicatorBlock,
+    NumberBlock,
+    WordBlock,
+    is_exclusive,
+)
+from fiddle_econml._data.kinds.integers import has_numbered_levels
+from fiddle_econml._data.kinds.reader import Reader
+from fiddle_econml._data.kinds.relevance import (
+    Relevance,
+    Responses,
+    less_level_means,
+    levels_fix_the_treatment,
+    relevance_of_levels,
+    relevance_of_overlapping,
+)
+from fiddle_econml._data.kinds.trends import follows_the_order, less_trend, trend_basis, trend_pvalue
+from fiddle_econml._utils.matrix import Covariates
+from fiddle_econml._utils.shards import Array
+
+_LEVEL = 0.01  # of a block's test. A needless block costs time and a little width; a missed one is bias.
+_POOLED_Z = 3.0
+_LARGEST_Z = 3.0  # of one column, so that a single one cannot carry the others
+_FEWEST_POOLED = 3
+
+
+class Test(Enum):
+    """A block's test. All the blocks of codes share one level of significance, and so do all tentative ones."""
+
+    NONE = "none"
+    OWN = "own"
+    CODES = "codes"
+    TENTATIVE = "tentative"
+
+    @classmethod
+    def of(cls, reader: Reader, block: Block) -> Test:
+        """Quantities and a few labels are always kept."""
+        if reader.is_tentative(block):
+            return cls.TENTATIVE
+        if block.part == "level":
+            return cls.CODES
+        return cls.OWN if is_exclusive(block) or block.width >= OWN_VARIANCE else cls.NONE
+
+
+@dataclass
+class Screen:
+    """Tests blocks in turn. Levels and trends that pass are taken out of the residuals before the next test."""
+
+    responses: Responses
+    residuals: Array
+    n_tests: Counter[Test]
+    clustered: bool
+    notes: dict[object, str] = field(default_factory=dict)  # by column
+    weak_codes: list[tuple[Block, float]] = field(default_factory=list)  # that failed alone, with their z
+    _row_orders: set[object] = field(
+        default_factory=set
+    )  # columns that only number the rows of a sorted file
+
+    def admit(self, block: Block, matrix: Covariates, test: Test, source: object) -> Array | None:
+        """Return None if the block is left out, and otherwise how far each of its columns stands out."""
+        if test is Test.NONE:
+            return np.zeros(block.width)
+        if test is Test.TENTATIVE and source in self._row_orders:
+            return None
+        level = _LEVEL if test is Test.OWN else _LEVEL / self.n_tests[test]
+        if isinstance(block, NumberBlock):
+            return np.zeros(1) if self._admits_number(matrix[:, 0], level, source) else None
+        if isinstance(block, IndicatorBlock) and block.one_per_row:
+            return np.zeros(block.width) if self._admits_levels(block, matrix, level, test, source) else None
+        relevance = relevance_of_overlapping(matrix, self.residuals)
+        if relevance.pvalue >= level:
+            return None
+        is_weighted = isinstance(block, WordBlock) and block.idf is not None  # the same words again
+        return np.zeros(block.width) if is_weighted else relevance.column_z2
+
+    def codes_that_pass_together(self) -> list[Block]:
+        """Among many codes that all matter, each is drowned by the others. So their z are pooled (Stouffer)."""
+        z = np.clip([z for _, z in self.weak_codes], -_LARGEST_Z, _LARGEST_Z)
+        if len(z) < _FEWEST_POOLED or z.sum() / np.sqrt(len(z)) < _POOLED_Z:
+            return []
+        return [block for block, _ in self.weak_codes]
+
+    def _admits_number(self, values: Array, level: float, source: object) -> bool:
+        basis = trend_basis(values)
+        if follows_the_order(values, self.responses):
+            self._row_orders.add(source)
+            self.notes[source] = (
+                f"The numbers in column {source!r} all but give away the treatment or the outcome, as a key does "
+                "in a sorted file. They were left out. If they are a measurement, give them a column of their own."
+            )
+            return False
+        if trend_pvalue(basis, self.residuals) >= level:
+            return False
+        self.residuals = less_trend(basis, self.residuals)
+        return True
+
+    def _admits_levels(
+        self, block: IndicatorBlock, matrix: Covariates, level: float, test: Test, source: object
+    ) -> bool:
+        relevance = relevance_of_levels(
+            matrix, self.residuals, block.keys if has_numbered_levels(block) else None
+        )
+        is_weak_code = test is Test.CODES and relevance.pvalue >= level
+        if relevance.pvalue >= level and not (is_weak_code and self.n_tests[test] >= _FEWEST_POOLED):
+            return False
+        if levels_fix_the_treatment(matrix, self.responses):
+            if not is_weak_code:
+                self._note_fixed_treatment(block, relevance, source)
+            return False
+        if is_weak_code:
+            self.weak_codes.append((block, relevance.diffuse_z))
+            return False
+        self.residuals = less_level_means(matrix, self.residuals)
+        return True
+
+    def _note_fixed_treatment(self, block: Block, relevance: Relevance, source: object) -> None:
+        if self.clustered or relevance.outcome_pvalue >= _LEVEL:
+            return
+        self.notes.setdefault(
+            source,
+            f"Rows with the same {block.term_names(str(source))[0]!r} all have the same treatment, and "
+            "their outcomes are alike too. Its levels cannot be adjusted for, and the interval is too "
+            "narrow unless you pass them as groups.",
+        )
