@@ -76,7 +76,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
             else _USES.get(role, "number")
         )
         arguments[role] = columns.read(header.names.index(name), use)
-    given = [column for role, column in arguments.items() if role[0] in "TZ"]
+    given = [arguments[role] for role in roles if role != "Y"]
     keep = _complete_rows(arguments["Y"], given, sheet, options, notes)
     for letter, names in (("T", doses), ("Z", instruments)):
         if len(names) > 1:
@@ -150,7 +150,9 @@ def _complete_rows(
             raise ValueError(f"{problem}, so there is nothing to estimate.")
         if not options.drop_missing:
             first = sheet.place(int(keep.argmin()))
-            can_weight = given[0].notna().all() and not options.dose and not options.instrument
+            can_weight = (
+                all(column.notna().all() for column in given) and not options.dose and not options.instrument
+            )
             other = ", or --missing-outcome weight to weight for them" if can_weight else ""
             raise ValueError(
                 f"{problem}, the first on {first}. Give --drop-missing to leave them out{other}."
@@ -291,10 +293,16 @@ def _outcome(Y: pd.Series, event: list[str] | None, notes: list[str]) -> tuple[p
         return _as_labels(Y) if binary else Y, binary
     Y = _as_labels(Y)
     labels = Y.cat.categories.tolist()
+    if event is not None and len(labels) > 2:
+        chosen = _find(event, Y, "--event")
+        others = [label for label in labels if label != chosen]
+        notes.append(f"The event is {chosen!r}, against all other values of {Y.name!r}: {listing(others)}.")
+        events = pd.Categorical.from_codes(Y.eq(chosen).astype(int), [f"not {chosen}", chosen])
+        return pd.Series(events, Y.index, name=Y.name), True
     if len(labels) != 2:
         raise ValueError(
-            f"The outcome {Y.name!r} must be numbers or two labels, and --event needs two values. "
-            f"It has {len(labels)}: {listing(labels)}."
+            f"The outcome {Y.name!r} must be numbers or two labels; or give --event to pick one label of "
+            f"several. It has {len(labels)}: {listing(labels)}."
         )
     chosen = labels[1] if event is None else _find(event, Y, "--event")
     answers = [_TRUTH.get(label_key(label)) for label in labels]

@@ -84,7 +84,7 @@ def parser() -> argparse.ArgumentParser:
         "--kinds",
         action="append",
         metavar="A=text,B=category",
-        help="overrule how covariates are read: number, category, text, time, labels or identifier",
+        help="overrule how covariates are read: number, category, text, time, labels, parts or identifier",
     )
     add("--instrument", metavar="COLS", help="they move the treatment, and the outcome only through that")
     add("--weights", metavar="COL", help="sampling weights")
@@ -112,7 +112,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--control", metavar="LABEL", help="default: 0, No, control, placebo, or else the first in order")
     add("--treated", metavar="LABEL", help="the arm that heads the JSON; of two, the other is the control")
-    add("--event", metavar="LABEL", help="the value of a two-valued outcome that counts as 1")
+    add("--event", metavar="LABEL", help="the value of the outcome that counts as 1")
     add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
     add("--cv", type=int, default=1, metavar="N", help="folds for cross-fitting (default: 1, none)")
     add("--seed", type=int, default=0, metavar="N")
@@ -127,7 +127,11 @@ def parser() -> argparse.ArgumentParser:
     )
 
     add = command.add_argument_group("reading").add_argument
-    add("--drop-missing", action="store_true", help="leave out rows that lack the outcome or treatment")
+    add(
+        "--drop-missing",
+        action="store_true",
+        help="leave out rows that lack an outcome, treatment, weight or group",
+    )
     add("--missing", action="append", metavar="A,B", help="further values that mean missing")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file leaves it open")
     add(

@@ -31,7 +31,7 @@ from fiddle_econml._dowhy.graphs import (
     instrument_concern,
 )
 from fiddle_econml._dowhy.on_ray import check_options, fit_with
-from fiddle_econml._dowhy.refuters import FirstInstruments
+from fiddle_econml._dowhy.refuters import FirstInstruments, coded_floats, without_noise
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._nuisances.learners import gives_classes
@@ -74,6 +74,7 @@ class FiddleEstimator(Delegation, Bootstrap):
     _instrument: str | list[str] | None = None
     _modifiers_as_controls: tuple[str, ...] = ()  # in a design that has one effect for all
     _first_instruments: FirstInstruments | None = None  # in a refuter's copy
+    _first_codes: pd.DataFrame | None = None  # likewise, the covariates that noise must not change
 
     def __init__(self, identified_estimand: Any, **method_params: Any) -> None:
         nested = (method_params.get("init_params") or {}) | (method_params.get("fit_params") or {})
@@ -123,8 +124,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         # DoWhy passes the constructor's fit_params once more.
         repeated = (vars(self).get("_configured", set()) | _BASE_OPTIONS) - set(_PER_ROW)
         self._configure({k: v for k, v in fit_params.items() if k not in repeated}, "fit_params")
-        if self._first_instruments is not None:
-            data = self._first_instruments.mended(data)
+        data = self._mended(data)
         self._read_estimand(data, effect_modifier_names)
         if self._is_refit:
             self._adapt_to_refuter(data)
@@ -162,6 +162,11 @@ class FiddleEstimator(Delegation, Bootstrap):
             self.fiddle._fitted.warnings.insert(0, concern)
             warn(concern)
         return self
+
+    def _mended(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Undo what a refuter should not have done to the data that it hands over."""
+        data = data if self._first_instruments is None else self._first_instruments.mended(data)
+        return data if self._first_codes is None else without_noise(data, self._first_codes)
 
     def _unfitted(self) -> FIDDLE:
         """A placebo's instruments are of the kinds that were declared for the real ones."""
@@ -246,8 +251,7 @@ class FiddleEstimator(Delegation, Bootstrap):
             raise ValueError(
                 "There is no fitted estimator to reuse. Call estimate_effect once with fit_estimator=True."
             )
-        if data is not None and self._first_instruments is not None:
-            data = self._first_instruments.mended(data)
+        data = None if data is None else self._mended(data)
         if data is not None and data is not self._data and not data.equals(self._data):
             if absent := [name for name in (self._outcome, *self._treatments) if name not in data.columns]:
                 raise ValueError(
@@ -324,6 +328,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         bare = self._for_other_rows()
         if "fiddle" in vars(self):
             bare._already_warned = [message[:20] for message in self.fiddle._fitted.warnings]
+            bare._first_codes = self._data[coded_floats(self)]
         bare._is_refit = True
         if self._instruments and "_data" in vars(self):
             values = self._data[self._instruments]

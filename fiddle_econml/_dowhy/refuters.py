@@ -15,7 +15,7 @@ _ALIGNED = "placebos_are_aligned"
 
 
 def check_refuter(estimator: Any, call: dict[str, Any]) -> None:
-    """Raise an error for a `call` of `CausalModel.refute_estimate` that would fail inside DoWhy."""
+    """Prepare for a `call` of `refute_estimate`, or raise an error if it would fail inside DoWhy."""
     data = estimator._data
     options = call["kwargs"]
     if call["method_name"] == "placebo_treatment_refuter":
@@ -30,6 +30,10 @@ def check_refuter(estimator: Any, call: dict[str, Any]) -> None:
                 "With an instrument, DoWhy's placebo needs an index of single, distinct labels. Build the "
                 "model on data.reset_index(drop=True)."
             )
+    flipped = data[[*estimator._treatments, estimator._outcome]]
+    has_booleans = any(map(pd.api.types.is_bool_dtype, flipped.dtypes))
+    if call["method_name"] == "add_unobserved_common_cause" and has_booleans:
+        _let_dowhy_flip_booleans()
     if call["method_name"] == "bootstrap_refuter" and options.get("required_variables", True) is True:
         estimand = call["estimand"]
         changed = [
@@ -41,6 +45,11 @@ def check_refuter(estimator: Any, call: dict[str, Any]) -> None:
             raise ValueError(
                 f"DoWhy's bootstrap cannot add its noise to the categories {listing(categories)}. Pass "
                 "required_variables=False to refute_estimate, or a list of the other columns."
+            )
+        if not data.index.is_unique and (codes := coded_floats(estimator)):
+            raise ValueError(
+                f"DoWhy's bootstrap would add noise to the codes in {listing(codes)}. Store them as "
+                "integers, or build the model on data.reset_index(drop=True)."
             )
 
 
@@ -57,7 +66,7 @@ class FirstInstruments:
     def mended(self, data: pd.DataFrame) -> pd.DataFrame:
         if not self.values.index.is_unique:
             return data
-        return self._without_noise(self._with_placebos_aligned(data))
+        return without_noise(self._with_placebos_aligned(data), self.values[self.labelled])
 
     def _with_placebos_aligned(self, data: pd.DataFrame) -> pd.DataFrame:
         """The placebo joins its shuffled instruments by the labels 0, 1, ..., whatever the data's are."""
@@ -75,9 +84,50 @@ class FirstInstruments:
             {name: self.dtypes[source] for name, source in sources.items() if name in aligned}
         )
 
-    def _without_noise(self, data: pd.DataFrame) -> pd.DataFrame:
-        """The bootstrap adds noise to any float. An instrument's labels would become another instrument."""
-        noisy = [name for name in self.labelled if not data[name].isin(self.values[name]).all()]
-        if not noisy or not data.index.isin(self.values.index).all():
-            return data
-        return data.assign(**{name: self.values[name].loc[data.index].to_numpy() for name in noisy})
+
+def without_noise(data: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
+    """The bootstrap adds noise to any float.
+
+    Put back the `first` values of those that are labels or times.
+    """
+    noisy = [name for name in first if name in data and not data[name].isin(first[name]).all()]
+    if not noisy or not first.index.is_unique or not data.index.isin(first.index).all():
+        return data
+    return data.assign(**{name: first[name].loc[data.index].to_numpy() for name in noisy})
+
+
+def coded_floats(estimator: Any) -> list[str]:
+    """The covariates of a fitted estimator that are stored as floats, but were read as codes or as times."""
+    data = estimator._data
+    kinds = estimator.fiddle.column_kinds_
+    coded = [name for name in data if kinds.get(str(name)) in ("category", "time")]
+    return [name for name in coded if data[name].dtype.kind == "f"]
+
+
+def _let_dowhy_flip_booleans() -> None:
+    """DoWhy writes 1 - x into a boolean column, which pandas 3 refuses, and then makes it boolean again.
+
+    So its function is handed whole numbers in that column. What it returns is what it does under pandas 2.
+    """
+    from dowhy.causal_refuters import add_unobserved_common_cause as module
+
+    confound = module._include_confounders_effect
+    if getattr(confound, "flips_booleans", False):
+        return
+
+    def with_whole_numbers(
+        data: pd.DataFrame,
+        new_data: pd.DataFrame,
+        on_t: str,
+        treatment: list[str],
+        kappa_t: float,
+        on_y: str,
+        outcome: list[str],
+        kappa_y: float,
+    ) -> pd.DataFrame:
+        flags = [name for name in (*treatment, *outcome) if pd.api.types.is_bool_dtype(new_data[name])]
+        new_data = new_data.astype(dict.fromkeys(flags, np.int64)) if flags else new_data
+        return confound(data, new_data, on_t, treatment, kappa_t, on_y, outcome, kappa_y)
+
+    vars(with_whole_numbers)["flips_booleans"] = True
+    module._include_confounders_effect = with_whole_numbers

@@ -102,7 +102,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         The arms, control first. "auto" follows a categorical's own order, and otherwise sorts.
     column_kinds : dict or None, default=None
         Overrules the guess of how a column of X, W or Z is read, as in `{"note": "text", "zip": "category"}`.
-        The kinds are "number", "category", "text", "time", "labels" and "identifier".
+        The kinds are "number", "category", "text", "time", "labels", "parts" and "identifier".
     device : str, default="auto"
         The torch device for FAST-NN; "auto" is CUDA if present.
     use_ray : bool, default=False

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
+import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -19,6 +19,9 @@ from pyarrow import fs, parquet
 from fiddle_econml._data.cells.arrow import stored_index
 from fiddle_econml._utils.checks import listing
 
+_T = TypeVar("_T")
+_PAUSES = (0.5, 2.0, 5.0)  # seconds, before each further try at a storage that failed
+_DAMAGE = re.compile(r"thrift|corrupt|compress|parquet|page|end of stream|invalid|checksum", re.IGNORECASE)
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}  # their folders also hold rows that were deleted
 _MARKERS = re.compile(r"_(SUCCESS|started.*|committed.*|(common_)?metadata)|.*\.crc|\.DS_Store|.*_\$folder\$")
@@ -45,7 +48,7 @@ class Piece:
     group_rows: list[int]
     schema: pa.Schema
     keys: dict[str, Any]  # the values in its folders' names
-    n_values: int  # more than its cells, if it has lists
+    n_values: dict[str, int]  # of each column that holds lists or structs, and so more values than rows
 
 
 @dataclass
@@ -59,9 +62,7 @@ class ParquetTable:
     def open(cls, location: str | os.PathLike[str]) -> ParquetTable:
         """Read only the files' footers. A file counts by its contents, whatever it is called."""
         system, root = locate(location)
-        with _reading(os.fspath(location)):
-            top = system.get_file_info(root)
-            found = [top] if top.is_file else system.get_file_info(fs.FileSelector(root, recursive=True))
+        found = _read(os.fspath(location), lambda: _listed(system, root))
         places = {info.path: PurePosixPath(info.path[len(root) :].lstrip("/")) for info in found}
         for kind in {_LOGS[part] for place in places.values() for part in place.parts if part in _LOGS}:
             raise ValueError(
@@ -82,9 +83,15 @@ class ParquetTable:
     def n_rows(self) -> int:
         return sum(sum(piece.group_rows) for piece in self.pieces)
 
-    @property
-    def n_cells(self) -> int:
-        return max(self.n_rows * len(self.schema), sum(piece.n_values for piece in self.pieces))
+    def n_cells(self, names: Collection[str]) -> int:
+        """Count the values of these columns. Each place of an embedding is one."""
+        wanted = set(names)
+        return self.n_rows * len(wanted) + sum(
+            max(count - sum(piece.group_rows), 0)
+            for piece in self.pieces
+            for name, count in piece.n_values.items()
+            if name in wanted
+        )
 
     def notes(self) -> list[str]:
         notes = []
@@ -110,11 +117,15 @@ def read_piece(
     groups = range(len(piece.group_rows)) if groups is None else groups
     own = set(piece.schema.names)
     n_rows = sum(piece.group_rows[k] for k in groups)
-    with _reading(piece.path), system.open_input_file(piece.path) as file:
-        wanted = [name for name in schema.names if name in own]
-        table = parquet.ParquetFile(file).read_row_groups(groups, None if len(wanted) == len(own) else wanted)
+    wanted = [name for name in schema.names if name in own]
+
+    def read() -> pa.Table:
+        with system.open_input_file(piece.path) as file:
+            table = parquet.ParquetFile(file).read_row_groups(
+                groups, None if len(wanted) == len(own) else wanted
+            )
         if len(table) != n_rows:
-            raise OSError("it changed while it was read")
+            raise ValueError(f"{piece.path} has changed while it was being read. Try again.")
         stored = dict(zip(table.column_names, table.columns, strict=True))
         columns = []
         for name, kind in zip(schema.names, schema.types, strict=True):
@@ -124,35 +135,77 @@ def read_piece(
                     pa.nulls(n_rows, kind) if column.null_count == n_rows else column.cast(kind, safe=False)
                 )
             columns.append(column)
-    return pa.Table.from_arrays(columns, schema=schema)
+        return pa.Table.from_arrays(columns, schema=schema)
+
+    return _read(piece.path, read)
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{name} cannot be read as Parquet ({error}).") from None
+def _read(name: str, read: Callable[[], _T]) -> _T:
+    """A bad file is a ValueError. A storage that fails is tried again, and in the end is an OSError."""
+    pauses = list(_PAUSES)
+    while True:
+        try:
+            return read()
+        except (pa.ArrowException, OSError) as error:
+            if not _is_the_storages(error, name):
+                raise ValueError(f"{name} cannot be read as Parquet ({error}).") from None
+            if not pauses:
+                raise OSError(
+                    f"The storage failed each time that {name} was read ({error}). Try again later."
+                ) from None
+        time.sleep(pauses.pop(0))
+
+
+def _is_the_storages(error: Exception, name: str) -> bool:
+    """Arrow raises an OSError for a damaged file too, but with no error number, and says what is damaged."""
+    if not isinstance(error, OSError) or isinstance(
+        error, FileNotFoundError | PermissionError | NotADirectoryError
+    ):
+        return False
+    message = re.sub(r"'[^']*'", "", str(error).replace(name, ""))  # a file's own name may say anything
+    return error.errno is not None or not _DAMAGE.search(message)
+
+
+def _listed(system: fs.FileSystem, root: str) -> list[fs.FileInfo]:
+    top = system.get_file_info(root)
+    return [top] if top.is_file else system.get_file_info(fs.FileSelector(root, recursive=True))
 
 
 def _piece(system: fs.FileSystem, info: fs.FileInfo, place: PurePosixPath) -> Piece | None:
     if any(part.startswith(("_", ".")) and "=" not in part for part in place.parts):
         return None
-    with _reading(info.path), system.open_input_file(info.path) as file:
-        if place.parts and file.read(4) != b"PAR1" and place.suffix not in (".parquet", ".pq"):
-            return None
-        opened = parquet.ParquetFile(file)
-        footer = opened.metadata
-        schema = opened.schema_arrow
+
+    def read_footer() -> tuple[Any, pa.Schema] | None:
+        with system.open_input_file(info.path) as file:
+            if place.parts and file.read(4) != b"PAR1" and place.suffix not in (".parquet", ".pq"):
+                return None
+            opened = parquet.ParquetFile(file)
+            return opened.metadata, opened.schema_arrow
+
+    if (found := _read(info.path, read_footer)) is None:
+        return None
+    footer, schema = found
     if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
         raise ValueError(f"{info.path} has several columns named {listing(repeated)}. Rename them.")
     pairs = (part.split("=", 1) for part in place.parts[:-1] if "=" in part)
     keys = {unquote(key): None if text == _NO_VALUE else unquote(text) for key, text in pairs}
     rows = [footer.row_group(k).num_rows for k in range(footer.num_row_groups)]
-    values = sum(rows) * footer.num_columns
-    for j in (j for j in range(footer.num_columns) if footer.schema.column(j).max_repetition_level):
-        values += sum(footer.row_group(k).column(j).num_values - count for k, count in enumerate(rows))
-    return Piece(info.path, (info.size, info.mtime_ns), rows, schema, keys, values)
+    return Piece(info.path, (info.size, info.mtime_ns), rows, schema, keys, _nested_values(footer, schema))
+
+
+def _nested_values(footer: Any, schema: pa.Schema) -> dict[str, int]:
+    nested = [
+        field.name
+        for field in schema
+        if field.type.num_fields or isinstance(field.type, pa.BaseExtensionType)
+    ]
+    counts = dict.fromkeys(nested, 0)
+    for j in range(footer.num_columns if nested else 0):
+        path = footer.schema.column(j).path
+        if owners := [name for name in nested if path.startswith(f"{name}.")]:
+            groups = map(footer.row_group, range(footer.num_row_groups))
+            counts[max(owners, key=len)] += sum(group.column(j).num_values for group in groups)
+    return counts
 
 
 def _unified(pieces: list[Piece]) -> pa.Schema:

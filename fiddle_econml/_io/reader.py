@@ -41,7 +41,7 @@ def _read(path: Path, original: Path, request: Request) -> Sheet:
             start = file.read(512)
     if path.is_dir() or start.startswith(b"PAR1"):
         source = ParquetTable.open(path)
-        check_size(n_cells=source.n_cells)
+        check_size(n_cells=source.n_cells(source.schema.names))
         request.notes += source.notes()
         return Sheet.of(source.read(), path.name)
     if start.startswith((b"ARROW1", b"FEA1")):

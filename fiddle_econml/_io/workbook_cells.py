@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import io
+import posixpath
 import re
+import string
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 _Grid = list[list[Any]]
 _FORMULA_OR_ERROR = re.compile(rb'<(\w+:)?f[ >]| t="e"')
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c\b[^>]*? r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
+_WORKBOOK = "xl/workbook.xml"
+_LINKS = "xl/_rels/workbook.xml.rels"
 _MAX_CELLS = 10**8  # calamine holds a sheet as a full rectangle, and refuses a larger one
 
 
@@ -22,7 +26,7 @@ def check_extent(path: Path, wanted: str | None) -> None:
         places = _FILLED_CELL.findall(page) if wanted in (None, name) else []
         last_row = max(places, key=lambda place: int(place[1]), default=(b"A", b"1"))
         last_column = max(places, key=lambda place: (len(place[0]), place[0]), default=last_row)
-        width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(last_column[0])))
+        width = _column_number(last_column[0])
         if width * int(last_row[1]) > _MAX_CELLS:
             far = " and ".join(dict.fromkeys(b"".join(place).decode() for place in (last_column, last_row)))
             raise ValueError(
@@ -40,29 +44,22 @@ def restore_errors_and_find_formulas(path: Path, name: str, grid: _Grid) -> dict
     """
     if not zipfile.is_zipfile(path):
         _restore_old_errors(path, name, grid)
-    if not _FORMULA_OR_ERROR.search(dict(_pages(path)).get(name, b"")):
+    page = dict(_pages(path)).get(name, b"")
+    if not _FORMULA_OR_ERROR.search(page):
         return {}
-    import openpyxl
 
     results: dict[int, dict[int, Any]] = defaultdict(dict)
-    for data_only in (True, False):
-        with (
-            path.open("rb") as file,
-            closing(openpyxl.load_workbook(file, read_only=True, data_only=data_only)) as book,
-        ):
-            book[name].reset_dimensions()  # some programs record a wrong size
-            for cell in (
-                cell for row in book[name].iter_rows() for cell in row if cell.data_type in ("e", "f")
-            ):
-                row = cell.row - 1
-                j = cell.column - 1
-                inside = row < len(grid) and j < len(grid[row])
-                if cell.data_type == "f":
-                    results[j][cell.row] = grid[row][j] if inside else ""
-                elif inside:
-                    grid[row][j] = cell.value
+    for row, j, cell in _cells(page):
+        if row >= len(grid) or j >= len(grid[row]):
+            if cell.find("{*}f") is not None:
+                results[j][row + 1] = ""
+            continue
+        if cell.get("t") == "e":
+            grid[row][j] = cell.findtext("{*}v") or "#ERROR"
+        if cell.find("{*}f") is not None:
+            results[j][row + 1] = grid[row][j]
     with zipfile.ZipFile(path) as archive:
-        pending = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+        pending = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(_WORKBOOK))
     stand_ins = (
         {"", 0} if pending and all(set(rows.values()) <= {"", 0} for rows in results.values()) else {""}
     )
@@ -83,16 +80,37 @@ def _restore_old_errors(path: Path, name: str, grid: _Grid) -> None:
                     row[j] = xlrd.error_text_from_code.get(page.cell_value(k, j), "#ERROR")
 
 
+def _cells(page: bytes) -> Iterator[tuple[int, int, ElementTree.Element]]:
+    """Yield each cell's row and column, from zero. One that does not say where it is follows the last."""
+    row = -1
+    for _, element in ElementTree.iterparse(io.BytesIO(page)):
+        if element.tag.rpartition("}")[2] != "row":
+            continue
+        row = int(element.get("r", row + 2)) - 1
+        column = -1
+        for cell in element.iterfind("{*}c"):
+            letters = cell.get("r", "").rstrip(string.digits)
+            column = _column_number(letters.encode()) - 1 if letters else column + 1
+            yield row, column, cell
+        element.clear()
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, and AA is 27."""
+    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
+
+
 def _pages(path: Path) -> Iterator[tuple[str, bytes]]:
     """Yield the name and XML of each sheet of an xlsx file."""
     if not zipfile.is_zipfile(path):
         return
-    from openpyxl.reader.workbook import WorkbookParser
-
     with zipfile.ZipFile(path) as archive:
-        if "xl/workbook.xml" in archive.namelist():
-            parser = WorkbookParser(archive, "xl/workbook.xml", keep_links=False)
-            parser.parse()
-            for sheet, link in parser.find_sheets():
-                if link.target in archive.namelist():
-                    yield sheet.name, archive.read(link.target)
+        members = set(archive.namelist())
+        if not {_WORKBOOK, _LINKS} <= members:
+            return
+        links = ElementTree.fromstring(archive.read(_LINKS))
+        targets = {link.get("Id"): posixpath.join("/xl", link.get("Target", "")) for link in links}
+        for sheet in ElementTree.fromstring(archive.read(_WORKBOOK)).iterfind(".//{*}sheet"):
+            link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+            if (member := posixpath.normpath(targets.get(link, "")).lstrip("/")) in members:
+                yield sheet.get("name", ""), archive.read(member)

@@ -42,7 +42,8 @@ class WrittenColumn:
             return seconds[self.codes]
         if use != "number" and amounts.padded.any():
             self.notes.append(
-                f"Column {self.name!r} was read as labels, since {self._first(amounts.padded)}, with a leading zero."
+                f"Column {self.name!r} was read as labels, since {self._first(amounts.padded)}, with a "
+                "leading zero."
             )
             return None
         if use == "any" and self._has_parts(amounts):
@@ -59,8 +60,8 @@ class WrittenColumn:
             may_be_grouped = mark is None or amounts.seem_grouped(mark)
             if may_be_grouped or (not is_mark_proven and amounts.marked_beside_whole(str(mark))):
                 raise ValueError(
-                    f"In column {self.name!r}, {self._first(differs)}, where the mark may stand for decimals or "
-                    "for thousands. Give --decimal '.' or --decimal ','."
+                    f"In column {self.name!r}, {self._first(differs)}, where the mark may stand for decimals "
+                    "or for thousands. Give --decimal '.' or --decimal ','."
                 )
         return readings[mark if mark in complete else complete[0]][self.codes]
 
@@ -80,12 +81,13 @@ class WrittenColumn:
         impossible = times.impossible & ~np.array([is_zero_date(text) for text in self.texts])
         if impossible.any() and (guess.are_dates or not guess.notation.has_short_years):
             raise ValueError(
-                f"Column {self.name!r} has an impossible date, {self.texts[impossible.argmax()]!r}. Correct it, or "
-                "give it to --missing."
+                f"Column {self.name!r} has an impossible date, {self.texts[impossible.argmax()]!r}. Correct "
+                "it, or give it to --missing."
             )
         if guess.are_dates and guess.unclear and len(self.texts) > FEW_NUMBERS:
             self.notes.append(
-                f"In column {self.name!r}, the order of day and month is not clear. Give --dates dmy or --dates mdy."
+                f"In column {self.name!r}, the order of day and month is not clear. Give --dates dmy or "
+                "--dates mdy."
             )
         if not guess.are_dates or guess.unclear:
             return None
@@ -148,8 +150,9 @@ class WrittenColumn:
             return
         fewest = min(unread, key=lambda where: counts[where].sum())
         raise ValueError(
-            f"Column {self.name!r} holds numbers, but {self._first(fewest)} ({counts[fewest].sum()} such in all). "
-            "Correct it, give the value to --missing, or give the column to --categorical or --exclude."
+            f"Column {self.name!r} holds numbers, but {self._first(fewest)} ({counts[fewest].sum()} such in "
+            "all). Correct it, give the value to --missing, or give the column to --categorical or "
+            "--exclude."
         )
 
     def _first(self, where: Array) -> str:

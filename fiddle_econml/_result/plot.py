@@ -235,7 +235,7 @@ def _effects(axes: Axes, findings: Findings) -> None:
         bounds.min() - 2 * np.ptp(bounds) <= null <= bounds.max() + 2 * np.ptp(bounds)
     ):
         axes.axvline(null, color=GREY, linestyle=":")
-    labels = [findings.label(replace(e, T0=_cut(e.T0), T1=_cut(e.T1))) for e in effects]
+    labels = [shortened(findings.label(replace(e, T0=_cut(e.T0), T1=_cut(e.T1))), 80) for e in effects]
     axes.set_yticks(range(len(effects)), labels, parse_math=False)
     axes.margins(x=0.25)
     axes.set(
@@ -255,5 +255,6 @@ def _cut(label: object) -> object:
 
 
 def shortened(label: object, limit: int = 26) -> str:
-    text = str(tidy(label))
+    """A control character becomes a space, since an SVG file cannot hold one."""
+    text = "".join(character if character.isprintable() else " " for character in str(tidy(label)))
     return text if len(text) <= limit else text[: limit - 1] + "…"

@@ -25,9 +25,6 @@ def read_and_deal(
 ) -> Any:
     """Return each worker's rows of some files' row groups, whose first row is the table's row `start`."""
     tables = [read_piece(system, piece, schema, [k]) for piece, k in row_groups]
-    for table, (piece, k) in zip(tables, row_groups, strict=True):
-        if len(table) != piece.group_rows[k]:
-            raise ValueError(f"{piece.path} has changed while it was being read. Try again.")
     table = pa.concat_tables(tables, promote_options="permissive")
     owner = owners(start, start + len(table), count)
     parts = [table.filter(pa.array(owner == rank)) for rank in range(count)]

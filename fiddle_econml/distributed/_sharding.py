@@ -130,8 +130,12 @@ class ParquetSource:
         return self.table.n_rows
 
     @property
+    def schema(self) -> Any:
+        return selected_schema(self.table.schema, _flatten(self.columns))
+
+    @property
     def n_cells(self) -> int:
-        return self.n_rows * len(_flatten(self.columns))
+        return self.table.n_cells(_flatten(self.columns))
 
     def shards(self, count: int) -> list[list[Any]]:
         """Return each worker's blocks. Tasks read them now, since the workers may leave no CPU free."""
@@ -141,7 +145,7 @@ class ParquetSource:
         _check_size(n, count)
         if isinstance(system, fs.LocalFileSystem):
             require_everywhere(pieces[0].path, "data")
-        schema = selected_schema(self.table.schema, _flatten(self.columns))
+        schema = self.schema
         parts = [(piece, k) for piece in pieces for k, rows in enumerate(piece.group_rows) if rows]
         starts = np.cumsum([0, *(piece.group_rows[k] for piece, k in parts)])
         read = ray.remote(num_cpus=1, num_returns=count)(read_and_deal)

@@ -205,3 +205,20 @@ def test_large_input_is_sent_to_ray(run, tmp_path, monkeypatch):
     TABLE.to_parquet(tmp_path / "a.parquet")
     monkeypatch.setattr(limits, "MAX_CELLS", 1000)
     assert "distributed.train" in run(None, name="a.parquet")
+
+
+def test_rows_that_lack_a_cluster_or_a_weight_can_be_dropped(run):
+    table = TABLE.assign(
+        site=(TABLE.index // 4).where(TABLE.index > 2), size=TABLE.index.where(TABLE.index != 9)
+    )
+    options = "--groups", "site", "--weights", "size"
+    assert "4 of 200 rows lack 'size' or 'site'" in run(csv(table), *options)
+    dropped = run(csv(table), *options, "--drop-missing")
+    assert dropped["estimate"] == run(csv(table.dropna()), *options)["estimate"]
+
+
+@pytest.mark.parametrize(("values", "event"), [(["alive", "dead", "lost"], "dead"), ([0, 1, 2], "1")])
+def test_the_event_may_be_one_label_of_several(run, values, event):
+    state = np.digitize(TABLE.weight_gain, TABLE.weight_gain.quantile([0.4, 0.8]))
+    found = run(csv(TABLE.assign(weight_gain=np.array(values)[state])), "--event", event)
+    assert found["estimate"] == run(csv(TABLE.assign(weight_gain=1 * (state == 1))))["estimate"]

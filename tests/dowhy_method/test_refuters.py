@@ -9,6 +9,7 @@ from dowhy import CausalModel
 from sklearn.linear_model import LinearRegression
 
 from fiddle_econml import FiddleWarning
+from tests.kinds.hidden import study_of
 from tests.support import linear_models
 
 N = 3000
@@ -161,3 +162,44 @@ def test_an_instrument_that_is_valid_only_given_a_covariate():
     assert placebo.new_effect == pytest.approx(0, abs=0.5)
     with pytest.warns(FiddleWarning, match="'z' is no instrument given 'age'"):
         model.estimate_effect(estimand, "iv.fiddle", method_params=options | {"common_causes": "age"})
+
+
+def estimate_of(data, **method_params):
+    model = CausalModel(
+        data, "t", "y", common_causes=list(data.drop(columns=["t", "y"])), effect_modifiers=[]
+    )
+    estimand = model.identify_effect(optimize_backdoor=True)
+    return model, estimand, model.estimate_effect(estimand, "backdoor.fiddle", method_params=method_params)
+
+
+def test_the_bootstrap_adds_no_noise_to_codes_that_are_floats():
+    rng = np.random.default_rng(0)
+    store = rng.integers(100, size=N)
+    study = study_of(store.astype(float), rng.normal(size=100)[store], rng)
+    data = study.X.assign(t=study.T, y=study.Y)
+    model, estimand, estimate = estimate_of(data)
+    refutation = model.refute_estimate(
+        estimand, estimate, "bootstrap_refuter", num_simulations=2, random_state=0
+    )
+    assert refutation.new_effect == pytest.approx(estimate.value, abs=0.25)
+    model, estimand, estimate = estimate_of(data.set_axis(data.index // 2))
+    with pytest.raises(ValueError, match="noise to the codes in 'raw'"):
+        model.refute_estimate(estimand, estimate, "bootstrap_refuter")
+
+
+@pytest.mark.parametrize("on_outcome", ["linear", "binary_flip"])
+def test_an_unobserved_cause_can_flip_booleans(on_outcome):
+    """Flipping a tenth of the treatments takes about a fifth off the effect, or more with the outcomes."""
+    data = pd.DataFrame({"t": DATA.arm == 1, "y": DATA.y_arm, "age": DATA.age, "x": DATA.x})
+    is_binary = on_outcome == "binary_flip"
+    model, estimand, estimate = estimate_of(data.assign(y=data.y > 1) if is_binary else data)
+    refutation = model.refute_estimate(
+        estimand,
+        estimate,
+        "add_unobserved_common_cause",
+        confounders_effect_on_treatment="binary_flip",
+        confounders_effect_on_outcome=on_outcome,
+        effect_strength_on_treatment=0.1,
+        effect_strength_on_outcome=0.01,
+    )
+    assert 0.4 < refutation.new_effect / estimate.value < 0.95

@@ -1,4 +1,5 @@
 import io
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ from econml.utilities import Summary
 from sklearn.dummy import DummyClassifier
 
 from fiddle_econml import FIDDLE, FiddleWarning, datasets
-from tests.support import linear
+from tests.support import linear, simulate
 
 
 def test_diagnostics_match_their_definitions(study, fitted):
@@ -156,3 +157,13 @@ def test_the_sensitivity_summary_holds_the_bounds(fitted):
     outer, inner = (fitted.sensitivity_interval(c_y=0.1, interval_type=kind) for kind in ("ci", "theta"))
     assert bounds == pytest.approx([outer[0], inner[0], fitted.ate(), inner[1], outer[1]])
     assert values[1] == pytest.approx(fitted.robustness_value())
+
+
+def test_a_control_character_leaves_a_picture_well_formed(tmp_path):
+    study = simulate(300)
+    T = pd.Series(np.where(study.T, "b\x01", "a\x0b"), name="t\x02")
+    W = study.covariates.add_suffix("\x1b")
+    estimator = linear().fit(pd.Series(np.asarray(study.Y), name="y\x00"), T, W=W)
+    estimator.plot().savefig(tmp_path / "a.svg")
+    estimator.plot_sensitivity().savefig(tmp_path / "b.svg")
+    assert [ElementTree.parse(path).getroot().tag[-3:] for path in tmp_path.iterdir()] == ["svg"] * 2

@@ -93,3 +93,11 @@ def test_an_unsafe_nuisance_is_refused_and_the_old_file_survives(study, tmp_path
     with pytest.raises(TypeError, match=r"cannot be stored safely.*halve"):
         estimator.fit(study.Y, study.T, W=study.W).save(tmp_path / "model")
     assert (tmp_path / "model").read_text() == "old"
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_that_is_saved_over_keeps_its_permissions(fitted, tmp_path, mode):
+    (tmp_path / "model").touch()
+    (tmp_path / "model").chmod(mode)
+    fitted.save(tmp_path / "model")
+    assert (tmp_path / "model").stat().st_mode & 0o777 == mode

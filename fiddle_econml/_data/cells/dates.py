@@ -103,11 +103,11 @@ class DateGuess:
 
 
 def guess_dates(texts: Sequence[str], order: str | None = None) -> DateGuess | None:
-    """Return None unless nearly all of these distinct `texts` have the shape of dates or times.
+    """Return None unless nearly all of the distinct `texts` have the shape of dates or times.
 
     `order`, "dmy" or "mdy", settles what the numbers leave open.
     """
-    texts = [text for text in texts if not is_missing_value(text)]
+    texts = [text for text in dict.fromkeys(texts) if not is_missing_value(text)]
     wordless = [text for text in texts if any(map(str.isdigit, text[:LONGEST_VALUE]))]
     if len(texts) - len(wordless) <= min(_FEW_WORDS, len(wordless) - 1):
         texts = wordless

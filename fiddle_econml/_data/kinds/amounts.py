@@ -37,6 +37,10 @@ class NumberTextReader(IntegerReader):
     def kind(self) -> str:
         return "category" if self.as_category else super().kind
 
+    @property
+    def regroups_plain(self) -> bool:
+        return self.as_category and self.has_levels
+
     def numbers(self, column: pd.Series) -> Array:
         """A text that is no number, or that has another unit, gives NaN."""
         codes, texts = pd.factorize(as_texts(column))
@@ -115,8 +119,8 @@ def guess_numbers(
     if amounts.seem_grouped("."):
         taken = "thousands" if reader.mark == "," else "decimals"
         notes.append(
-            f"In column {column.name!r}, a full stop may stand for decimals or for thousands, and was read as "
-            f"{taken}. If that is wrong, convert the column to numbers."
+            f"In column {column.name!r}, a full stop may stand for decimals or for thousands, and was read "
+            f"as {taken}. If that is wrong, convert the column to numbers."
         )
     return reader
 

@@ -21,7 +21,7 @@ OWN_VARIANCE = 20
 """From this many columns on, a block's effects are random, with a variance of their own."""
 
 WELL_FILLED = 20
-"""Levels with so many rows on average can each be estimated, and gain little from the stems that they share."""
+"""Levels with so many rows on average can each be estimated, and gain little from their shared stems."""
 
 _HASHED_AT_ONCE = 4096
 

@@ -66,7 +66,7 @@ def expand_columns(
     }
 
     screen = None
-    n_tests = Counter(test for own in tests for test in own if test is not Test.NONE)
+    n_tests = Counter[Test](test for own in tests for test in own if test is not Test.NONE)
     if responses is not None and n_tests:
         untested = [
             as_dense(matrix)

@@ -168,7 +168,8 @@ def _whole_reader(column: pd.Series, profile: Profile, declared: str | None, pla
         return _category_reader(profile, place)
     if place.is_modifier and not profile.is_key:
         return LevelsReader(None)
-    return LevelsReader(profile.common_values(column), profile.is_key)
+    key_size = (len(profile.counts), profile.n_rows) if profile.is_key else None
+    return LevelsReader(profile.common_values(column), key_size)
 
 
 def _category_reader(profile: Profile, place: Place) -> Reader | None:
@@ -245,14 +246,14 @@ def _field_names(column: pd.Series, notes: list[str]) -> list[str]:
         n_unread += n_rows * bool(not fields and text.strip("{} "))
     if n_unread := int(total(n_unread)):
         notes.append(
-            f"Column {column.name!r} holds records, but {n_unread} rows could not be read as one, so their fields "
-            "count as missing. Write each as a JSON object."
+            f"Column {column.name!r} holds records, but {n_unread} rows could not be read as one, so their "
+            "fields count as missing. Write each as a JSON object."
         )
     rows = count_across_workers(pd.Series(counts, dtype=np.int64).rename_axis(None))
     kept = most_frequent(rows[rows >= FEWEST_ROWS_TO_NAME], _MOST_FIELDS)
     if len(kept) < len(rows):
         notes.append(
-            f"Column {column.name!r} has {len(rows):,} fields, and only the {len(kept)} most frequent were read. "
-            "Give any other that matters a column of its own."
+            f"Column {column.name!r} has {len(rows):,} fields, and only the {len(kept)} most frequent were "
+            "read. Give any other that matters a column of its own."
         )
     return list(kept.index)

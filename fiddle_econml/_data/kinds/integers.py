@@ -40,7 +40,7 @@ class IntegerReader(Reader):
         return _groups_of(levels, wanted) | {"level levels": levels}
 
     def propose(self, column: pd.Series, limit: int | None) -> list[Block]:
-        """Levels with few rows each may gain from a remainder by 7, which is a weekday, or from shared digits."""
+        """Levels with few rows each may gain from shared digits, or from a weekday: the remainder by 7."""
         levels = self._levels(column)
         n_rows, n_values = totals(len(levels.keys), len(pd.unique(levels.keys)))
         blocks = fit_blocks({"level levels": levels}, limit)

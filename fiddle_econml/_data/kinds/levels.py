@@ -26,11 +26,15 @@ class LevelsReader(Reader):
     """
 
     common: list[str] | None
-    is_key: bool = False  # next to no value occurs twice
+    key_size: tuple[int, int] | None = None  # its values and its rows, if next to no value occurs twice
 
     @property
     def kind(self) -> str:
         return "category"
+
+    @property
+    def regroups_plain(self) -> bool:
+        return self.common is None
 
     def plain(self, column: pd.Series) -> pd.Series:
         return common_values(column, as_texts(column), self.common)
@@ -39,9 +43,17 @@ class LevelsReader(Reader):
         return {"value levels": rare_values(as_texts(column), self.common or [])}
 
     def settled(self) -> Reader:
-        return IdentifierReader() if self.is_key and not self.blocks and not self.common else self
+        return (
+            IdentifierReader(self.key_size) if self.key_size and not self.blocks and not self.common else self
+        )
 
     def describe(self) -> str:
         if self.blocks:
-            return f"a category, with a level for each of {self.blocks[0].width + len(self.common or []):,} values"
-        return "a category. Its rare values were not seen to bear on the outcome or the treatment, and have no level"
+            return (
+                f"a category, with a level for each of {self.blocks[0].width + len(self.common or []):,} "
+                "values"
+            )
+        return (
+            "a category. Its rare values were not seen to bear on the outcome or the treatment, and have no "
+            "level"
+        )

@@ -64,8 +64,8 @@ def numeric_readers(table: Table, names: list[str], skipped: set[int], notes: li
         are_counts = ranges.zero_fractions[codes] > _AT_THE_FLOOR
         if np.mean(are_counts) < 0.5:
             notes.append(
-                f"{len(codes):,} columns hold whole numbers, and only the {_WIDEST_CODES} with the widest range "
-                "were tested for being codes. Declare any other code as a category in column_kinds."
+                f"{len(codes):,} columns hold whole numbers, and only the {_WIDEST_CODES} with the widest "
+                "range were tested for being codes. Declare any other code as a category in column_kinds."
             )
         codes = codes[np.lexsort((-widths[codes], are_counts))[:_WIDEST_CODES]]
     return {j: IntegerReader() for j in positions[codes].tolist()} | times

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,6 +62,10 @@ class PartsReader(Reader):
     def is_record(self) -> bool:
         return any(part.method == "field" for part in self.pieces)
 
+    @property
+    def regroups_plain(self) -> bool:
+        return True
+
     def plain(self, column: pd.Series) -> pd.Series:
         return self.whole.plain(column)
 
@@ -114,7 +118,7 @@ class PartsReader(Reader):
         return f"its parts: {parts}; and as {(whole.describe() or 'a category').partition('. ')[0]}"
 
     def _blocks_of(self, name: str | None) -> dict[int, Block]:
-        """The blocks of one part, or with None the whole's, by their positions and as its reader knows them."""
+        """The blocks of one part, or with None the whole's, by position and as its reader knows them."""
         wanted = () if name is None else (name,)
         return {
             k: replace(block, path=block.path[1:])
@@ -151,17 +155,21 @@ def columns_of(column: pd.Series, parts: list[Part]) -> Iterator[pd.Series]:
 
 def _named_parts(texts: Array, parts: list[Part]) -> dict[str, list[Any]]:
     """The fields or the numbers of each text, all from one pass over it."""
-    named: dict[str, list[Any]] = {}
-    for method, take_apart, absent in (
-        ("field", structure.field_texts, ""),
-        ("number", structure.numbers_in, np.nan),
-    ):
-        lists: dict[str, list[Any]] = {part.name: [] for part in parts if part.method == method}
-        for found in map(take_apart, texts if lists else ()):
-            for name, values in lists.items():
-                values.append(found.get(name, absent))
-        named |= lists
-    return named
+    fields = _collected(
+        texts, [part.name for part in parts if part.method == "field"], structure.field_texts, ""
+    )
+    numbers = [part.name for part in parts if part.method == "number"]
+    return fields | _collected(texts, numbers, structure.numbers_in, np.nan)
+
+
+def _collected(
+    texts: Array, names: list[str], take_apart: Callable[[str], dict[str, Any]], absent: Any
+) -> dict[str, list[Any]]:
+    lists: dict[str, list[Any]] = {name: [] for name in names}
+    for found in map(take_apart, texts if names else ()):
+        for name, values in lists.items():
+            values.append(found.get(name, absent))
+    return lists
 
 
 def _plain_parts(reader: Reader, column: pd.Series) -> Parts:

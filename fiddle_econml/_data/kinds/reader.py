@@ -45,6 +45,11 @@ class Reader:
     def kind(self) -> str:
         raise NotImplementedError
 
+    @property
+    def regroups_plain(self) -> bool:
+        """Whether its blocks group the plain category's levels, which would hide them from their tests."""
+        return False
+
     def plain(self, column: pd.Series) -> pd.Series:
         raise NotImplementedError
 
@@ -197,6 +202,8 @@ class DeclaredReader(Reader):
 @dataclass
 class IdentifierReader(Reader):
     """A key that is unique to its row. It says nothing about any other row, so nothing is read."""
+
+    size: tuple[int, int] | None = None  # its values and its rows, unless the caller declared it
 
     @property
     def kind(self) -> str:

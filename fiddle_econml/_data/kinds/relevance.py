@@ -94,7 +94,8 @@ def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | No
     """Test indicators that exclude each other, whose scores are therefore independent.
 
     If the levels are `numbers`, a smooth curve and a few steps in them are taken out of the scores first. The
-    selected terms can fit those, so the levels count only for what they add. A level of one row is no evidence.
+    selected terms can fit those, so the levels count only for what they add. A level of one row is no
+    evidence.
     """
     powers = np.hstack([residuals, residuals**2, residuals**4, residuals != 0, residuals * residuals[:, :1]])
     level_sums = total(block.T @ np.column_stack([powers, np.ones(len(powers))]))

@@ -37,7 +37,10 @@ _FEWEST_POOLED = 3
 
 
 class Test(Enum):
-    """A block's test. All the blocks of codes share one level of significance, and so do all tentative ones."""
+    """A block's test.
+
+    All the blocks of codes share one level of significance, and so do all tentative ones.
+    """
 
     NONE = "none"
     OWN = "own"
@@ -56,7 +59,10 @@ class Test(Enum):
 
 @dataclass
 class Screen:
-    """Tests blocks in turn. Levels and trends that pass are taken out of the residuals before the next test."""
+    """Tests blocks in turn.
+
+    Levels and trends that pass are taken out of the residuals before the next test.
+    """
 
     responses: Responses
     residuals: Array
@@ -86,7 +92,10 @@ class Screen:
         return np.zeros(block.width) if is_weighted else relevance.column_z2
 
     def codes_that_pass_together(self) -> list[Block]:
-        """Among many codes that all matter, each is drowned by the others. So their z are pooled (Stouffer)."""
+        """Among many codes that all matter, each is drowned by the others.
+
+        So their z are pooled (Stouffer).
+        """
         z = np.clip([z for _, z in self.weak_codes], -_LARGEST_Z, _LARGEST_Z)
         if len(z) < _FEWEST_POOLED or z.sum() / np.sqrt(len(z)) < _POOLED_Z:
             return []
@@ -97,8 +106,9 @@ class Screen:
         if follows_the_order(values, self.responses):
             self._row_orders.add(source)
             self.notes[source] = (
-                f"The numbers in column {source!r} all but give away the treatment or the outcome, as a key does "
-                "in a sorted file. They were left out. If they are a measurement, give them a column of their own."
+                f"The numbers in column {source!r} all but give away the treatment or the outcome, as a key "
+                "does in a sorted file. They were left out. If they are a measurement, give them a column "
+                "of their own."
             )
             return False
         if trend_pvalue(basis, self.residuals) >= level:

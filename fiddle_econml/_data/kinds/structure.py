@@ -123,7 +123,7 @@ def stems_of_labels(text: str, separator: str, method: str, size: int) -> str:
 
 def field_texts(text: str) -> dict[str, str]:
     """Return a record's fields as text. A list of measurements gives a field for each place."""
-    texts = {}
+    texts: dict[str, str] = {}
     for name, value in fields_of(text).items():
         if isinstance(value, list | tuple) and any(isinstance(item, float) for item in value):
             texts |= {f"{name}[{k}]": _as_text(item) for k, item in enumerate(value[:_LONGEST_VECTOR])}

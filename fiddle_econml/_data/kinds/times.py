@@ -70,8 +70,8 @@ class TimeReader(Reader):
         notes = []
         if self.placeholders:
             notes.append(
-                f"In column {column.name!r}, {listing(map(_as_date, self.placeholders))} was taken to stand for "
-                "something other than a date, and has an indicator of its own."
+                f"In column {column.name!r}, {listing(map(_as_date, self.placeholders))} was taken to stand "
+                "for something other than a date, and has an indicator of its own."
             )
         is_unread = self._unread(column, instants)
         if n_unread := int(total(is_unread.sum())):
@@ -198,7 +198,7 @@ def _calendar_parts(local: Array, present: Array) -> Parts:
 
 
 def _placeholders(distinct: Array) -> tuple[float, ...]:
-    """A placeholder lies in no real year; or it is the turn of a year, far before or after all other times."""
+    """A placeholder lies in no real year; or it is the turn of a year, far from all other times."""
     years = 1970 + distinct / _YEAR
     is_real = (_REAL_YEARS[0] < years) & (years < _REAL_YEARS[1])
     found = list(distinct[~is_real]) if np.count_nonzero(~is_real) <= 2 * _MOST_PLACEHOLDERS else []
