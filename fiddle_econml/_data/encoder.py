@@ -17,7 +17,7 @@ from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.guess import choose_readers
 from fiddle_econml._data.kinds.guess_text import Place
 from fiddle_econml._data.kinds.profile import FEW_LEVELS, MAX_LEVELS
-from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of
+from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of, with_records_as_text
 from fiddle_econml._data.table import (
     DATES,
     NUMBERS,
@@ -165,7 +165,8 @@ class Encoder:
             reader = (self.readers or {}).get(j)
             line = "" if reader is None else reader.describe()
             if not line and j in self.levels:
-                line = f"a category of {len(self.levels[j]) + len(self.others[j]):,} levels"
+                n_levels = len(self.levels[j]) + len(self.others[j])
+                line = f"a category of {n_levels:,} levels" if n_levels > 1 else "a category with one level"
                 if len(self.others[j]) > 1:
                     line += f", of which the {len(self.others[j]):,} rarest share one"
             if line:
@@ -343,7 +344,7 @@ def _is_plain(dtype: Any) -> bool:
 def _labels(column: pd.Series) -> tuple[Array, list[str]]:
     """Return codes (-1 if missing) and labels as text, with 1 and 1.0 the same label."""
     try:
-        codes, values = pd.factorize(column)
+        codes, values = pd.factorize(with_records_as_text(column))
     except TypeError:
         raise TypeError(
             f"Column {column.name!r} holds lists or other containers. Give one value per row."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._data.cells.dates import Times, guess_dates, is_zero_date
-from fiddle_econml._data.cells.numbers import NUMBER, Amounts, is_bound, is_number
+from fiddle_econml._data.cells.numbers import NUMBER, Amounts, belong_among_numbers, is_number
 from fiddle_econml._data.cells.words import is_missing_value
 from fiddle_econml._data.kinds.amounts import FEW_NUMBERS
 from fiddle_econml._data.kinds.profile import SAMPLE_VALUES
@@ -123,7 +123,7 @@ class WrittenColumn:
     def _has_parts(self, amounts: Amounts) -> bool:
         """The fit reads numbers of several units, or beside bounds such as <0.5, by their parts."""
         words = [self.texts[k] for k in np.flatnonzero(amounts.present & ~amounts.numeric)]
-        return len(set(amounts.unit_counts) - {""}) > 1 or (bool(words) and all(map(is_bound, words)))
+        return len(set(amounts.unit_counts) - {""}) > 1 or belong_among_numbers(words)
 
     def _with_one_unit(self, amounts: Amounts) -> Amounts:
         """If few of the texts have a unit, those count as words."""

@@ -34,6 +34,7 @@ _AMOUNT = re.compile(
 )
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 _BOUND = re.compile(r"\s*[<>≤≥~]=? ?[-\d.,]{1,30}\D{0,12}")
+_CODE = re.compile(r"[A-Z]\d+(\.\d*|[A-Z]?)|\d{3,}[A-Z]")
 _TRIPLES = re.compile(r"\d{3}([, ]\d{3})*")
 
 
@@ -131,9 +132,11 @@ def is_number(text: str) -> bool:
     return len(text) <= LONGEST_VALUE and any(number.fullmatch(text) for number in NUMBER.values())
 
 
-def is_bound(text: str) -> bool:
-    """Whether the text bounds a number, as a laboratory's <0.5 does."""
-    return len(text) <= LONGEST_VALUE and bool(_BOUND.fullmatch(text))
+def belong_among_numbers(words: Sequence[str]) -> bool:
+    """Whether these are no slips, but bounds such as a laboratory's <0.5, or codes such as V45.8 beside 250.1."""
+    if not words or max(map(len, words)) > LONGEST_VALUE:
+        return False
+    return all(map(_BOUND.fullmatch, words)) or (len(words) > 1 and all(map(_CODE.fullmatch, words)))
 
 
 def _split_unit(text: str) -> tuple[str, str]:

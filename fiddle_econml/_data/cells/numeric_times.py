@@ -76,7 +76,7 @@ def guess_unit(distinct: Array, name: str) -> str | None:
         # A fraction of a day is a whole number of seconds. Prices have two decimals, which would be too.
         are_whole = (numbers == np.rint(numbers)).all()
         are_clocks = (seconds == np.rint(seconds)).all() and (numbers != np.round(numbers, 2)).any()
-        if is_named or are_whole or (unit == "serial" and are_clocks):
+        if is_named or are_whole or family == "epoch" or (unit == "serial" and are_clocks):
             return unit
     return None
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._data.cells.numbers import Amounts, is_bound
+from fiddle_econml._data.cells.numbers import Amounts, belong_among_numbers
 from fiddle_econml._data.kinds.blocks import Block
 from fiddle_econml._data.kinds.integers import IntegerReader
 from fiddle_econml._data.kinds.profile import Profile
@@ -108,7 +108,7 @@ def guess_numbers(
     if len(written) <= FEW_NUMBERS and not (is_certain or are_decimals):
         notes += [f"{problem} It was treated as categories."] if words and are_bare and is_strict else []
         return None
-    if words and not is_certain and all(map(is_bound, words)):
+    if not is_certain and belong_among_numbers(words):
         return None
     if words and are_bare and is_strict:
         raise ValueError(f"{problem} Correct these or make them missing, or declare the column categorical.")

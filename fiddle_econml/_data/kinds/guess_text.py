@@ -52,7 +52,8 @@ def reader_of_text(
     """Return None for an ordinary category."""
     if declared == "category":
         return _category_reader(profile, place) or DeclaredReader(declared)
-    if declared in (None, "parts") and not place.is_field and are_records(profile.sample):
+    may_be_record = declared in (None, "parts") and not place.is_field and not profile.has_containers
+    if may_be_record and are_records(profile.sample):
         return _record_reader(column, profile, place, notes)
     if declared in (None, "number", "time") and not profile.has_containers:
         reader = _number_reader(column, profile, declared, place, notes)

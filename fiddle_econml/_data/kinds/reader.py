@@ -130,10 +130,11 @@ def with_records_as_text(column: pd.Series) -> pd.Series:
 
 
 def label_of(value: Any) -> str:
-    """A value as text, with 1 and 1.0 the same label."""
+    """A value as text, with 1 and 1.0 the same label. Half of a surrogate pair becomes a question mark."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    text = str(value)
+    return text if text.isascii() else text.encode(errors="replace").decode()
 
 
 def check_cell_size(name: object, longest: int) -> None:

@@ -102,7 +102,9 @@ def useful_cuts(texts: Sequence[str], stems_only: bool = False) -> list[tuple[st
     sizes = range(1, min(int(n_segments), len(_PLACES)) + 1)
     families = [[("segments", size) for size in sizes]]
     if not stems_only:
-        families += [[cut] for cut in (*(("segment", k) for k in sizes), ("last segment", 0), ("pattern", 0))]
+        families += [
+            [cut] for cut in (*(("segment", k) for k in sizes[1:]), ("last segment", 0), ("pattern", 0))
+        ]
     families.append([("characters", size) for size in range(1, _LONGEST_PREFIX + 1)])
 
     chosen: dict[bytes, tuple[int, tuple[str, int]]] = {}
