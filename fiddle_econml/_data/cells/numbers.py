@@ -133,7 +133,7 @@ def is_number(text: str) -> bool:
 
 
 def belong_among_numbers(words: Sequence[str]) -> bool:
-    """Whether these are no slips, but bounds such as a laboratory's <0.5, or codes such as V45.8 beside 250.1."""
+    """Whether these are no slips, but bounds such as <0.5, or codes such as V45.8 beside 250.1."""
     if not words or max(map(len, words)) > LONGEST_VALUE:
         return False
     return all(map(_BOUND.fullmatch, words)) or (len(words) > 1 and all(map(_CODE.fullmatch, words)))
