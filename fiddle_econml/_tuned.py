@@ -161,6 +161,8 @@ DEEP_ROW_PASSES = 1e6
 """Rows times epochs,"""
 DEEP_EPOCHS = (10, 24)
 """within these bounds on the epochs."""
+DEEP_FULL_PASSES_ROWS = 100_000
+"""Beyond so many rows the epochs fall as the batch grows, so that the steps stay as many."""
 DEEP_WIDE_WIDTH = 24
 """Of the first layer, beyond a thousand columns."""
 DEEP_LEARNING_RATE = 6e-3

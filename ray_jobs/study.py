@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
     add("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC, at one path on all nodes")
     add("--only", nargs="+", choices=list(METHODS), metavar="NAME", help="run just these methods for now")
     add("--retry-failed", action="store_true")
-    add("--allow-failures", action="store_true", help="exit with 0 if cells failed; the report counts them")
+    add("--allow-failures", action="store_true", help="exit with 0 if cells failed, unless all of a method's did")
     add("--report", action="store_true", help="report what is stored, and run nothing")
     add("--address", help="a Ray cluster to join (default: RAY_ADDRESS, or an embedded Ray)")
     add("--cpus", type=int, help="CPUs of an embedded Ray")
@@ -80,7 +80,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, ConnectionError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    return int(not options.allow_failures and "failed" in set(store.table().get("status", ())))
+    table = store.table()
+    if "failed" not in set(table.get("status", ())):
+        return 0
+    # If every cell of a method has failed, as on a GPU that torch cannot use, the study is broken.
+    is_broken = (table["status"] == "failed").groupby(table["method"]).all().any()
+    return int(is_broken or not options.allow_failures)
 
 
 if __name__ == "__main__":

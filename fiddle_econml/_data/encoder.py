@@ -31,9 +31,12 @@ from fiddle_econml._data.table import (
 )
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
-from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, beside, blocks_of
+from fiddle_econml._utils.matrix import Covariates, Matrix, beside, blocks_of, sum_by_column
 from fiddle_econml._utils.shards import Array, row_blocks, row_count, total, workers
 from fiddle_econml._utils.warning import warn
+
+_LONG = 10_000  # rows
+_MOST_DENSE_CELLS = 2**21  # of one category's indicators, in a long table
 
 
 @stored
@@ -55,6 +58,7 @@ class Encoder:
     notes: list[str] = field(default_factory=list)
     every_level: bool = False  # keep rare levels too, in a sparse table if they are many
     readers: dict[int, Reader] | None = None  # by input; None in fits of format version 3 or earlier
+    indexed: list[int] | None = None  # the large categories of a long table, which the models read as indices
 
     @classmethod
     def fit(
@@ -79,6 +83,7 @@ class Encoder:
         n = row_count(table)
         for j, counts in _count_levels(table).items():
             encoder._choose_levels(j, counts)
+        encoder.indexed = [j for j in encoder.levels if encoder._is_worth_an_index(j, n)]
         widths = [len(encoder.levels[j]) if j in encoder.levels else 1 for j in range(len(inputs))]
         encoder.sources = np.repeat(np.arange(len(inputs)), widths)
 
@@ -116,6 +121,11 @@ class Encoder:
         """The outputs of each input that has many levels."""
         plain = self.sources[: len(self.means)]
         return [np.flatnonzero(plain == j) for j, kept in self.levels.items() if len(kept) >= OWN_VARIANCE]
+
+    @property
+    def indexed_categories(self) -> list[Array]:
+        """The outputs of each of those that is `indexed`."""
+        return [np.flatnonzero(self.sources[: len(self.means)] == j) for j in self.indexed or []]
 
     def frequent_outputs(self, counts: Array) -> Array:
         """Return the outputs that it would have without `every_level`, from each one's count of rows."""
@@ -220,6 +230,11 @@ class Encoder:
             frame.isetitem(j, column.array)
         return frame
 
+    def _is_worth_an_index(self, j: int, n_rows: int) -> bool:
+        n_levels = len(self.levels[j])
+        is_large = n_levels >= OWN_VARIANCE and n_levels * n_rows > _MOST_DENSE_CELLS
+        return self.every_level and n_rows >= _LONG and is_large
+
     def _is_open_ended(self, j: int) -> bool:
         """In notes and in lists, an empty cell is an ordinary value."""
         reader = (self.readers or {}).get(j)
@@ -248,11 +263,13 @@ class Encoder:
         width = len(self.sources) - len(self.missing)
         first = np.searchsorted(self.sources[:width], range(frame.shape[1]))
         numeric = [j for j in range(frame.shape[1]) if j not in self.levels]
-        numbers = np.empty((n, len(numeric)))
-        numbers[:, np.searchsorted(numeric, plain)] = frame.iloc[:, plain].to_numpy(dtype=np.float64)
+        dtypes = {frame.dtypes.iloc[j] for j in plain} if self.indexed and plain == numeric else {np.float64}
+        numbers = np.empty((n, len(numeric)), dtype=np.result_type(np.float32, *dtypes))
+        numbers[:, np.searchsorted(numeric, plain)] = frame.iloc[:, plain].to_numpy(dtype=numbers.dtype)
         for j in sorted(set(numeric) - set(plain)):
             numbers[:, numeric.index(j)] = as_numbers(frame.iloc[:, j], f"Column {self.inputs[j]!r}")
-        stays_sparse = self.every_level and width - len(numeric) > max(MAX_LEVELS, len(numeric))
+        has_many_levels = self.every_level and width - len(numeric) > max(MAX_LEVELS, len(numeric))
+        stays_sparse = has_many_levels or bool(self.indexed)
         values = np.zeros((n, 0 if stays_sparse else width))
         blocks = []
         unseen = []
@@ -263,7 +280,7 @@ class Encoder:
             rows = np.flatnonzero((level >= 0) & (level < len(kept)))
             absent = np.flatnonzero(level == -2)
             if stays_sparse:  # one NaN marks a missing row, which would otherwise fill every level
-                entries = np.append(np.ones(len(rows)), np.full(len(absent), np.nan))
+                entries = np.append(np.ones(len(rows)), np.full(len(absent), np.nan)).astype(numbers.dtype)
                 places = np.append(rows, absent), np.append(level[rows], np.zeros_like(absent))
                 blocks.append(sparse.csr_array((entries, places), shape=(n, len(kept))))
             else:
@@ -276,14 +293,14 @@ class Encoder:
                 first[numeric],
                 *(first[j] + np.arange(len(kept)) for j, kept in self.levels.items()),
             ]
-            return as_rows(beside([numbers, *blocks])[:, np.argsort(np.concatenate(positions))]), unseen
+            return beside([numbers, *blocks], np.argsort(np.concatenate(positions))), unseen
         values[:, first[numeric]] = numbers
         return values, unseen
 
     def _sums(self, values: Covariates) -> tuple[Array, Array]:
         """Return each output's sum and its count of missing values; refuse infinite values."""
         with np.errstate(invalid="ignore", over="ignore"):
-            sums = values.sum(axis=0, dtype=np.float64)
+            sums = sum_by_column(values)
         absent = np.zeros(len(sums))
         suspect = np.flatnonzero(~np.isfinite(sums))
         sums[suspect] = 0

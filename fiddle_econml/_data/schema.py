@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -114,10 +114,17 @@ class Schema:
     @property
     def large_categories(self) -> list[Array]:
         """The features of each covariate that has many levels."""
+        return [start + c for start, encoder in self._by_start() for c in encoder.large_categories]
+
+    @property
+    def indexed_categories(self) -> list[Array]:
+        """Those of them that a long table keeps as indices."""
+        return [start + c for start, encoder in self._by_start() for c in encoder.indexed_categories]
+
+    def _by_start(self) -> Iterator[tuple[int, Encoder]]:
+        """Each encoder, with the position of its first feature."""
         starts = np.cumsum([0, *(len(encoder.sources) for encoder in self.encoders)])
-        return [
-            start + c for start, e in zip(starts, self.encoders, strict=False) for c in e.large_categories
-        ]
+        return zip(starts, self.encoders, strict=False)
 
     @property
     def feature_sources(self) -> list[str]:

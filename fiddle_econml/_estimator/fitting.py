@@ -19,6 +19,7 @@ from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._nuisances.recipe import is_working_set
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._utils.memory import check_host_memory, on_device_or_host
 from fiddle_econml._utils.progress import showing_progress
 from fiddle_econml._utils.types import Column, Table
 
@@ -51,14 +52,22 @@ def fit_study(
     """Do what `FIDDLE.fit` documents. The result holds the warnings, which the caller raises."""
     check_parameters(parameters)
     check_inference(inference)
+    check_host_memory([X, W])
     inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
-    with showing_progress():
+
+    def fit() -> Result:
         if Z is None:
             return estimate(parameters, inputs)
         check_aligned(Y=Y, T=T, W=W, Z=Z, propensity=propensity if hasattr(propensity, "iloc") else None)
         seed = as_seed(parameters.random_state)
         stages = read_stages(inputs, Z, W, propensity, parameters.column_kinds, seed)
         return estimate_with_instrument(parameters, inputs, stages, seed)
+
+    device = None if parameters.use_ray else resolve_device(parameters.device)
+    with showing_progress():
+        result, notes = on_device_or_host(fit, device, inputs.covariates)
+    result.warnings[:0] = notes
+    return result
 
 
 def read_data(parameters: Parameters, *data: Any) -> Inputs:

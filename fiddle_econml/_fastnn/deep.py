@@ -8,6 +8,7 @@ ramps between its quantiles (Gorishniy, Rubachev and Babenko 2022), which makes 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -21,8 +22,9 @@ from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.folds import Folds
 from fiddle_econml._fastnn.layout import Layout, sparse_block
 from fiddle_econml._fastnn.model import Settings, as_probabilities, target_matrix
-from fiddle_econml._fastnn.network import Architecture, Network, on_device
+from fiddle_econml._fastnn.network import Architecture, Network
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
+from fiddle_econml._fastnn.wide_rows import LevelRows, SideBySide, WideRows, rows_on_device, sum_of_rows
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import (
@@ -30,7 +32,6 @@ from fiddle_econml._utils.matrix import (
     Covariates,
     Matrix,
     as_dense,
-    beside,
     column_sums,
     compact,
 )
@@ -75,15 +76,28 @@ class GatedArchitecture(Architecture):
         assert self.throughput is not None
         theta, bias, *layers, gates = layers
         theta = theta * torch.exp(_GATE_SPEED * (gates - gates.mean(dim=1, keepdim=True)))
-        p = self.throughput[0]
-        hidden = wide @ (theta[:, :p] if self.n_inputs else theta) + bias
         if self.n_inputs:
-            knot = torch.arange(_RAMPS, device=inputs.device)
-            ramps = (inputs[..., None] - knot).clamp_(0, 1).sub_(1 - (knot + 0.5) / _RAMPS)
-            hidden = torch.baddbmm(hidden, ramps.flatten(2), theta[:, p:])
+            theta, of_ramps = theta.split([self.throughput[0], self.n_inputs * _RAMPS], dim=1)
+        hidden = wide @ theta + bias
+        if self.n_inputs:
+            hidden = hidden + _by_ramps(inputs, of_ramps)
         for weight, bias in zip(layers[::2], layers[1::2], strict=True):
             hidden = torch.baddbmm(bias, hidden.relu_(), weight)
         return hidden.unflatten(2, (self.n_arms, self.n_outputs))
+
+
+def _by_ramps(places: Tensor, theta: Tensor) -> Tensor:
+    """Return sum_jk ramp_k(place_j) theta_jk, where ramp_k(x) = clamp(x - k, 0, 1) less its mean.
+
+    That is linear between the knots. So it is found at each knot, and a row then reads two knots of each column.
+    """
+    knots = torch.arange(_RAMPS + 1, device=places.device)
+    ramps_at_knots = (knots[:, None] > knots[:-1]).to(theta) - (1 - (knots[:-1].to(theta) + 0.5) / _RAMPS)
+    at_knots = (ramps_at_knots @ theta.unflatten(1, (-1, _RAMPS))).flatten(1, 2)
+    below = places.floor().clamp_(max=_RAMPS - 1)
+    fractions = places - below
+    lower = below.int() + (_RAMPS + 1) * torch.arange(places.shape[2], dtype=torch.int32, device=places.device)
+    return sum_of_rows(torch.cat([lower, lower + 1], 2), torch.cat([1 - fractions, fractions], 2), at_knots)
 
 
 @stored
@@ -165,9 +179,9 @@ class DeepNetwork:
     def predict(self, X: Covariates) -> Array:
         """Return the members' mean (rows, arms, outputs) outcomes or probabilities."""
         places, table = self.inputs.of(X if self.layout is None else self.layout.core_of(X), np.float64)
-        if self.layout is not None and self.block_scales:
-            table = _with_blocks(table, _blocks(X, self.layout, np.float64), self.block_scales)
-        outputs = self.network.predict_members(places, table, torch.device("cpu"))
+        cpu = torch.device("cpu")
+        wide, _ = _with_blocks(table, X, self.layout, cpu, self.block_scales or [])
+        outputs = self.network.predict_members(places, wide, cpu)
         return _response(outputs, self.has_classes).mean(axis=0)
 
 
@@ -185,7 +199,7 @@ def can_learn(design: Design, settings: Settings, layout: Layout | None, n_level
     """
     n_columns = design.p - n_levels - len(design.projection.ranks.columns)
     if layout is not None:
-        n_columns += sum(len(layout.blocks[k]) for k in layout.for_deep_network)
+        n_columns += sum(len(layout.blocks[k]) for k in layout.for_deep_network if layout.overlapping[k])
     rows_needed = np.clip(tuned.DEEP_ROWS_PER_COLUMN * n_columns, *tuned.DEEP_ROWS)
     return bool(row_count(design) >= rows_needed) and settings.solver != "dense" and settings.max_epochs != 0
 
@@ -207,19 +221,16 @@ def fit_deep(
     device = settings.device
     inputs = DeepInputs.fit(core, design)
     places, table = inputs.of(core)
-    block_scales = []
-    if layout is not None and layout.for_deep_network:
-        blocks = _blocks(X, layout, table.values.dtype)
-        block_scales = [_block_scale(block) for block in blocks]
-        table = _with_blocks(table, blocks, block_scales)
-    table.device = device
+    del core
+    wide, block_scales = _with_blocks(table, X, layout, device)
     targets = target_matrix(target)
-    if table.shape[1] > _WIDE:
+    if wide.n_columns > _WIDE:
         width = tuned.DEEP_WIDE_WIDTH
-        epochs = tuned.DEEP_EPOCHS[0]
+        epochs = float(tuned.DEEP_EPOCHS[0])
     else:
         width = _WIDTHS[0]
         epochs = np.clip(tuned.DEEP_ROW_PASSES / n, *tuned.DEEP_EPOCHS)
+    epochs *= min(np.sqrt(tuned.DEEP_FULL_PASSES_ROWS / n), 1)
     architecture = GatedArchitecture(
         n_inputs=places.shape[1],
         n_arms=design.n_arms,
@@ -228,7 +239,7 @@ def fit_deep(
         width=max(_WIDTHS),
         activation="relu",
         truncation=_BOUND,
-        throughput=(table.shape[1], width),
+        throughput=(wide.n_columns, width),
     )
     data = Batch.on(
         device,
@@ -238,7 +249,7 @@ def fit_deep(
         target=targets,
         weight=target.weight,
     )
-    data.wide = on_device(table, device)
+    data.wide = wide
     rng = np.random.default_rng(settings.seed)
     folds = Folds(target, _MEMBERS, settings.seed)
     batch_size = settings.batch_size or int(np.clip(2 * np.sqrt(n), 64, 4096))
@@ -267,32 +278,36 @@ def fit_deep(
     has_classes = bool(target.n_classes)
 
     def out_of_fold(network: Network) -> Array:
-        by_member = network.predict_members(places, table, device)
-        return _response(by_member[folds.member, np.arange(len(design))], has_classes)
+        return _response(folds.out_of_fold(partial(network.predict_members, places, wide, device)), has_classes)
 
     model = DeepNetwork(inputs, trained.best, has_classes, layout, block_scales)
     return DeepFit(model, out_of_fold(trained.best), out_of_fold(trained.last))
 
 
-def _blocks(X: Covariates, layout: Layout, dtype: Any) -> list[Covariates]:
-    return [sparse_block(X, layout.blocks[k], dtype) for k in layout.for_deep_network]
+def _with_blocks(
+    table: Matrix, X: Covariates, layout: Layout | None, device: torch.device, scales: list[float] | None = None
+) -> tuple[WideRows, list[float]]:
+    """Return the table and then the blocks that the network reads, and the factor of each block.
+
+    Unless those `scales` are given, they are found from these rows.
+    """
+    parts = [rows_on_device(table, device)]
+    if layout is None or not layout.for_deep_network:
+        return parts[0], []
+    used = []
+    for place, k in enumerate(layout.for_deep_network):
+        block = sparse_block(X, layout.blocks[k], table.values.dtype)
+        is_category = not layout.overlapping[k]
+        used.append(scales[place] if scales else _BOUND if is_category else _block_scale(block))
+        block.data *= used[-1]
+        parts.append(LevelRows.of(block, device) if is_category else rows_on_device(Matrix(block), device))
+    return SideBySide(parts), used
 
 
 def _block_scale(block: Covariates) -> float:
     """The factor that gives a sparse block's rows the usual length."""
     mean_square = total(np.square(block.data).sum(dtype=float)) / row_count(block)
     return float(np.float32(_ROW_LENGTH / np.sqrt(mean_square)))
-
-
-def _with_blocks(table: Matrix, blocks: list[Covariates], scales: list[float]) -> Matrix:
-    """Put sparse blocks beside the table. Each is scaled in place."""
-    for block, scale in zip(blocks, scales, strict=True):
-        block.data *= scale
-    values = beside([table.values, *blocks])
-    if table.right is None:
-        return Matrix(values)
-    n_added = values.shape[1] - table.shape[1]
-    return Matrix(values, None, table.left, np.pad(table.right, [(0, 0), (0, n_added)]))
 
 
 def _response(outputs: Array, has_classes: bool) -> Array:

@@ -8,8 +8,9 @@ from torch import Tensor
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.model import Model, Settings, network_inputs, predictors, target_matrix
-from fiddle_econml._fastnn.network import Architecture, on_device
+from fiddle_econml._fastnn.network import Architecture
 from fiddle_econml._fastnn.training import Batch, Objective, Schedule, train
+from fiddle_econml._fastnn.wide_rows import rows_on_device
 from fiddle_econml._utils.shards import row_count
 
 _LAMBDA = 1.3  # times log(p) / n
@@ -55,7 +56,7 @@ def fit_dense(design: Design, target: Target, settings: Settings) -> Model:
         weight=target.weight,
     )
     if not direct:
-        data.wide = on_device(design.idiosyncratic, settings.device)
+        data.wide = rows_on_device(design.idiosyncratic, settings.device)
     batch_size = min(settings.batch_size or 64, n)
     schedule = Schedule(
         settings.learning_rate,

@@ -10,7 +10,7 @@ from scipy import sparse
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, WordBlock
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.matrix import Covariates, Matrix, as_dense, as_rows
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, dense_columns
 from fiddle_econml._utils.shards import Array, total
 
 _DENSE = 0.1  # the fraction of filled entries from which the core is worth storing as an array
@@ -19,7 +19,7 @@ _DENSE = 0.1  # the fraction of filled entries from which the core is worth stor
 @stored
 @dataclass
 class Layout:
-    """Keeps the wide blocks of raw columns out of the factors and the selection.
+    """Keeps wide blocks, and a long table's large categories, out of the factors and the selection.
 
     Thousands of words would otherwise raise the price of every term, and drown a few numeric columns. So the
     design is made of the `core` alone, and each block has random effects with variances of its own.
@@ -35,10 +35,13 @@ class Layout:
     def of(cls, schema: Schema, X: Covariates) -> Layout | None:
         """Return None if there is no wide block."""
         wide = schema.wide_blocks
-        if not wide:
+        categories = schema.indexed_categories
+        if not wide and not categories:
             return None
         prominent = schema.prominent or []
-        blocks = [np.setdiff1d(columns, prominent) for _, columns in wide]
+        blocks = [np.setdiff1d(columns, prominent) for _, columns in wide] + categories
+        if sum(map(len, blocks)) == X.shape[1]:  # a design needs a column
+            blocks[-1] = blocks[-1][1:]
         core = np.setdiff1d(np.arange(X.shape[1]), np.concatenate(blocks))
         overlapping = [not (isinstance(block, IndicatorBlock) and block.one_per_row) for block, _ in wide]
         for_deep_network = [
@@ -46,6 +49,8 @@ class Layout:
             for k, (block, _) in enumerate(wide)
             if (block.idf is not None if isinstance(block, WordBlock) else overlapping[k])
         ]
+        for_deep_network += range(len(wide), len(blocks))
+        overlapping += [False] * len(categories)
         dense_core = True
         if sparse.issparse(X):
             filled, cells = total([X[:, core].nnz, X.shape[0] * len(core)])
@@ -53,8 +58,11 @@ class Layout:
         return cls(core, blocks, overlapping, for_deep_network, dense_core)
 
     def core_of(self, X: Covariates) -> Covariates:
-        core = X[:, self.core]
-        return as_dense(core) if self.dense_core else as_rows(core)
+        return dense_columns(X, self.core) if self.dense_core else as_rows(X[:, self.core])
+
+    def within_core(self, categories: list[Array]) -> list[Array]:
+        """Return those of the `categories` that the design reads. They come before any that it does not."""
+        return [levels for levels in categories if np.isin(levels, self.core).all()]
 
     def blocks_of(self, X: Covariates, like: Matrix) -> list[Matrix]:
         """Return each wide block as a sparse matrix, with the precision and the device of `like`."""

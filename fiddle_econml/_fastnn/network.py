@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fiddle_econml._fastnn.wide_rows import RowNumbers, WideRows, rows_on_device
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.devices import has_reserved_gpu, is_ray_task_without_gpu
-from fiddle_econml._utils.matrix import Matrix, sparse_matvec
+from fiddle_econml._utils.devices import has_reserved_gpu, is_kept_on_host, is_ray_task_without_gpu
+from fiddle_econml._utils.matrix import Matrix
 from fiddle_econml._utils.settings import full_precision
 from fiddle_econml._utils.shards import Array, row_blocks
 
@@ -83,53 +84,6 @@ class Architecture:
         return output.unflatten(2, (self.n_arms, self.n_outputs))
 
 
-@dataclass
-class SparseRows:
-    """Stands in for a (members, rows, columns) tensor. Its entries go to the device by mini-batch."""
-
-    matrix: Matrix
-
-    def index_select(self, dim: int, rows: Tensor) -> SparseRows:
-        return SparseRows(self.matrix.take(rows.cpu().numpy()))
-
-    def unflatten(self, dim: int, shape: tuple[int, ...]) -> SparseRows:
-        return self
-
-    def __matmul__(self, theta: Tensor) -> Tensor:
-        """Each member's rows are moved to columns of their own, so that one sparse product serves all."""
-        members, p, width = theta.shape
-        matrix = self.matrix
-        values = self.matrix.values
-        own = np.repeat(
-            np.arange(members, dtype=np.int32) * p, np.diff(values.indptr[:: len(matrix) // members])
-        )
-        apart = type(values)(
-            (values.data, values.indices + own, values.indptr), shape=(len(matrix), members * p)
-        )
-        product = _SparseProduct.apply(apart, theta.flatten(0, 1)).view(members, -1, width)
-        if matrix.left is None or matrix.right is None or not matrix.right.any():
-            return product
-        left, right = (torch.tensor(part).to(theta) for part in (matrix.left, matrix.right))
-        return product - left.unflatten(0, (members, -1)) @ (right @ theta)
-
-
-class _SparseProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, X: Any, theta: Tensor) -> Tensor:
-        context.X = X
-        return sparse_matvec(X, theta)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, sparse_matvec(context.X.T.tocsr(), gradient)
-
-
-def on_device(table: Matrix, device: torch.device) -> Tensor | SparseRows:
-    if table.is_sparse:
-        return SparseRows(table)
-    return table.on_device() if table.device == device else torch.as_tensor(table.values).to(device)
-
-
 @stored
 @dataclass
 class Network:
@@ -140,28 +94,38 @@ class Network:
 
     def predict(self, inputs: Array, wide: Matrix | None) -> Array:
         """Return the members' mean output, as (rows, arms, outputs)."""
-        return self.predict_members(inputs, wide, torch.device("cpu")).mean(axis=0, dtype=np.float64)
+        cpu = torch.device("cpu")
+        table = None if wide is None else rows_on_device(wide, cpu)
+        return self.predict_members(inputs, table, cpu).mean(axis=0, dtype=np.float64)
 
-    def predict_members(self, inputs: Array, wide: Matrix | None, device: torch.device) -> Array:
-        """Return (members, rows, arms, outputs), in the precision of `inputs`."""
+    def predict_members(
+        self, inputs: Array, wide: WideRows | None, device: torch.device, rows: Array | None = None
+    ) -> Array:
+        """Return (members, rows, arms, outputs), in the precision of `inputs`.
+
+        Each member predicts all rows, or those in its own line of the (members, rows) numbers `rows`.
+        """
         members = len(self.parameters)
         architecture = self.architecture
         layers = architecture.unpack(torch.tensor(self.parameters.astype(inputs.dtype), device=device))
-
-        def shared(block: Array) -> Tensor:
-            return torch.tensor(block, device=device).expand(members, -1, -1)
-
-        table = None if wide is None else on_device(wide, device)
-        filled = 0 if wide is None or wide.is_sparse else wide.shape[1]
-        out = np.empty((members, len(inputs), architecture.n_arms, architecture.n_outputs), inputs.dtype)
-        for rows in row_blocks(len(inputs), members * max(2 * architecture.width, filled)):
-            index = torch.arange(rows.start, rows.stop, device=device).repeat(members)
-            passed = None if table is None else table.index_select(0, index).unflatten(0, (members, -1))
-            out[:, rows] = architecture.forward(layers, shared(inputs[rows]), passed).cpu().numpy()
+        n_rows = len(inputs) if rows is None else rows.shape[1]
+        width = max(2 * architecture.width, 0 if wide is None else wide.n_filled)
+        out = np.empty((members, n_rows, architecture.n_arms, architecture.n_outputs), inputs.dtype)
+        for block in row_blocks(n_rows, members * width, min_rows=64):
+            if rows is None:
+                chosen = np.tile(np.arange(block.start, block.stop), (members, 1))
+                narrow = torch.tensor(inputs[block], device=device).expand(members, -1, -1)
+            else:
+                chosen = rows[:, block]
+                narrow = torch.tensor(inputs[chosen], device=device)
+            passed = None if wide is None else wide.take(RowNumbers.of(chosen, device))
+            out[:, block] = architecture.forward(layers, narrow, passed).cpu().numpy()
         return out
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
+    if is_kept_on_host():
+        return torch.device("cpu")
     if device == "auto":
         if has_reserved_gpu() and not torch.cuda.is_available():
             build = (

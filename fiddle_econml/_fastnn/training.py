@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from torch.optim.adamw import adamw
 from tqdm.auto import tqdm
 
 from fiddle_econml._fastnn.network import Architecture, Network
+from fiddle_econml._fastnn.wide_rows import RowNumbers
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, total, totals, workers
 
@@ -34,17 +35,19 @@ class Batch:
     offset: Tensor  # (..., outputs): the fit that the network adds to
     target: Tensor  # (..., outputs)
     weight: Tensor
-    wide: Any = None  # all idiosyncratic parts, when Theta is trained: a tensor, or `SparseRows`
+    wide: Any = None  # when Theta is trained: `WideRows`, or what is taken from them
 
     @classmethod
     def on(cls, device: torch.device, **arrays: Array) -> Batch:
         return cls(**{k: torch.as_tensor(v, dtype=torch.float32).to(device) for k, v in arrays.items()})
 
-    def take(self, rows: Tensor) -> Batch:
-        """Select a (members, rows) table of row numbers."""
-        flat = rows.flatten()
-        present = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
-        return Batch(**{k: v.index_select(0, flat).unflatten(0, rows.shape) for k, v in present.items()})
+    def take(self, rows: RowNumbers) -> Batch:
+        flat = rows.on_device.flatten()
+        narrow = (self.inputs, self.arms, self.offset, self.target, self.weight)
+        inputs, arms, offset, target, weight = (
+            values.index_select(0, flat).unflatten(0, rows.on_device.shape) for values in narrow
+        )
+        return Batch(inputs, arms, offset, target, weight, None if self.wide is None else self.wide.take(rows))
 
 
 @dataclass
@@ -207,8 +210,8 @@ def train(
             drawn = np.stack([_draw(rows, steps, batch_size, rng) for rows in training_rows], axis=1)
             progress = done / max(schedule.rounds - 1, 1)
             loss = torch.zeros((), device=device)
-            for step, rows in enumerate(torch.as_tensor(drawn).to(device), done * steps):
-                batch = data.take(rows)
+            for step, rows in enumerate(zip(drawn, torch.as_tensor(drawn).to(device), strict=True), done * steps):
+                batch = data.take(RowNumbers(*rows))
                 batch.weight *= row_weights[:, None]
                 loss += training_step(
                     state, objective, batch, replace(schedule, learning_rate=schedule.rate(step)), progress

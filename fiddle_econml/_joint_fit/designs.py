@@ -44,6 +44,12 @@ class Designs:
             return None
         return self._once("layout", lambda: Layout.of(self.inputs.schema, self.inputs.covariates))
 
+    def categories(self, settings: Settings) -> list[Array]:
+        """The columns of each large category that the design reads."""
+        categories = self.inputs.schema.large_categories
+        layout = self.layout(settings)
+        return categories if layout is None else layout.within_core(categories)
+
     def pooled(self, settings: Settings) -> tuple[Design, Array]:
         """Return the design with all rows in one arm, and a mask of the rows that pretraining left usable."""
         layout = self.layout(settings)
@@ -73,7 +79,7 @@ class Designs:
 
     def features(self, design: Design, weight: Array, settings: Settings) -> Features:
         """Return the features of the random effects."""
-        categories = self.inputs.schema.large_categories
+        categories = self.categories(settings)
         return self._once(
             (design_key(settings), "features", settings.seed),
             lambda: Features.of(

@@ -45,7 +45,7 @@ def detect_diffuse_confounding(
     design = problem.design
     outcome = problem.outcome
     no_features = Features.none(design, problem.treatments[0].weight)
-    if problem.layout is not None:  # each wide block has passed a test of its own
+    if problem.layout is not None:  # each wide block has passed a test of its own, or is a large category
         return problem.features(), BiasAssessment(corrected=True, correction=0.0, left=0.0)
     if not may_be_diffuse(design, outcome):
         return no_features, None

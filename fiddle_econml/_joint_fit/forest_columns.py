@@ -169,7 +169,7 @@ def _scores(problem: Problem, selected: list[int]) -> Array:
     """Return standardised scores for each large category or wide block that is among the `selected`."""
     design = problem.design
     rng = np.random.default_rng(problem.outcome_settings.seed)
-    groups = [(levels, False) for levels in problem.designs.inputs.schema.large_categories]
+    groups = [(levels, False) for levels in problem.designs.categories(problem.outcome_settings)]
     if design.p <= tuned.FEW_COVARIATES:  # their levels are read as they are
         groups = []
     if problem.layout is not None:

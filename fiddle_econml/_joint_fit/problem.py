@@ -111,7 +111,7 @@ class Problem:
     @property
     def are_levels(self) -> Array:
         """Marks the design's columns that are levels of a large category."""
-        levels = np.concatenate([[], *self.designs.inputs.schema.large_categories])
+        levels = np.concatenate([[], *self.designs.categories(self.outcome_settings)])
         return np.isin(self.design.projection.inputs, levels)
 
     @property

@@ -28,6 +28,7 @@ from fiddle_econml._sklearn.fitting import TargetFit, fit_target, read_table
 from fiddle_econml._sklearn.treatment_columns import TreatmentColumns, arms_that_matter
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, check_number
+from fiddle_econml._utils.memory import check_host_memory, on_device_or_host
 from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, workers
 from fiddle_econml._utils.types import Seed
@@ -199,6 +200,15 @@ class FASTNN(BaseEstimator):
     @one_pool()
     def _fit(self, table: Table, targets: Array, sample_weight: Any, n_classes: int) -> Self:
         """`targets` is (rows, targets). A classifier has one, of class codes."""
+        self._check_parameters()
+        device = resolve_device(self.device)
+        check_host_memory([table])
+        _, notes = on_device_or_host(partial(self._fit_here, table, targets, sample_weight, n_classes), device, table)
+        for message in notes:
+            warn(message)
+        return self
+
+    def _fit_here(self, table: Table, targets: Array, sample_weight: Any, n_classes: int) -> None:
         settings = self._settings(type(self).__name__)
         check_aligned(X=table, y=targets)
         weight = read_weights(sample_weight, len(targets))
@@ -217,7 +227,6 @@ class FASTNN(BaseEstimator):
         self._predictor, *self._further_predictors = (fit.predictor for fit in fits)
         self._shifts = [fit.shift for fit in fits]
         self._describe(table, matter | (not are_guessed))
-        return self
 
     def _fit_targets(
         self, table: Table, targets: Array, weight: Array, n_classes: int, settings: Settings

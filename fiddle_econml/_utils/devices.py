@@ -1,7 +1,26 @@
 """Which GPUs this process may use."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_kept_on_host = ContextVar("kept_on_host", default=False)
+
+
+@contextmanager
+def kept_on_host() -> Iterator[None]:
+    """Every model that is fitted meanwhile takes the CPU, whatever its `device`."""
+    token = _kept_on_host.set(True)
+    try:
+        yield
+    finally:
+        _kept_on_host.reset(token)
+
+
+def is_kept_on_host() -> bool:
+    return _kept_on_host.get()
 
 
 def in_ray_worker() -> bool:
@@ -20,6 +39,10 @@ def has_reserved_gpu() -> bool:
     return in_ray_worker() and bool(sys.modules["ray"].get_gpu_ids())
 
 
+def is_host(device: Any) -> bool:
+    return bool(device.type == "cpu")
+
+
 def float64_device(device: Any) -> Any:
     """Return `device`, or the CPU if it has no float64, as Apple's GPUs do not."""
     import torch
@@ -31,10 +54,14 @@ def float64_device(device: Any) -> Any:
     return device
 
 
-def cuda_devices(estimator: Any) -> dict[str, str]:
-    """Return each parameter, of the estimator or of a model inside it, that names a CUDA device."""
+def named_devices(estimator: Any, kind: str) -> dict[str, str]:
+    """Return each parameter, of the estimator or of a model inside it, that names a device of this `kind`."""
     devices = {k: str(v) for k, v in estimator.get_params().items() if k.split("__")[-1] == "device"}
-    return {name: device for name, device in devices.items() if device.startswith("cuda")}
+    return {name: device for name, device in devices.items() if device.startswith(kind)}
+
+
+def cuda_devices(estimator: Any) -> dict[str, str]:
+    return named_devices(estimator, "cuda")
 
 
 def on_reserved_gpu(estimator: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 
 from fiddle_econml._utils.devices import float64_device
-from fiddle_econml._utils.matrix import Matrix, sparse_matvec
+from fiddle_econml._utils.matrix import Matrix, beside, sparse_matvec
 from fiddle_econml._utils.shards import Array, row_blocks
 
 _PANEL = 256  # columns of one product
@@ -32,13 +32,15 @@ def gram_matrix(parts: list[Any], weight: Array) -> Array:
 
     dense_parts = [part for part, flag in zip(parts, is_sparse, strict=True) if not flag]
     sparse_parts = [part for part, flag in zip(parts, is_sparse, strict=True) if flag]
-    values = sparse.hstack([part.values for part in sparse_parts], format="csr", dtype=np.float32)
+    values = beside([part.values for part in sparse_parts]).astype(np.float32, copy=False)
     lefts, rights = zip(*(part.subtracted() for part in sparse_parts), strict=True)
     left = Matrix(np.hstack(lefts, dtype=np.float32), parts[0].device)
     products = _cross_products([left, *dense_parts], values, weight)
 
     n_left = left.shape[1]
     of_left = np.arange(n_left)
+    cancelling = np.append(of_left, np.arange(len(products) - values.shape[1], len(products)))
+    products[np.ix_(cancelling, cancelling)] = _precise_products(left.values, values, weight)
     of_a = n_left + np.argsort(np.argsort(in_sparse_part, kind="stable"))  # in the order of Z's columns
     right = np.zeros((n_left, len(of_a)))
     right[:, in_sparse_part] = sparse.block_diag(rights).toarray()
@@ -49,7 +51,7 @@ def gram_matrix(parts: list[Any], weight: Array) -> Array:
 def _cross_products(dense_parts: list[Any], values: Any, weight: Array) -> Array:
     """Return the Gram matrix of the dense parts, and then of the sparse `values` if there are any.
 
-    Products of float32 blocks are summed in float64.
+    Products of float32 blocks are summed in float64. Those of the sparse values with themselves are left at zero.
     """
     device = dense_parts[0].device
     n_dense = sum(part.shape[1] for part in dense_parts)
@@ -72,6 +74,22 @@ def _cross_products(dense_parts: list[Any], values: Any, weight: Array) -> Array
     top = (among_dense.triu() + among_dense.triu(1).T).cpu().numpy()
     if values is None:
         return top
-    values = values.astype(float)
     bottom = with_sparse.cpu().numpy()
-    return np.block([[top, bottom.T], [bottom, (values.T @ values).toarray()]])
+    return np.block([[top, bottom.T], [bottom, np.zeros((n_sparse, n_sparse))]])
+
+
+def _precise_products(left: Array, values: Any, weight: Array) -> Array:
+    """Return the Gram matrix of L and then S, wholly in float64.
+
+    What L leaves of a column is a difference of these sums, and in float32 could have a negative sum of squares.
+    """
+    n_left = left.shape[1]
+    among_left = np.zeros((n_left, n_left))
+    between = np.zeros((values.shape[1], n_left))
+    for rows in row_blocks(len(weight), n_left, min_rows=max(_BLOCK_ROWS, values.shape[1])):
+        weighted = left[rows] * weight[rows, None].astype(float)
+        among_left += left[rows].T.astype(float) @ weighted
+        between += values[rows].T.astype(float) @ weighted
+    values = values.astype(float)
+    among_sparse = (values.T @ (sparse.diags_array(weight.astype(float)) @ values)).toarray()
+    return np.block([[among_left, between.T], [between, among_sparse]])

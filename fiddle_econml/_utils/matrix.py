@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Matrix:
     device: Any = None
     left: Array | None = None
     right: Array | None = None
-    _tensor: Any = field(default=None, repr=False)  # dense values on the device, or sparse ones transposed
+    _tensor: Any = field(default=None, repr=False)  # dense values on the device, or `_SparseOnDevice`
     _read: dict[int, Array] = field(default_factory=dict, init=False, repr=False)  # see `columns`
 
     @classmethod
@@ -102,7 +103,7 @@ class Matrix:
             # For a few vectors, the transposed product is up to four times as quick.
             product = (self._to_device(np.ascontiguousarray(vectors.T)) @ self.on_device().T).cpu().numpy().T
         elif self._is_quick(vectors[0].size):
-            product = sparse_matvec(self.values, self._to_device(vectors, "cpu")).numpy()
+            product = self._sparse_on_device().by_row(self._to_device(vectors)).cpu().numpy()
         else:
             product = self.values @ (vectors if self.device is None else vectors.astype(self.values.dtype))
         if self.left is not None:
@@ -114,16 +115,16 @@ class Matrix:
         if self._on_torch:
             product = (self._to_device(probes) @ self.on_device()).cpu().numpy()
         elif self._is_quick(probes[:, 0].size if probes.ndim > 1 else 1):
-            self.keep_transpose()
-            product = sparse_matvec(self._tensor, self._to_device(probes.T, "cpu")).numpy().T
+            product = self._sparse_on_device().by_column(self._to_device(probes.T)).cpu().numpy().T
         else:
             product = probes @ self.values
         return product if self.left is None else product - (probes @ self.left) @ self.right
 
-    def keep_transpose(self) -> None:
-        """Store sparse values by column too, for products from the left. Later results of `less` share it."""
-        if self.is_sparse and self._tensor is None:
-            self._tensor = self.values.T.tocsr()
+    def _sparse_on_device(self) -> _SparseOnDevice:
+        """Later results of `less` share it."""
+        if self._tensor is None:
+            self._tensor = _SparseOnDevice(self.values, self.device)
+        return self._tensor
 
     def tensor(self) -> Any:
         """Return all columns as a dense tensor on the device. Take a few rows first."""
@@ -174,16 +175,15 @@ class Matrix:
         if self.left is not None and self.right is not None:
             left = np.hstack([self.left, left])
             right = np.vstack([self.right, right])
-        return replace(
-            self, left=left, right=right, _tensor=self.on_device() if self._on_torch else self._tensor
-        )
+        shared = self.on_device() if self._on_torch else self._sparse_on_device() if self.is_sparse else None
+        return replace(self, left=left, right=right, _tensor=shared)
 
     def subtract(self, left: Array, right: Array) -> None:
         """Subtract left @ right, in place."""
         if (copy := self._changing()) is not None:
             copy.addmm_(self._to_device(left), self._to_device(right), alpha=-1)
         if self.is_sparse:
-            vars(self).update(vars(self.less(left.copy(), right.copy())))
+            vars(self).update(vars(self.less(left.copy(), right.copy())), _tensor=None)
         else:
             for rows in self.blocks():
                 self.values[rows] -= left[rows] @ right
@@ -243,29 +243,43 @@ class Matrix:
             self._tensor = self._to_device(self.values)
         return self._tensor
 
-    def _to_device(self, values: Array, device: Any = None) -> Any:
+    def _to_device(self, values: Array) -> Any:
         import torch
 
         plain = values if min(values.strides, default=0) >= 0 and values.flags.writeable else values.copy()
-        return torch.from_numpy(plain.astype(self.values.dtype, copy=False)).to(device or self.device)
+        return torch.from_numpy(plain.astype(self.values.dtype, copy=False)).to(self.device)
 
 
-def sparse_matvec(X: Covariates, vectors: Any) -> Any:
-    """Multiply sparse rows by a tensor, on its device. This is several times faster than SciPy's product."""
+class _SparseOnDevice:
+    """Sparse values by row and by column. Each form is made, and sent to the device, when it is first used."""
+
+    def __init__(self, values: Covariates, device: Any) -> None:
+        self._values = values
+        self._device = device
+
+    @cached_property
+    def by_row(self) -> Callable[[Any], Any]:
+        return sparse_product(self._values, self._device)
+
+    @cached_property
+    def by_column(self) -> Callable[[Any], Any]:
+        return sparse_product(self._values.T.tocsr(), self._device)
+
+
+def sparse_product(X: Covariates, device: Any) -> Callable[[Any], Any]:
+    """Return the function that multiplies sparse rows by a tensor. It is several times faster than SciPy's."""
     import torch
 
     parts = X.indices, X.indptr.astype(X.indices.dtype, copy=False), X.data
-    columns, starts, entries = (
-        torch.from_numpy(np.require(part, requirements="W")).to(vectors.device) for part in parts
+    columns, starts, entries = (torch.from_numpy(np.require(part, requirements="W")).to(device) for part in parts)
+    return lambda vectors: torch.nn.functional.embedding_bag(
+        columns, vectors.contiguous(), starts, mode="sum", per_sample_weights=entries, include_last_offset=True
     )
-    return torch.nn.functional.embedding_bag(
-        columns,
-        vectors.contiguous(),
-        starts,
-        mode="sum",
-        per_sample_weights=entries,
-        include_last_offset=True,
-    )
+
+
+def sparse_matvec(X: Covariates, vectors: Any) -> Any:
+    """The same for one product, on the tensor's device."""
+    return sparse_product(X, vectors.device)(vectors)
 
 
 def blocks_of(X: Covariates, min_rows: int = 1) -> Iterator[slice]:
@@ -302,11 +316,48 @@ def as_dense(part: Covariates) -> Array:
     return part.toarray() if sparse.issparse(part) else part
 
 
-def beside(parts: list[Covariates]) -> Covariates:
-    """Join tables side by side; the result is sparse if any of them is."""
-    if any(map(sparse.issparse, parts)):
-        return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-    return np.hstack(parts)
+def beside(parts: list[Covariates], order: Array | None = None) -> Covariates:
+    """Join tables side by side, and then take the columns in some `order`. The result is sparse if any part is.
+
+    Sparse rows are joined a few at a time, since SciPy's `hstack` would hold several further copies meanwhile.
+    """
+    if not any(map(sparse.issparse, parts)):
+        return np.hstack(parts) if order is None else np.hstack(parts)[:, order]
+    parts = [sparse.csr_array(part) if sparse.issparse(part) else part for part in parts]
+    n_rows = parts[0].shape[0]
+    n_entries = sum(part.nnz if sparse.issparse(part) else np.count_nonzero(part) for part in parts)
+    index_type = np.int32 if n_entries < 2**31 else np.int64
+    entries = np.empty(n_entries, dtype=np.result_type(*(part.dtype for part in parts)))
+    columns = np.empty(n_entries, dtype=index_type)
+    starts = np.zeros(n_rows + 1, dtype=index_type)
+    for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
+        joined = sparse.hstack([sparse.csr_array(part[rows]) for part in parts], format="csr")
+        joined = joined if order is None else joined[:, order].sorted_indices()
+        first = starts[rows.start]
+        starts[rows.start + 1 : rows.stop + 1] = first + joined.indptr[1:]
+        entries[first : first + joined.nnz] = joined.data
+        columns[first : first + joined.nnz] = joined.indices
+    return sparse.csr_array((entries, columns, starts), shape=(n_rows, sum(part.shape[1] for part in parts)))
+
+
+def dense_columns(X: Covariates, columns: Array) -> Array:
+    """Return some columns as an array, without a sparse copy of them all meanwhile."""
+    if not sparse.issparse(X):
+        return X[:, columns]
+    values = np.empty((X.shape[0], len(columns)), dtype=X.dtype)
+    for rows in blocks_of(X):
+        values[rows] = X[rows][:, columns].toarray()
+    return values
+
+
+def sum_by_column(X: Covariates) -> Array:
+    """Return this worker's sums in float64. SciPy would add a float32 table's in float32."""
+    if not sparse.issparse(X):
+        return X.sum(axis=0, dtype=np.float64)
+    sums = np.zeros(X.shape[1])
+    for entries in row_blocks(X.nnz, 1):
+        sums += np.bincount(X.indices[entries], X.data[entries], X.shape[1])
+    return sums
 
 
 def column_sums(X: Covariates, function: Entrywise, weights: Array | None = None) -> Array:

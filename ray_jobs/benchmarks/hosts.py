@@ -97,9 +97,17 @@ def _shown(effect: Any) -> str:
     return f"{effect.value:.4f} ({effect.stderr:.4f})"
 
 
+def _written_once(table: Path) -> str:
+    """Return the oracle's estimate. It is stored last, so an interrupted table is written again."""
+    stored = table.with_suffix(".txt")
+    if not (stored.exists() and table.is_dir()):
+        stored.write_text(write_table(table, _ROWS))
+    return stored.read_text()
+
+
 def hosts(out: Path) -> pd.DataFrame:
     table = out / f"notes-{_ROWS}"
-    oracle = write_table(table, _ROWS)
+    oracle = _written_once(table)
     rows = [
         {"Fit": label} | alone(_trained, table, _ROWS, n)
         for label, n in (("Two workers", 2), ("One worker", 1))

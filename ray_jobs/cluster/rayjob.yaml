@@ -30,6 +30,7 @@ spec:
     headGroupSpec:
       rayStartParams:
         num-cpus: "0"  # keeps cells off the head
+        num-gpus: "0"
         disable-usage-stats: "true"
       template:
         spec:
@@ -67,7 +68,8 @@ spec:
         replicas: 0
         minReplicas: 0
         maxReplicas: 4
-        rayStartParams: {}
+        rayStartParams:
+          num-gpus: "0"  # or Ray would count any GPU that it can see
         template:
           spec:
             restartPolicy: Never

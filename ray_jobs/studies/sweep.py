@@ -52,7 +52,9 @@ def run_cell(cell: Cell, seed: int, data: Path | None) -> dict[str, Any]:
 def sweep(store: Store, cells: Sequence[Cell], data: Path | None, gpus: float = 0) -> None:
     """Store each result as soon as it arrives. Needs a Ray session. Only networks reserve `gpus`."""
     require_resources(1, gpus=gpus * any(cell.method in NETWORKS for cell in cells), purpose="task")
-    task = ray.remote(num_cpus=1, max_retries=_RETRIES, max_calls=0)(run_cell)
+    on_cpu = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_cell)
+    # CUDA reads its visible devices once, so a worker that was used again could compute on another's GPU.
+    on_gpu = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=_RETRIES, max_calls=1)(run_cell) if gpus else on_cpu
     waiting = deque(cells)
     running = dict[Any, Cell]()
     losses = Counter[Cell]()
@@ -62,8 +64,8 @@ def sweep(store: Store, cells: Sequence[Cell], data: Path | None, gpus: float = 
                 window = max(_LEAST_WINDOW, 2 * ray.cluster_resources().get("CPU", 0))
                 while waiting and len(running) < window:
                     cell = waiting.popleft()
-                    sized = task.options(num_gpus=gpus * (cell.method in NETWORKS))
-                    running[sized.remote(cell, store.manifest["seed"], data)] = cell
+                    task = on_gpu if cell.method in NETWORKS else on_cpu
+                    running[task.remote(cell, store.manifest["seed"], data)] = cell
                 [finished], _ = ray.wait(list(running))
                 cell = running.pop(finished)
                 try:

@@ -17,7 +17,7 @@ from fiddle_econml._data.kinds.reader import Reader
 from fiddle_econml._data.kinds.relevance import Responses, pilot_residuals
 from fiddle_econml._data.kinds.screen import Screen, Test
 from fiddle_econml._utils.matrix import Covariates, as_dense, beside
-from fiddle_econml._utils.shards import Array, row_blocks, row_count
+from fiddle_econml._utils.shards import Array, row_count
 
 _BOUNDED_COLUMNS = 2000  # of a block for other learners, as for a category
 _BOUNDED_CELLS = 2**27
@@ -120,22 +120,7 @@ def join_blocks(plain: Covariates, matrices: list[Covariates], bounded: bool) ->
     is_narrow = bounded or sum(matrix.shape[1] for matrix in matrices) <= max(plain.shape[1], OWN_VARIANCE)
     if is_narrow and not sparse.issparse(plain):
         return np.hstack([plain, *map(as_dense, matrices)], dtype=np.float64)
-    return _sparse_beside([sparse.csr_array(part) for part in (plain, *matrices)])
-
-
-def _sparse_beside(parts: list[Covariates]) -> Covariates:
-    """Join a few rows at a time. SciPy's `hstack` of all rows would hold two further copies meanwhile."""
-    n_rows = parts[0].shape[0]
-    n_entries = sum(part.nnz for part in parts)
-    index_type = np.int32 if n_entries < 2**31 else np.int64
-    starts = np.array([part.indptr for part in parts], dtype=index_type).sum(axis=0, dtype=index_type)
-    entries = np.empty(n_entries)
-    columns = np.empty(n_entries, dtype=index_type)
-    for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
-        joined = sparse.hstack([part[rows] for part in parts], format="csr")
-        entries[starts[rows.start] : starts[rows.stop]] = joined.data
-        columns[starts[rows.start] : starts[rows.stop]] = joined.indices
-    return sparse.csr_array((entries, columns, starts), shape=(n_rows, sum(part.shape[1] for part in parts)))
+    return beside([plain, sparse.csr_array((plain.shape[0], 0)), *matrices])  # which makes it sparse
 
 
 def _has_few_numbers(block: Block) -> bool:

@@ -15,15 +15,18 @@ latent groups.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.computed import ComputedMatrix
 from fiddle_econml._utils.matrix import MOSTLY_ZEROS, Covariates, Matrix, column_range, column_sums
-from fiddle_econml._utils.shards import Array, row_blocks, row_count, workers
+from fiddle_econml._utils.shards import Array, row_count, workers
 
 _SHAPES: dict[str, Callable[[Array], Array]] = {  # stored models name these, so neither side may change
     "count": lambda z: np.log1p(np.abs(z)),
@@ -36,8 +39,8 @@ LONG_TAIL = 6.0  # standard deviations out to a column's farthest value; a norma
 _RATING = 10  # whole numbers up to this, if seldom zero, are a rating scale and not a count
 
 _CENTRE_SAMPLE = 2000  # rows from which a kernel's centres are drawn; a limit on time
-_KERNEL_CELLS = 2**25  # a limit on memory, so a long table has fewer centres
-_FEWEST_CENTRES = 8
+_KERNEL_CELLS = 2**25  # a limit on memory; a longer table has fewer centres, and then keeps no bumps
+_FEWEST_CENTRES = 128  # however long it is
 _SAME_POINT = 1e-4  # of the mean squared distance; rows that are nearer are duplicates
 _FARTHEST = 30  # squared distance; beyond it a bump is below float32's precision, and slow to compute
 _JITTER = 1e-3  # added to the centres' eigenvalues, so that centres which nearly coincide add nothing
@@ -113,14 +116,31 @@ class Kernel:
         centres = (is_nearest @ sample + centres) / (is_nearest.sum(axis=1, keepdims=True) + 1)
         return cls(source, unscaled.on_basis * scale, unscaled.on_factors * scale, centres * scale)
 
-    def of(self, table: Matrix, factors: Array, whitening: Array | None = None) -> Matrix:
-        """Return the (rows, centres) bumps, times `whitening` if it is given."""
+    def of(self, table: Matrix, factors: Array) -> Matrix:
+        """Return the (rows, centres) bumps, in the precision of the table."""
+        return Matrix(self._bumps(table, factors).stored(table.values.dtype).values, table.device)
+
+    def features(self, table: Matrix, factors: Array, whitening: Array) -> Matrix | ComputedMatrix:
+        """Return the bumps times `whitening`. A long table's are computed anew for each product."""
+        bumps = self._bumps(table, factors)
+        whitened = replace(bumps, mixing=torch.tensor(whitening, dtype=torch.float32, device=bumps.device))
+        return whitened.stored() if len(bumps) * bumps.n_columns <= _KERNEL_CELLS else whitened
+
+    def _bumps(self, table: Matrix, factors: Array) -> ComputedMatrix:
+        """Each exponent is -|p - c|^2 = 2 p'c - |p|^2 - |c|^2, which is one product of extended points."""
+        device = table.device or torch.device("cpu")
         points = self._points(table, factors)
-        values = np.empty((len(points), len(self.centres)), dtype=points.dtype)
-        for rows in row_blocks(*values.shape):
-            bumps = np.exp(-np.minimum(_squared_distances(points[rows], self.centres), _FARTHEST))
-            values[rows] = bumps if whitening is None else bumps @ whitening
-        return Matrix(values, table.device)
+        lengths = np.einsum("ij,ij->i", points, points)
+        extended_points = np.column_stack([points, lengths, np.ones_like(lengths)])
+        centres = self.centres
+        extended_centres = np.vstack([2 * centres.T, -np.ones(len(centres)), -np.square(centres).sum(axis=1)])
+        left = torch.from_numpy(extended_points).to(device)
+        right = torch.from_numpy(extended_centres).to(left)
+
+        def at(rows: slice) -> Tensor:
+            return (left[rows] @ right).clamp_(-_FARTHEST, 0).exp_()
+
+        return ComputedMatrix(at, range(len(points)), len(centres), device)
 
     @property
     def whitening(self) -> Array:

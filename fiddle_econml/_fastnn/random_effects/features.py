@@ -12,15 +12,19 @@ also left well conditioned, which conjugate gradients need.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.projection import subspace_iteration
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.random_effects.bases import Basis, Kernel, RandomEffects, choose_bases
+from fiddle_econml._utils.computed import ComputedMatrix
 from fiddle_econml._utils.gram import gram_matrix
 from fiddle_econml._utils.matrix import Covariates, Matrix
 from fiddle_econml._utils.shards import Array, total, totals
@@ -31,8 +35,9 @@ _ROUNDING = 1e-4  # of a table's variance; a part with less is float32 rounding 
 _LEAST_VARIANCE = 1e-12  # the same, for a table that is constant
 
 # Limits on memory and time.
-_SCORE_CELLS = 2**24  # of one table's principal component scores, so a long table takes fewer
-_FEWEST_COMPONENTS = 8  # however long it is
+_STORED_SCORES = 2**20  # cells, up to which a dense table's principal component scores are kept
+_COMPONENT_ROWS = 30_000  # from which the principal axes are found; any axes give a valid model
+_LONG = 20_000  # rows, from which a pass over them costs far more than the equations do
 _MOST_GRAM_FEATURES = 3500
 _GRAM_CELLS_PER_ROW = 400  # up to which forming the Gram matrix costs less than iterating over the rows
 
@@ -45,40 +50,79 @@ Label = str | int
 class _Table:
     """One table B of features, and its split."""
 
-    values: Matrix  # (rows, columns), not centred
+    values: Matrix | ComputedMatrix  # (rows, columns), not centred
     mean: Array  # (columns,)
     vectors: Array  # (columns, principal components): V
-    scores: Array  # (rows, principal components): B V
-    rest: Matrix  # (rows, columns): B - B V V'
+    scores: Matrix | ComputedMatrix  # (rows, principal components): B V
+    rest: Matrix | ComputedMatrix  # (rows, columns): B - B V V'
     groups: list[Array]  # masks of the columns that share a variance: all others, then each large category
     labels: list[Label]  # of each group
 
     @classmethod
     def split(
-        cls, values: Matrix, label: Label, categories: dict[Label, Array], rng: np.random.Generator
+        cls,
+        values: Matrix | ComputedMatrix,
+        label: Label,
+        categories: dict[Label, Array],
+        rng: np.random.Generator,
     ) -> _Table:
         """`categories` are masks of levels, which are uncorrelated and get no principal components."""
         ones = np.ones((len(values), 1), dtype=np.float32)
         sums, n_rows = totals(values.rmatvec(ones.T), len(values))
         mean = (sums / n_rows).astype(np.float32)
-        values.keep_transpose()
-        centred = values.less(ones, mean)
 
         others = np.ones(values.shape[1], dtype=bool)
         for levels in categories.values():
             others &= ~levels
-        n_others = int(np.count_nonzero(others))
-        n_components = _principal_component_count(int(n_rows), n_others)
-        vectors = np.zeros((len(others), n_components), dtype=np.float32)
-        if n_components:
-            width = min(n_components + _OVERSAMPLE, n_others)
-            _, leading = subspace_iteration(centred, width, rng, _POWER_ITERATIONS, used=others)
-            vectors[:] = leading[:, :n_components]
-        scores = centred.matvec(vectors)
-        rest = centred.less(scores, vectors.T)
-        return cls(
-            values, mean[0], vectors, scores, rest, [others, *categories.values()], [label, *categories]
-        )
+        vectors = _principal_axes(values, mean, others, int(n_rows), rng)
+
+        scores: Matrix | ComputedMatrix
+        rest: Matrix | ComputedMatrix
+        is_short = len(values) * vectors.shape[1] <= _STORED_SCORES
+        if isinstance(values, Matrix) and (is_short or values.is_sparse):
+            centred = values.less(ones, mean)
+            scores = Matrix(centred.matvec(vectors), values.device)
+            rest = centred.less(scores.values, vectors.T)
+        else:
+            scores, rest = _computed_parts(values, mean, vectors)
+        groups = [others, *categories.values()]
+        return cls(values, mean[0], vectors, scores, rest, groups, [label, *categories])
+
+
+def _principal_axes(
+    values: Matrix | ComputedMatrix, mean: Array, used: Array, n_rows: int, rng: np.random.Generator
+) -> Array:
+    """Return V for the `used` columns, from an even sample of a long table's rows."""
+    n_used = int(np.count_nonzero(used))
+    n_components = _principal_component_count(n_rows, n_used)
+    if not n_components:
+        return np.zeros((len(used), 0), dtype=np.float32)
+    sample = values.take(slice(None, None, max(n_rows // _COMPONENT_ROWS, 1)))
+    sample = sample.stored() if isinstance(sample, ComputedMatrix) else sample
+    centred = sample.less(np.ones((len(sample), 1), dtype=np.float32), mean)
+    width = min(n_components + _OVERSAMPLE, n_used)
+    _, leading = subspace_iteration(centred, width, rng, _POWER_ITERATIONS, used=used)
+    return np.ascontiguousarray(leading[:, :n_components], dtype=np.float32)
+
+
+def _computed_parts(
+    values: Matrix | ComputedMatrix, mean: Array, vectors: Array
+) -> tuple[ComputedMatrix, ComputedMatrix]:
+    """Return B V and B - B V V', neither of which is kept."""
+    center, axes = (torch.from_numpy(part).to(values.device) for part in (mean, vectors))
+
+    def scores_at(rows: slice) -> Tensor:
+        return (values.take(rows).tensor() - center) @ axes
+
+    def rest_at(rows: slice) -> Tensor:
+        centred = values.take(rows).tensor() - center
+        return centred.addmm_(centred @ axes, axes.T, alpha=-1)
+
+    n_rows, n_columns = values.shape
+    return (
+        ComputedMatrix(scores_at, range(n_rows), vectors.shape[1], values.device, width=n_columns),
+        ComputedMatrix(rest_at, range(n_rows), n_columns, values.device),
+    )
 
 
 class Features:
@@ -121,19 +165,15 @@ class Features:
         self.device = design.idiosyncratic.device
         self.weight = weight.astype(np.float32)
 
-        no_columns = design.factors[:, :0]
-        self.principal_scores = Matrix(
-            np.hstack([no_columns, *(table.scores for table in tables)]), self.device
-        )
-        self._parts = [self.principal_scores, *(table.rest for table in tables)]
+        self._parts = [*(table.scores for table in tables), *(table.rest for table in tables)]
         self._score_spans = _spans([table.scores.shape[1] for table in tables], start=0)
-        self.rest_spans = _spans(
-            [table.rest.shape[1] for table in tables], start=self.principal_scores.shape[1]
-        )
+        self._n_scores = sum(table.scores.shape[1] for table in tables)
+        self.rest_spans = _spans([table.rest.shape[1] for table in tables], start=self._n_scores)
 
         squares = [part.squares(np.ones(len(design))) for part in self._parts]
-        sums_of_squares, n_rows = totals(np.concatenate(squares), len(design))
+        sums_of_squares, n_rows = totals(np.concatenate([[], *squares]), len(design))
         self.variances = sums_of_squares / n_rows
+        self.is_long = bool(n_rows >= _LONG)
         self.are_few = len(self.variances) <= min(_MOST_GRAM_FEATURES, np.sqrt(_GRAM_CELLS_PER_ROW * n_rows))
         self.components, self.labels = self._variance_components(np.square(design.projection.residual_scale))
 
@@ -160,15 +200,19 @@ class Features:
         core = X if layout is None else layout.core_of(X)
         bases = choose_bases(core, design)
 
+        sources = [design.idiosyncratic, *(basis.of(core, design) for basis in bases)]
+        n_covariates = core.shape[1]
+        del core
+
         def split(values: Matrix, label: str, columns: Array) -> _Table:
             masks: dict[Label, Array] = {int(levels[0]): np.isin(columns, levels) for levels in categories}
             return _Table.split(values, label, masks, rng)
 
-        tables = [split(design.idiosyncratic, "slope", design.projection.order)]
-        tables += [split(basis.of(core, design), basis.shape, basis.columns) for basis in bases]
+        tables = [split(sources[0], "slope", design.projection.order)]
+        tables += [split(values, b.shape, b.columns) for values, b in zip(sources[1:], bases, strict=True)]
         kernels = [
-            Kernel.fit(k, tables[k].values, tables[k].vectors, design, rng)
-            for k in _kernel_sources(tables, bases, core.shape[1])
+            Kernel.fit(k, sources[k], tables[k].vectors, design, rng)
+            for k in _kernel_sources(tables, bases, n_covariates)
         ]
         if layout is not None:
             blocks = layout.blocks_of(X, design.idiosyncratic)
@@ -178,9 +222,18 @@ class Features:
                 tables.append(_Table.split(block, label, levels, rng))
         whitenings = [kernel.whitening for kernel in kernels]
         for kernel, whitening in zip(kernels, whitenings, strict=True):
-            nystrom_features = kernel.of(tables[kernel.source].values, design.factors, whitening)
+            nystrom_features = kernel.features(sources[kernel.source], design.factors, whitening)
             tables.append(_Table.split(nystrom_features, "kernel", {}, rng))
         return cls(design, weight, tables, bases, kernels, layout, whitenings)
+
+    @cached_property
+    def principal_scores(self) -> Matrix:
+        """Z's leading columns, which only the iterative solver needs to keep."""
+        values = np.empty((len(self.weight), self._n_scores), dtype=np.float32)
+        for table, span in zip(self._tables, self._score_spans, strict=True):
+            scores = table.scores
+            values[:, span] = (scores.stored() if isinstance(scores, ComputedMatrix) else scores).values
+        return Matrix(values, self.device)
 
     @property
     def gram(self) -> Array:
@@ -277,8 +330,7 @@ def _principal_component_count(n_rows: int, n_columns: int) -> int:
     else:
         by_columns = n_columns // tuned.COLUMNS_PER_PRINCIPAL_COMPONENT
     by_rows = n_rows // tuned.ROWS_PER_PRINCIPAL_COMPONENT
-    by_memory = max(_SCORE_CELLS // n_rows, _FEWEST_COMPONENTS)
-    return min(tuned.PRINCIPAL_COMPONENTS, by_columns, by_rows, by_memory)
+    return min(tuned.PRINCIPAL_COMPONENTS, by_columns, by_rows)
 
 
 def _kernel_sources(tables: list[_Table], bases: list[Basis], n_covariates: int) -> list[int]:

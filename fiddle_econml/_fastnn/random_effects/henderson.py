@@ -27,7 +27,7 @@ from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.devices import float64_device
 from fiddle_econml._utils.gram import gram_matrix
-from fiddle_econml._utils.shards import Array, agreed, total, totals, weighted_mean
+from fiddle_econml._utils.shards import Array, agreed, row_blocks, total, totals, weighted_mean
 from fiddle_econml._utils.warning import note
 
 _MOST_ITERATIONS = 60  # of conjugate gradients; a limit on time
@@ -55,6 +55,13 @@ class Solution:
         return Solution(*(start + fraction * (end - start) for start, end in ends))
 
 
+class Summary(NamedTuple):
+    """All that the equations need of some responses v."""
+
+    sums: Array  # (columns, responses): C'Wv
+    products: Array  # (responses, responses): v'Wv
+
+
 class _Iterate(NamedTuple):
     """A point, or a direction, of conjugate gradients."""
 
@@ -66,8 +73,11 @@ class _Iterate(NamedTuple):
 class Henderson(ABC):
     """Coefficients run over the `fixed` effects' columns, and then over the `features`.
 
-    `sums_of_squares` is about the diagonal of Z'WZ.
+    `sums_of_squares` is about the diagonal of Z'WZ. If a solver `has_every_sum`, it holds C'WC itself, and
+    a response is then known to it by its `summarised` sums alone.
     """
+
+    has_every_sum = False
 
     def __init__(self, features: Features, fixed: FixedEffects, weight: Array) -> None:
         self.features = features
@@ -131,6 +141,30 @@ class Henderson(ABC):
         coefficients, residuals, sums = self._solve(residuals, variances, start, right_side, tolerance)
         return Solution(coefficients, residuals, self.weight * residuals, sums)
 
+    def summarised(self, responses: Array) -> Summary:
+        """Take the one pass over (rows, responses) that `solve_summarised` needs."""
+        responses = responses.astype(np.float32, copy=False)
+        products = np.zeros((responses.shape[1],) * 2)
+        for rows in row_blocks(*responses.shape):
+            products += responses[rows].T.astype(float) @ (self.weight[rows] * responses[rows])
+        return Summary(self._weighted_sums(responses)[0], total(products))
+
+    def solve_summarised(self, summary: Summary, added_effects: Array, variances: Array) -> tuple[Array, Array, Array]:
+        """Solve for the responses y = v + Z `added_effects`, without returning to the rows.
+
+        Return theta, the sums C'W(y - C theta), and the (responses, responses) products y'W(y - C theta).
+        """
+        added = np.pad(added_effects.astype(float), [(self.n_fixed, 0), (0, 0)])
+        right_side = summary.sums + self._gram @ added
+        coefficients = self._solve_leading(variances, right_side)
+        sums = prior_precisions(variances)[:, None] * coefficients
+        sums[variances == 0] = right_side[variances == 0] - self._gram[variances == 0] @ coefficients
+        return coefficients, sums, summary.products + summary.sums.T @ (added - coefficients) + added.T @ sums
+
+    def predict(self, coefficients: Array) -> Array:
+        """Return the (rows,) prediction C theta of one vector of coefficients."""
+        return self._matvec(coefficients[:, None])[:, 0]
+
     def predict_in_arms(self, coefficients: Array) -> Array:
         """Return the (rows, arms) prediction of one vector of coefficients, had each row been in each arm."""
         fixed, random = np.split(coefficients, [self.n_fixed])
@@ -179,11 +213,10 @@ class Henderson(ABC):
             factor, failed = torch.linalg.cholesky_ex(scaled)
             if not failed:
                 return factor
-        # A column that its principal components explain is a difference of large sums, and rounding can leave
-        # it a negative sum of squares, which no jitter mends. No eigenvalue of S G S + I is truly below one.
-        scaled.diagonal().copy_(diagonal + 1)
-        eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
-        return torch.linalg.cholesky((eigenvectors * eigenvalues.clamp(min=1)) @ eigenvectors.T)
+        raise FloatingPointError(
+            "The equations of the random effects could not be solved. Rescale or correct the covariates and "
+            "the weights that have extreme values."
+        )
 
 
 class _ByGram(Henderson):
@@ -199,6 +232,10 @@ class _ByGram(Henderson):
             self._gram, self._gram_weight = self._sampling_gram()
         self._gram *= self._total_weight / self._gram_weight
         self._gram_weight = self._total_weight
+        if self.features.is_long:
+            sampling = self.features.weight
+            scaled = sampling * (self._total_weight / total(sampling.sum(dtype=float)))
+            self.has_every_sum = not total(np.count_nonzero(~np.isclose(weight, scaled, rtol=1e-5, atol=0)))
 
     def _sampling_gram(self) -> tuple[Array, float]:
         """Return C'WC under the sampling weights, and their sum."""
@@ -220,7 +257,8 @@ class _ByGram(Henderson):
 
         def follow(direction: Array) -> _Iterate:
             change = self._matvec(direction)
-            return _Iterate(direction, change, self._weighted_sums(change)[0])
+            sums = self._gram @ direction if self.has_every_sum else self._weighted_sums(change)[0]
+            return _Iterate(direction, change, sums)
 
         sums, residual_squares = self._weighted_sums(residuals)
         point = _Iterate(start, residuals, sums)

@@ -15,23 +15,35 @@ through its working response, which is penalised quasi-likelihood (Breslow and C
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.glm import MIN_DISPERSION, Working
-from fiddle_econml._fastnn.random_effects.henderson import Henderson, Solution
+from fiddle_econml._fastnn.random_effects.henderson import Henderson, Summary
 from fiddle_econml._fastnn.random_effects.slab import updated_slab
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import reciprocal
-from fiddle_econml._utils.shards import Array, total, weighted_mean, workers
+from fiddle_econml._utils.shards import Array, row_blocks, total, weighted_mean, workers
 
 _SIMULATED = 8  # responses; their Monte Carlo error adds sqrt(1 + 1/8) - 1 = 6% to that of a variance
 _TOLERANCE = 0.03  # of the solver, while the variances still move
 _LARGEST_LOGIT_STEP = 1.0  # on average; Newton's method overshoots where classes nearly separate
 _BARELY_SHRUNK = 100.0  # a feature's prior variance times its sum of squares: it keeps 99% of its effect
+_LEAST_NOISE_FOR_SUMS = 1e-3  # below it, the residuals are lost in the rounding of the sums
 _LEAST_INFORMATION = 1e-12  # about a component, so that one without any has a finite standard error
+
+
+class _Solutions(NamedTuple):
+    """For y, then the simulated responses, and then K_k P y for each component."""
+
+    coefficients: Array  # (columns, responses)
+    sums: Array  # (columns, responses): C'Pa for each response a
+    products: Array  # (responses, responses): a'Pb
+    fitted: Array  # (rows,), of y alone
 
 
 class MixedModel:
@@ -84,6 +96,7 @@ class MixedModel:
         self._seed = seed
         self._feature_scores = np.zeros(n_features)  # Z'Py at the last step
         self._last_solutions: Array | None = None  # from which the next solve starts
+        self._summary: Summary | None = None  # of a numeric response, and of the simulated noise
 
     @property
     def variances(self) -> Array:
@@ -119,7 +132,8 @@ class MixedModel:
         # The responses are y, then the simulated ones, then K_k P y for each component.
         simulated = slice(1, 1 + _SIMULATED)
         by_component = slice(simulated.stop, None)
-        solution, products = self._solve_all_responses(working, variances)
+        solution = self._solve_all_responses(working, variances)
+        products = solution.products
         self._last_solutions = solution.coefficients
         self.coefficients = solution.coefficients[:, 0]
 
@@ -138,7 +152,7 @@ class MixedModel:
 
         self.effective_dof = float(priors @ expected)
         self.fixed_covariance = self._fixed_covariance(solution.coefficients[:n_fixed, simulated], variances)
-        self.predictor = self._damped_predictor(working, working.response - solution.residuals[:, 0])
+        self.predictor = self._damped_predictor(working, solution.fitted)
         if with_slab:
             self.slab = updated_slab(
                 self.slab,
@@ -154,34 +168,50 @@ class MixedModel:
         )
         self._feature_scores = feature_scores[:, 0]
 
-    def _solve_all_responses(self, working: Working, variances: Array) -> tuple[Solution, Array]:
-        """Return the solution for every response, and the (responses, responses) products a'Pb.
+    def _solve_all_responses(self, working: Working, variances: Array) -> _Solutions:
+        """Each response is a vector plus Z times some effects.
 
-        Each response is a vector plus Z times some effects. The random numbers are the same at every step, so
-        that the iteration converges.
+        The vectors are the same at every step for a numeric response. So a long table's are summed just once.
         """
-        n_fixed = self.equations.n_fixed
-        n_features = len(self.slab)
-        n_responses = 1 + _SIMULATED + len(self.components)
-        simulated = slice(1, 1 + _SIMULATED)
-        vectors = np.zeros((len(self.predictor), n_responses), dtype=np.float32)
-        effects = np.zeros((n_features, n_responses), dtype=np.float32)
+        equations = self.equations
+        effects = self._added_effects(variances)
+        n_further = len(self.components)
+        if equations.has_every_sum and not self.target.n_classes and self.noise > _LEAST_NOISE_FOR_SUMS:
+            if self._summary is None:
+                sums, products = equations.summarised(self._vectors(working, 0))
+                self._summary = Summary(np.pad(sums, [(0, 0), (0, n_further)]), np.pad(products, (0, n_further)))
+            coefficients, sums, products = equations.solve_summarised(self._summary, effects, variances)
+            return _Solutions(coefficients, sums, products, equations.predict(coefficients[:, 0]))
 
-        vectors[:, 0] = working.response
-        noise_rng = np.random.default_rng([self._seed, workers().rank + 1])
-        standard_noise = noise_rng.standard_normal((len(vectors), _SIMULATED), dtype=np.float32)
-        vectors[:, simulated] = standard_noise * reciprocal(np.sqrt(working.weight))[:, None]
-        standard_effects = np.random.default_rng(self._seed).standard_normal(
-            (n_features, _SIMULATED), np.float32
-        )
-        effects[:, simulated] = standard_effects * np.sqrt(variances[n_fixed:, None])
-        effects[:, simulated.stop :] = (self.components * self._feature_scores).T
-
-        solution = self.equations.solve(
+        vectors = self._vectors(working, n_further)
+        solution = equations.solve(
             vectors, variances, _TOLERANCE, start=self._last_solutions, added_effects=effects
         )
-        products = total(vectors.T @ solution.scores) + effects.T @ solution.sums[n_fixed:]
-        return solution, products
+        products = total(vectors.T @ solution.scores) + effects.T @ solution.sums[equations.n_fixed :]
+        fitted = working.response - solution.residuals[:, 0]
+        return _Solutions(solution.coefficients, solution.sums, products, fitted)
+
+    def _vectors(self, working: Working, n_zeros: int) -> Array:
+        """Return y, then the simulated noise, and then columns of zeros.
+
+        The random numbers are the same at every step, so that the iteration converges.
+        """
+        vectors = np.zeros((len(self.predictor), 1 + _SIMULATED + n_zeros), dtype=np.float32)
+        vectors[:, 0] = working.response
+        rng = np.random.default_rng([self._seed, workers().rank + 1])
+        deviations = reciprocal(np.sqrt(working.weight))
+        for rows in row_blocks(*vectors.shape):
+            standard_noise = rng.standard_normal((rows.stop - rows.start, _SIMULATED), dtype=np.float32)
+            vectors[rows, 1 : 1 + _SIMULATED] = standard_noise * deviations[rows, None]
+        return vectors
+
+    def _added_effects(self, variances: Array) -> Array:
+        """Return none for y, then simulated effects, and then D_k Z'Py for each component."""
+        n_features = len(self.slab)
+        standard = np.random.default_rng(self._seed).standard_normal((n_features, _SIMULATED), np.float32)
+        simulated = standard * np.sqrt(variances[self.equations.n_fixed :, None])
+        by_component = (self.components * self._feature_scores).T
+        return np.hstack([np.zeros((n_features, 1)), simulated, by_component], dtype=np.float32)
 
     def _without_solver_error(self, feature_scores: Array, priors: Array) -> Array:
         """Bound the scores of features that are barely shrunk.
