@@ -139,10 +139,11 @@ def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array |
 
     With z_treatment and z_outcome to test that each model's residuals can still be predicted, and z_move that
     the shift moves the effects, the first two must be positive, and all three add up to more than chance
-    gives. A noisy outcome's forest may predict nothing although there is bias, so a move that is beyond
-    chance by itself stands in for z_outcome. Then
+    gives. Over the next unit of that sum the credence c rises from 0 to 1, so that a near thing moves little.
+    A noisy outcome's forest may predict nothing although there is bias, so a move that is beyond chance by
+    itself has c = 1. Then
 
-        s = k max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
+        s = c k max(1 - 1 / Q, 0),    Q = mean(z_move^2) + max(min(z_treatment, z_outcome), 0)^2.
 
     The smaller of the two z-scores counts, so that a covariate which predicts only the treatment adds no
     evidence. Weak forests find only a part of the bias, so k is 1.4, and falls to 1 as that z-score grows.
@@ -151,11 +152,10 @@ def _by_forests(found: ForestShift, predictions: NuisancePredictions) -> Array |
     squared_z_move = _squared_z_of_move(predictions, shift)
     z_move = np.sqrt(squared_z_move)
     z_both = max(min(found.z_treatment, found.z_outcome), 0)
-    all_three_agree = z_both > 0 and found.z_treatment + found.z_outcome + z_move > tuned.FOREST_Z
-    if not all_three_agree and z_move <= tuned.FOREST_MOVE_Z:
-        return None
+    agreement = np.clip(found.z_treatment + found.z_outcome + z_move - tuned.FOREST_Z, 0, 1) * (z_both > 0)
+    credence = 1.0 if z_move > tuned.FOREST_MOVE_Z else agreement
     extrapolation = np.interp(z_both, tuned.FOREST_STRENGTHS, (tuned.FOREST_EXTRAPOLATION, 1))
-    weight = extrapolation * james_stein(squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE)
+    weight = credence * extrapolation * james_stein(squared_z_move + z_both**2, tuned.FOREST_CHANCE_EVIDENCE)
     return weight * shift if weight else None
 
 

@@ -67,6 +67,7 @@ def design(name, rng):
 def test_one_shift_serves_each_design(name, monkeypatch):
     """The confounding is upwards, so the shift must lower the estimate, and by a good part of its error."""
     Y, T, options, arguments, question, truth = design(name, np.random.default_rng(1))
+    options["column_kinds"] = dict.fromkeys(["W0", "W1", "W2"], "number")  # as codes they may need no forest
     effect = FIDDLE(**options).fit(Y, T, W=STUDY.X, **arguments).average_effect(**question)
     monkeypatch.setattr(undersmoothing, "forest_shift", lambda *_: None)
     without = FIDDLE(**options).fit(Y, T, W=STUDY.X, **arguments).average_effect(**question)
