@@ -96,6 +96,7 @@ ON_REQUEST: Parts = {
     "coverage": coverage.coverage,
     "seeds": coverage.seeds,
     "short-speed": speed.short_tables,
+    "five-million": speed.five_million,
     "slow-peers": speed.slow_peers,
     "reading": reading.reading,
 }

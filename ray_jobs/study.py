@@ -35,7 +35,11 @@ def parser() -> argparse.ArgumentParser:
     add("--data", type=Path, help="the folder with CIFAR-10, IHDP and ACIC, at one path on all nodes")
     add("--only", nargs="+", choices=list(METHODS), metavar="NAME", help="run just these methods for now")
     add("--retry-failed", action="store_true")
-    add("--allow-failures", action="store_true", help="exit with 0 if cells failed, unless all of a method's did")
+    add(
+        "--allow-failures",
+        action="store_true",
+        help="exit with 0 if cells failed, unless all of a method's did",
+    )
     add("--report", action="store_true", help="report what is stored, and run nothing")
     add("--address", help="a Ray cluster to join (default: RAY_ADDRESS, or an embedded Ray)")
     add("--cpus", type=int, help="CPUs of an embedded Ray")

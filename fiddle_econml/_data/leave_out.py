@@ -50,9 +50,13 @@ def leave_out_instrument(
     constant = np.ones((len(treatment), 1))
     folds = _folds(rows, levels if categories else None, seed)
 
-    by_instruments = _held_out(treatment, [constant, *instruments], [levels, *other_categories], rows.weight, folds)
+    by_instruments = _held_out(
+        treatment, [constant, *instruments], [levels, *other_categories], rows.weight, folds
+    )
     covariates = _centred(compact(X[:, _most_related(X, by_instruments, rows)]), rows)
-    by_all = _held_out(treatment, [constant, covariates, *instruments], [levels, *other_categories], rows.weight, folds)
+    by_all = _held_out(
+        treatment, [constant, covariates, *instruments], [levels, *other_categories], rows.weight, folds
+    )
     by_covariates = _held_out(treatment, [constant, covariates], [no_levels], rows.weight, folds)
     return by_all - by_covariates
 
@@ -91,7 +95,9 @@ class _Moments:
         return _Moments(self.gram - part.gram, self.by_level - part.by_level, self.of_levels - part.of_levels)
 
 
-def _held_out(y: Array, parts: list[Covariates], categories: list[Array], weight: Array, folds: Array) -> Array:
+def _held_out(
+    y: Array, parts: list[Covariates], categories: list[Array], weight: Array, folds: Array
+) -> Array:
     """Predict each fold by least squares on the others, with the `parts`' columns and an effect for each level."""
     table = beside([*parts, y[:, None]]).astype(float)
     by_category = [_indicators(codes) for codes in categories]
@@ -132,13 +138,19 @@ def _least_squares(moments: _Moments, n_absorbed: int, jitter: Array) -> tuple[A
     def times(b: Array) -> Array:
         slopes, effects = np.split(b, [len(jitter)])
         on_levels = among_e @ effects + _PRIOR_ROWS * effects - crossed.T @ (crossed @ effects / sizes_of_d)
-        return np.append(of_columns @ slopes + effects @ within_e[:, :-1], within_e[:, :-1] @ slopes + on_levels)
+        return np.append(
+            of_columns @ slopes + effects @ within_e[:, :-1], within_e[:, :-1] @ slopes + on_levels
+        )
 
     def precondition(gradient: Array) -> Array:
-        return np.append(linalg.lu_solve(factor, gradient[: len(jitter)]), gradient[len(jitter) :] / sizes_of_e)
+        return np.append(
+            linalg.lu_solve(factor, gradient[: len(jitter)]), gradient[len(jitter) :] / sizes_of_e
+        )
 
     right_side = np.append(within[:-1, -1], within_e[:, -1])
-    system, preconditioner = (LinearOperator((len(right_side),) * 2, f, dtype=float) for f in (times, precondition))
+    system, preconditioner = (
+        LinearOperator((len(right_side),) * 2, f, dtype=float) for f in (times, precondition)
+    )
     b, _ = cg(system, right_side, precondition(right_side), rtol=_TOLERANCE, M=preconditioner)
     slopes, other_effects = np.split(b, [len(jitter)])
     effects = means[:, -1] - means[:, :-1] @ slopes - crossed @ other_effects / sizes_of_d

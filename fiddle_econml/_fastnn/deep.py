@@ -89,14 +89,17 @@ class GatedArchitecture(Architecture):
 def _by_ramps(places: Tensor, theta: Tensor) -> Tensor:
     """Return sum_jk ramp_k(place_j) theta_jk, where ramp_k(x) = clamp(x - k, 0, 1) less its mean.
 
-    That is linear between the knots. So it is found at each knot, and a row then reads two knots of each column.
+    That is linear between the knots. So it is found at each knot, and a row then reads two knots of each
+    column.
     """
     knots = torch.arange(_RAMPS + 1, device=places.device)
     ramps_at_knots = (knots[:, None] > knots[:-1]).to(theta) - (1 - (knots[:-1].to(theta) + 0.5) / _RAMPS)
     at_knots = (ramps_at_knots @ theta.unflatten(1, (-1, _RAMPS))).flatten(1, 2)
     below = places.floor().clamp_(max=_RAMPS - 1)
     fractions = places - below
-    lower = below.int() + (_RAMPS + 1) * torch.arange(places.shape[2], dtype=torch.int32, device=places.device)
+    lower = below.int() + (_RAMPS + 1) * torch.arange(
+        places.shape[2], dtype=torch.int32, device=places.device
+    )
     return sum_of_rows(torch.cat([lower, lower + 1], 2), torch.cat([1 - fractions, fractions], 2), at_knots)
 
 
@@ -278,14 +281,20 @@ def fit_deep(
     has_classes = bool(target.n_classes)
 
     def out_of_fold(network: Network) -> Array:
-        return _response(folds.out_of_fold(partial(network.predict_members, places, wide, device)), has_classes)
+        return _response(
+            folds.out_of_fold(partial(network.predict_members, places, wide, device)), has_classes
+        )
 
     model = DeepNetwork(inputs, trained.best, has_classes, layout, block_scales)
     return DeepFit(model, out_of_fold(trained.best), out_of_fold(trained.last))
 
 
 def _with_blocks(
-    table: Matrix, X: Covariates, layout: Layout | None, device: torch.device, scales: list[float] | None = None
+    table: Matrix,
+    X: Covariates,
+    layout: Layout | None,
+    device: torch.device,
+    scales: list[float] | None = None,
 ) -> tuple[WideRows, list[float]]:
     """Return the table and then the blocks that the network reads, and the factor of each block.
 

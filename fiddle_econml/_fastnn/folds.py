@@ -33,7 +33,10 @@ class Folds:
         ]
 
     def out_of_fold(self, predict: Callable[[Array], Array]) -> Array:
-        """Return each row's prediction by the member that held it out. `predict` takes (members, rows) numbers."""
+        """Return each row's prediction by the member that held it out.
+
+        `predict` takes (members, rows) numbers.
+        """
         own = [np.flatnonzero(self.member == k) for k in range(len(self._held_out))]
         by_member = predict(np.stack([np.resize(rows, max(map(len, own))) for rows in own]))
         predictions = np.empty((len(self.member), *by_member.shape[2:]), dtype=by_member.dtype)

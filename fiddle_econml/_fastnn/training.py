@@ -47,7 +47,9 @@ class Batch:
         inputs, arms, offset, target, weight = (
             values.index_select(0, flat).unflatten(0, rows.on_device.shape) for values in narrow
         )
-        return Batch(inputs, arms, offset, target, weight, None if self.wide is None else self.wide.take(rows))
+        return Batch(
+            inputs, arms, offset, target, weight, None if self.wide is None else self.wide.take(rows)
+        )
 
 
 @dataclass
@@ -210,7 +212,9 @@ def train(
             drawn = np.stack([_draw(rows, steps, batch_size, rng) for rows in training_rows], axis=1)
             progress = done / max(schedule.rounds - 1, 1)
             loss = torch.zeros((), device=device)
-            for step, rows in enumerate(zip(drawn, torch.as_tensor(drawn).to(device), strict=True), done * steps):
+            for step, rows in enumerate(
+                zip(drawn, torch.as_tensor(drawn).to(device), strict=True), done * steps
+            ):
                 batch = data.take(RowNumbers(*rows))
                 batch.weight *= row_weights[:, None]
                 loss += training_step(

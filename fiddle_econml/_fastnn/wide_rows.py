@@ -57,7 +57,9 @@ class _Product:
 def rows_on_device(table: Matrix, device: torch.device) -> WideRows:
     if table.is_sparse:
         return SparseRows(table, device)
-    return DenseRows(table.on_device() if table.device == device else torch.as_tensor(table.values).to(device))
+    return DenseRows(
+        table.on_device() if table.device == device else torch.as_tensor(table.values).to(device)
+    )
 
 
 @dataclass
@@ -128,7 +130,9 @@ class SparseRows:
         self._lengths = np.diff(values.indptr)
         self._subtracted: list[Tensor] = []
         if table.right is not None and table.right.any():
-            self._subtracted = [torch.tensor(part.astype(values.dtype), device=device) for part in table.subtracted()]
+            self._subtracted = [
+                torch.tensor(part.astype(values.dtype), device=device) for part in table.subtracted()
+            ]
         self._on_device: list[Tensor] = []
         if not is_host(device):
             parts = values.indptr.astype(np.int64), values.indices, values.data
@@ -166,7 +170,9 @@ class SparseRows:
         sources = (firsts - offsets)[owners] + torch.arange(n_entries, device=flat.device)
         apart = columns[sources] + owners // rows.on_host.shape[1] * self.n_columns
         weights = entries[sources]
-        return lambda theta: functional.embedding_bag(apart, theta, offsets, mode="sum", per_sample_weights=weights)
+        return lambda theta: functional.embedding_bag(
+            apart, theta, offsets, mode="sum", per_sample_weights=weights
+        )
 
 
 class _SparseProduct(torch.autograd.Function):

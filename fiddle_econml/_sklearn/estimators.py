@@ -203,7 +203,9 @@ class FASTNN(BaseEstimator):
         self._check_parameters()
         device = resolve_device(self.device)
         check_host_memory([table])
-        _, notes = on_device_or_host(partial(self._fit_here, table, targets, sample_weight, n_classes), device, table)
+        _, notes = on_device_or_host(
+            partial(self._fit_here, table, targets, sample_weight, n_classes), device, table
+        )
         for message in notes:
             warn(message)
         return self

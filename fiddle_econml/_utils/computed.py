@@ -1,4 +1,7 @@
-"""A dense table that is too large to keep. Its rows are computed anew, a block at a time, for each product."""
+"""A dense table that is too large to keep.
+
+Its rows are computed anew, a block at a time, for each product.
+"""
 
 from __future__ import annotations
 

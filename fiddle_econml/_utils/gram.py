@@ -51,7 +51,8 @@ def gram_matrix(parts: list[Any], weight: Array) -> Array:
 def _cross_products(dense_parts: list[Any], values: Any, weight: Array) -> Array:
     """Return the Gram matrix of the dense parts, and then of the sparse `values` if there are any.
 
-    Products of float32 blocks are summed in float64. Those of the sparse values with themselves are left at zero.
+    Products of float32 blocks are summed in float64. Those of the sparse values with themselves are left at
+    zero.
     """
     device = dense_parts[0].device
     n_dense = sum(part.shape[1] for part in dense_parts)
@@ -81,7 +82,8 @@ def _cross_products(dense_parts: list[Any], values: Any, weight: Array) -> Array
 def _precise_products(left: Array, values: Any, weight: Array) -> Array:
     """Return the Gram matrix of L and then S, wholly in float64.
 
-    What L leaves of a column is a difference of these sums, and in float32 could have a negative sum of squares.
+    What L leaves of a column is a difference of these sums, and in float32 could have a negative sum of
+    squares.
     """
     n_left = left.shape[1]
     among_left = np.zeros((n_left, n_left))

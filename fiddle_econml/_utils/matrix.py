@@ -251,7 +251,10 @@ class Matrix:
 
 
 class _SparseOnDevice:
-    """Sparse values by row and by column. Each form is made, and sent to the device, when it is first used."""
+    """Sparse values by row and by column.
+
+    Each form is made, and sent to the device, when it is first used.
+    """
 
     def __init__(self, values: Covariates, device: Any) -> None:
         self._values = values
@@ -267,13 +270,23 @@ class _SparseOnDevice:
 
 
 def sparse_product(X: Covariates, device: Any) -> Callable[[Any], Any]:
-    """Return the function that multiplies sparse rows by a tensor. It is several times faster than SciPy's."""
+    """Return the function that multiplies sparse rows by a tensor.
+
+    It is several times faster than SciPy's.
+    """
     import torch
 
     parts = X.indices, X.indptr.astype(X.indices.dtype, copy=False), X.data
-    columns, starts, entries = (torch.from_numpy(np.require(part, requirements="W")).to(device) for part in parts)
+    columns, starts, entries = (
+        torch.from_numpy(np.require(part, requirements="W")).to(device) for part in parts
+    )
     return lambda vectors: torch.nn.functional.embedding_bag(
-        columns, vectors.contiguous(), starts, mode="sum", per_sample_weights=entries, include_last_offset=True
+        columns,
+        vectors.contiguous(),
+        starts,
+        mode="sum",
+        per_sample_weights=entries,
+        include_last_offset=True,
     )
 
 
@@ -319,7 +332,8 @@ def as_dense(part: Covariates) -> Array:
 def beside(parts: list[Covariates], order: Array | None = None) -> Covariates:
     """Join tables side by side, and then take the columns in some `order`. The result is sparse if any part is.
 
-    Sparse rows are joined a few at a time, since SciPy's `hstack` would hold several further copies meanwhile.
+    Sparse rows are joined a few at a time, since SciPy's `hstack` would hold several further copies
+    meanwhile.
     """
     if not any(map(sparse.issparse, parts)):
         return np.hstack(parts) if order is None else np.hstack(parts)[:, order]

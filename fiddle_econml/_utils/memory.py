@@ -33,8 +33,9 @@ def check_host_memory(tables: Sequence[Any]) -> None:
     needed = _BYTES_PER_ROW * n_rows + _BYTES_PER_CELL * sum(cells for _, cells in sizes)
     if needed > _NEGLIGIBLE and workers().size == 1 and needed > (free := free_host_bytes()):
         raise MemoryError(
-            f"A fit of these {n_rows:,} rows needs at least {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are "
-            "free. Spread it over several machines with fiddle_econml.distributed.train, or fit a sample."
+            f"A fit of these {n_rows:,} rows needs at least {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB "
+            "are free. Spread it over several machines with fiddle_econml.distributed.train, or fit a "
+            "sample."
         )
 
 
@@ -54,7 +55,11 @@ def on_device_or_host(
 
     Workers must all take the same course, so with several the size alone decides.
     """
-    if device is None or device.type != "cuda" or not total(_device_bytes(table) > _free_device_bytes(device)):
+    if (
+        device is None
+        or device.type != "cuda"
+        or not total(_device_bytes(table) > _free_device_bytes(device))
+    ):
         try:
             return fit(), []
         except torch.OutOfMemoryError:
@@ -63,8 +68,8 @@ def on_device_or_host(
         torch.cuda.empty_cache()  # only now is the failed fit's memory free
     with kept_on_host():
         return fit(), [
-            "The table did not fit in the GPU's free memory, so the fit ran on the CPU. To use GPUs, spread its "
-            "rows over several with fiddle_econml.distributed.train."
+            "The table did not fit in the GPU's free memory, so the fit ran on the CPU. To use GPUs, spread "
+            "its rows over several with fiddle_econml.distributed.train."
         ]
 
 

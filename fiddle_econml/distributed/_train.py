@@ -13,7 +13,7 @@ from fiddle_econml._ray.cluster import fair_share, may_span_machines, require_re
 from fiddle_econml._ray.session import own_session
 from fiddle_econml._stored import HOME_OF
 from fiddle_econml._utils.checks import as_seed, check_integer, check_number
-from fiddle_econml._utils.devices import cuda_devices, named_devices, in_ray_worker, on_reserved_gpu
+from fiddle_econml._utils.devices import cuda_devices, in_ray_worker, named_devices, on_reserved_gpu
 from fiddle_econml._utils.warning import warn
 from fiddle_econml.distributed._runs import open_run
 
@@ -90,8 +90,8 @@ def train(
     model, is_fiddle = _prepare(estimator, resumable=bool(name or storage_path))
     for key, device in named_devices(model, "mps").items():
         raise ValueError(
-            f"{key}={device!r} cannot be used by train, since workers cannot share gradients on Apple's GPUs. "
-            "Use device='cpu', or call fit."
+            f"{key}={device!r} cannot be used by train, since workers cannot share gradients on Apple's "
+            "GPUs. Use device='cpu', or call fit."
         )
     for key, device in () if use_gpu else cuda_devices(model).items():
         raise ValueError(f"{key}={device!r} needs use_gpu=True, so that each worker reserves its GPU.")

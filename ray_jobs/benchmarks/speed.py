@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fiddle_econml import FIDDLE, datasets
-from ray_jobs.benchmarks import long_tables
+from ray_jobs.benchmarks import long_tables, narrow
 from ray_jobs.benchmarks.tasks import alone
 from ray_jobs.studies.cells import MATRICES, Draw, draw, matrix, nhefs
 from ray_jobs.studies.methods import METHODS
 
 _SEED = 5000  # the first of those used here; none was used for tuning
 _TIMED_ROWS = 20_000  # of a long table
+_COLUMNS = ["Data", "Method", "Fits", "Median seconds", "Times FIDDLE's"]
 _NAMES = {
     "fiddle": "FIDDLE",
     "fiddle_paper": "`FIDDLE.paper()`",
@@ -71,7 +72,7 @@ def _table(work: list[Work], folder: Path) -> pd.DataFrame:
         label = data if isinstance(data, str) else "`paper`, {:,} by {:,}".format(*data)
         ratio = np.nan if method == "fiddle" else seconds / default_seconds[data]
         rows.append((label, _NAMES[method], repeats, seconds, ratio))
-    return pd.DataFrame(rows, columns=["Data", "Method", "Fits", "Median seconds", "Times FIDDLE's"])
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def speed(folder: Path | None = None) -> pd.DataFrame:
@@ -88,7 +89,22 @@ def speed(folder: Path | None = None) -> pd.DataFrame:
         ("fiddle", (174_013, 42), 1),
         ("fiddle", "NHEFS", 7),
     ]
-    return _table([item for item in work if folder or item[1] != "flights"], folder or Path())
+    table = _table([item for item in work if folder or item[1] != "flights"], folder or Path())
+    return pd.concat([table, _narrow_table([100_000, 1_000_000], ["fiddle", "doubleml_lightgbm_untuned"])])
+
+
+def _narrow_table(sizes: list[int], methods: list[str]) -> pd.DataFrame:
+    rows = []
+    for n_rows in sizes:
+        measured = {method: alone(narrow.measure, method, n_rows, _SEED) for method in methods}
+        for method, (seconds, megabytes, distance) in measured.items():
+            ratio = np.nan if method == "fiddle" else seconds / measured["fiddle"][0]
+            rows.append((f"stores, {n_rows:,} rows", _NAMES[method], 1, seconds, ratio, megabytes, distance))
+    return pd.DataFrame(rows, columns=[*_COLUMNS, "Extra MB", "Distance"])
+
+
+def five_million() -> pd.DataFrame:
+    return _narrow_table([5_000_000], ["fiddle"])
 
 
 def short_tables(folder: Path) -> pd.DataFrame:

@@ -54,7 +54,9 @@ def sweep(store: Store, cells: Sequence[Cell], data: Path | None, gpus: float = 
     require_resources(1, gpus=gpus * any(cell.method in NETWORKS for cell in cells), purpose="task")
     on_cpu = ray.remote(num_cpus=1, max_retries=_RETRIES)(run_cell)
     # CUDA reads its visible devices once, so a worker that was used again could compute on another's GPU.
-    on_gpu = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=_RETRIES, max_calls=1)(run_cell) if gpus else on_cpu
+    on_gpu = (
+        ray.remote(num_cpus=1, num_gpus=gpus, max_retries=_RETRIES, max_calls=1)(run_cell) if gpus else on_cpu
+    )
     waiting = deque(cells)
     running = dict[Any, Cell]()
     losses = Counter[Cell]()

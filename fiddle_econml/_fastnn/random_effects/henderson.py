@@ -149,7 +149,9 @@ class Henderson(ABC):
             products += responses[rows].T.astype(float) @ (self.weight[rows] * responses[rows])
         return Summary(self._weighted_sums(responses)[0], total(products))
 
-    def solve_summarised(self, summary: Summary, added_effects: Array, variances: Array) -> tuple[Array, Array, Array]:
+    def solve_summarised(
+        self, summary: Summary, added_effects: Array, variances: Array
+    ) -> tuple[Array, Array, Array]:
         """Solve for the responses y = v + Z `added_effects`, without returning to the rows.
 
         Return theta, the sums C'W(y - C theta), and the (responses, responses) products y'W(y - C theta).

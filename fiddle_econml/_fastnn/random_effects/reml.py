@@ -179,7 +179,9 @@ class MixedModel:
         if equations.has_every_sum and not self.target.n_classes and self.noise > _LEAST_NOISE_FOR_SUMS:
             if self._summary is None:
                 sums, products = equations.summarised(self._vectors(working, 0))
-                self._summary = Summary(np.pad(sums, [(0, 0), (0, n_further)]), np.pad(products, (0, n_further)))
+                self._summary = Summary(
+                    np.pad(sums, [(0, 0), (0, n_further)]), np.pad(products, (0, n_further))
+                )
             coefficients, sums, products = equations.solve_summarised(self._summary, effects, variances)
             return _Solutions(coefficients, sums, products, equations.predict(coefficients[:, 0]))
 
