@@ -98,7 +98,7 @@ class _Moments:
 def _held_out(
     y: Array, parts: list[Covariates], categories: list[Array], weight: Array, folds: Array
 ) -> Array:
-    """Predict each fold by least squares on the others, with the `parts`' columns and an effect for each level."""
+    """Predict each fold by least squares on the others, with the `parts` and an effect for each level."""
     table = beside([*parts, y[:, None]]).astype(float)
     by_category = [_indicators(codes) for codes in categories]
     indicators = sparse.hstack(by_category, format="csr")

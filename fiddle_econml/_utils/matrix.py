@@ -330,7 +330,7 @@ def as_dense(part: Covariates) -> Array:
 
 
 def beside(parts: list[Covariates], order: Array | None = None) -> Covariates:
-    """Join tables side by side, and then take the columns in some `order`. The result is sparse if any part is.
+    """Join tables side by side, with their columns in some `order`. The result is sparse if any part is.
 
     Sparse rows are joined a few at a time, since SciPy's `hstack` would hold several further copies
     meanwhile.

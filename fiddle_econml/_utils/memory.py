@@ -51,7 +51,7 @@ def free_host_bytes() -> float:
 def on_device_or_host(
     fit: Callable[[], _Result], device: torch.device | None, table: Any
 ) -> tuple[_Result, list[str]]:
-    """Run `fit`, on the CPU if its `table` is too large for the GPU. Return its result, and any notice of that.
+    """Run `fit`, on the CPU if its `table` is too large for the GPU. Return its result and any notice.
 
     Workers must all take the same course, so with several the size alone decides.
     """

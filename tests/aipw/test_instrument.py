@@ -16,6 +16,7 @@ from sklearn.model_selection import KFold
 from fiddle_econml import FIDDLE, FiddleWarning, load
 from fiddle_econml._aipw.ratio import strength
 from fiddle_econml._cli.main import main
+from fiddle_econml._data.leave_out import _held_out
 from tests.support import assert_within_four_errors, linear, pair
 
 
@@ -264,3 +265,14 @@ def test_the_command_takes_judges_and_several_instruments(tmp_path, capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["estimate"] == pytest.approx(1, abs=4 * found["stderr"])
     assert found["instrument"]["f_statistic"] > 100
+
+
+def test_two_categories_are_predicted_as_by_a_dense_ridge_regression():
+    rng = np.random.default_rng(0)
+    judge, clerk, folds = rng.integers(40, size=600), rng.integers(30, size=600), np.arange(600) % 20
+    columns, weight = np.column_stack([np.ones(600), rng.normal(size=600)]), rng.uniform(0.5, 2, 600)
+    y = rng.normal(size=40)[judge] + rng.normal(size=30)[clerk] + columns[:, 1] + rng.normal(size=600)
+    table, used = np.hstack([columns, np.eye(40)[judge], np.eye(30)[clerk]]), weight * (folds != 3)
+    slopes = np.linalg.solve(table.T * used @ table + np.diag([0, 0, *[1] * 70]), table.T * used @ y)
+    found = _held_out(y, [columns], [judge, clerk], weight, folds)
+    np.testing.assert_allclose(found[folds == 3], table[folds == 3] @ slopes, atol=1e-5)

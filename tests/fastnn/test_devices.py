@@ -3,20 +3,29 @@
 import numpy as np
 import pytest
 import torch
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from fiddle_econml import FIDDLE, FASTNNRegressor, datasets
+from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets
 from fiddle_econml._cli.main import main
-from fiddle_econml._fastnn import training
+from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._estimator.fitting import read_data
+from fiddle_econml._fastnn import deep, training, wide_rows
 from fiddle_econml._fastnn.predictor import make_design
 from fiddle_econml._fastnn.random_effects import henderson
 from fiddle_econml._joint_fit import one_response, undersmoothing
+from fiddle_econml._joint_fit.designs import Designs
+from fiddle_econml._joint_fit.problem import find_factors
 from fiddle_econml._sklearn import estimators
-from fiddle_econml._utils.devices import cuda_devices, float64_device, on_reserved_gpu
+from fiddle_econml._utils import memory
+from fiddle_econml._utils.devices import cuda_devices, float64_device, is_kept_on_host, on_reserved_gpu
 from fiddle_econml.distributed import train
+from ray_jobs.benchmarks.narrow import narrow_study
+from tests.kinds.tables import many_words, study_on
 from tests.support import pair
 
 STUDY = datasets.make_scenario("paper", n=2000, p=1500)
@@ -26,11 +35,12 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 class Uploads(TorchDispatchMode):
     """Stands in for a device: every array that enters torch from the host would be sent to it."""
 
-    bytes = 0
+    bytes = count = 0
 
     def __torch_dispatch__(self, function, types, arguments=(), options=None):
         if function is torch.ops.aten.lift_fresh.default:
             self.bytes += arguments[0].nbytes
+            self.count += 1
         return function(*arguments, **(options or {}))
 
 
@@ -117,6 +127,106 @@ def test_the_check_of_an_installation(device, capsys, monkeypatch):
     assert "speed-up" in capsys.readouterr().out
     assert main(["check-gpu", "--device", "cuda:99"]) == 1
     assert "is not available here" in capsys.readouterr().err
+
+
+class Traffic(TorchFunctionMode):
+    """Stands in for a device. It counts what would be sent to it, and each wait for a value from it."""
+
+    def __init__(self):
+        super().__init__()
+        self.sent = self.waits = 0
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        name, options = function.__name__, options or {}
+        has_unknown_size = name == "repeat_interleave" and "output_size" not in options
+        self.sent += name in ("tensor", "as_tensor")
+        self.waits += has_unknown_size or name in WAITING
+        return function(*arguments, **options)
+
+
+WAITING = {
+    "item",
+    "cpu",
+    "numpy",
+    "tolist",
+    "nonzero",
+    "unique",
+    "__bool__",
+    "__int__",
+    "__float__",
+    "__array__",
+}
+
+
+def fitted_deep(table, n_epochs, monkeypatch):
+    """Return the network's held-out predictions, and its steps, transfers and waits."""
+    study, traffic, steps, step = LONG[table], Traffic(), [], training.training_step
+    settings = FASTNNRegressor(max_epochs=n_epochs, random_state=0)._settings("")
+    inputs = read_data(Parameters(), study.Y, study.T, None, study.X, None, None, None)
+    problem = find_factors(Designs(inputs), 0, settings, settings, 0)
+    monkeypatch.setattr(training, "training_step", lambda *arguments: steps.append(1) or step(*arguments))
+    with traffic, Uploads() as uploads:
+        fit = deep.fit_deep(
+            inputs.covariates, problem.design, problem.outcome, settings, layout=problem.layout
+        )
+    monkeypatch.setattr(training, "training_step", step)
+    return fit.last, len(steps), (traffic.sent, traffic.waits, uploads.count)
+
+
+LONG = {"text": study_on(many_words), "a large category": narrow_study(10_000, 0)}
+
+
+@pytest.mark.parametrize("table", LONG)
+def test_a_training_step_neither_sends_to_a_device_nor_waits_for_it(table, monkeypatch):
+    """The CPU's own way does both in every step, which shows that the counts can tell."""
+    on_host, n_steps, counts_on_host = fitted_deep(table, 1, monkeypatch)
+    monkeypatch.setattr(wide_rows, "is_host", lambda device: False)
+    on_device, _, counts = fitted_deep(table, 1, monkeypatch)
+    _, more_steps, later_counts = fitted_deep(table, 2, monkeypatch)
+    assert more_steps > n_steps
+    assert later_counts == counts
+    assert min(np.subtract(counts_on_host, counts)[1:]) >= n_steps
+    np.testing.assert_allclose(on_device, on_host, atol=0.01)
+
+
+@pytest.mark.parametrize("estimator", [FIDDLE(), FASTNNRegressor(random_state=0)], ids=["FIDDLE", "FAST-NN"])
+def test_a_fit_that_runs_out_of_a_gpus_memory_is_made_on_the_cpu(estimator, study, monkeypatch):
+    step = training.training_step
+
+    def full(*arguments):
+        if not is_kept_on_host():
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return step(*arguments)
+
+    def fit():
+        if isinstance(estimator, FIDDLE):
+            return clone(estimator).fit(study.Y, study.T, W=study.W).outcomes_
+        return clone(estimator).fit(study.W, study.Y).predict(study.W)
+
+    expected = fit()
+    monkeypatch.setattr(training, "training_step", full)
+    with pytest.warns(FiddleWarning, match="the fit ran on the CPU"):
+        np.testing.assert_array_equal(fit(), expected)
+
+
+@pytest.mark.parametrize(("free", "stays_on_host"), [(10**6, True), (10**9, False)])
+def test_a_table_that_is_too_large_for_the_gpu_is_never_sent(free, stays_on_host, monkeypatch):
+    monkeypatch.setattr(memory, "_free_device_bytes", lambda device: free)
+    found, notes = memory.on_device_or_host(is_kept_on_host, torch.device("cuda"), STUDY.X)
+    assert (found, len(notes)) == (stays_on_host, stays_on_host)
+
+
+def test_a_fit_that_the_machine_cannot_hold_is_refused_at_once():
+    n_rows = 10**11  # all views of one number
+    with pytest.raises(MemoryError, match=r"100,000,000,000 rows needs at least .*distributed\.train"):
+        FIDDLE().fit(
+            np.broadcast_to(1.0, n_rows), np.broadcast_to(1, n_rows), W=np.broadcast_to(1.0, (n_rows, 5))
+        )
+
+
+def test_train_refuses_apples_gpus():
+    with pytest.raises(ValueError, match="device='mps' cannot be used by train"):
+        train(FIDDLE(device="mps"), np.zeros(9), np.zeros(9))
 
 
 @needs_cuda

@@ -70,6 +70,8 @@ def test_the_kuberay_job_runs_a_valid_command_on_gpu_workers():
     assert job["spec"]["rayClusterSpec"]["authOptions"] == {"mode": "token"}
     assert options.allow_failures  # or one failed cell would rebuild the cluster
     pods = [group["template"]["spec"] for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"])]
+    groups = cluster["headGroupSpec"], *cluster["workerGroupSpecs"]
+    assert [group["rayStartParams"].get("num-gpus") for group in groups] == ["0", None, "0"]
     assert [pod["restartPolicy"] for pod in pods] == ["Never"] * 3
     assert ["nvidia.com/gpu" in pod["containers"][0]["resources"]["limits"] for pod in pods] == [
         False,

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.feature_extraction.text import CountVectorizer
 
 from fiddle_econml._data.cells.dates import guess_dates
 from fiddle_econml._data.cells.numbers import Amounts
 from fiddle_econml._data.cells.numeric_times import declared_unit, guess_unit, seconds_of
 from fiddle_econml._data.cells.records import fields_of
 from fiddle_econml._data.encoder import Encoder
+from fiddle_econml._data.kinds.text import _TOKEN, _Vocabulary
 from tests.kinds.tables import times
 
 CLOCK = times(np.random.default_rng(0), 400).dt.floor("min")
@@ -143,3 +145,15 @@ def test_records(text):
 def test_a_junk_cell_is_one_unread_row(junk, form):
     column = pd.Series([junk, *CLOCK.dt.strftime(form)], name="c")
     assert Encoder.fit(column.to_frame(), "W")[0].kinds == Encoder.fit(column[1:].to_frame(), "W")[0].kinds
+
+
+@pytest.mark.parametrize("longest_run", [2, 3])
+def test_words_are_counted_as_scikit_learn_counts_them(longest_run):
+    texts = ["It's a_b, IT'S\x1f7.", "", "a_b", "Straße STRASSE it s", "退款退款 s", "s it s it"]
+    vectorizer = CountVectorizer(
+        token_pattern=_TOKEN, preprocessor=str.casefold, ngram_range=(1, longest_run)
+    )
+    expected = vectorizer.fit_transform(texts).toarray()[:, ::2]
+    vocabulary = _Vocabulary(vectorizer.get_feature_names_out()[::2].tolist(), longest_run)
+    np.testing.assert_array_equal(vocabulary.counts_in(texts).toarray(), expected)
+    assert vocabulary.counts_in([""]).nnz == 0

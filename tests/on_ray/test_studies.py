@@ -59,6 +59,8 @@ def test_a_failed_cell_is_counted(cluster, tmp_path, capsys):
         study.main([*sweep.split(), "--address", cluster.address, "--out", str(tmp_path), "--allow-failures"])
         == 0
     )
+    hopeless = [*sweep.replace("5 10", "5").split(), "--out", str(tmp_path / "none"), "--allow-failures"]
+    assert study.main([*hopeless, "--address", cluster.address]) == 1
 
 
 def test_a_sweep_submits_few_cells_at_a_time_and_redoes_a_lost_one(connected, tmp_path, monkeypatch):

@@ -54,3 +54,12 @@ def test_repeated_entries_are_added_without_changing_the_original():
     X = sparse.csr_array(([1.0, 2.0], [1, 1], [0, 2]), shape=(1, 2))
     assert as_rows(X).data.tolist() == [3]
     assert X.data.tolist() == [1, 2]
+
+
+def test_a_sparse_column_that_is_nearly_all_subtracted_keeps_its_small_sum_of_squares():
+    rng = np.random.default_rng(0)
+    values = sparse.csr_array((1000 * (rng.random((50_000, 30)) < 0.02)).astype("f"))
+    left = values[:, [0]].toarray() + rng.normal(0, 0.01, (50_000, 1)).astype("f")
+    part = Matrix(values, torch.device("cpu")).less(left, np.eye(1, 30, dtype="f"))
+    weight = rng.random(50_000)
+    assert gram_matrix([part], weight)[0, 0] == pytest.approx(weight @ part.dense()[:, 0] ** 2, rel=1e-3)

@@ -16,7 +16,9 @@ from fiddle_econml._data.kinds.labels import split_labels
 from fiddle_econml._data.kinds.reader import label_of
 from fiddle_econml._utils.shards import Array
 
-_NUMBER = re.compile(r"\d{1,3}(?:,\d{3}){1,5}(?!\d)(?:\.\d{1,20})?|\d{1,20}(?:\.\d{1,20}|,\d\d?(?![\d,.]))?")
+_NUMBER = re.compile(  # with one class of characters first, Python skips quickly to the next digit
+    r"[0-9](?:\d{0,2}(?:,\d{3}){1,5}(?!\d)(?:\.\d{1,20})?|\d{0,19}(?:\.\d{1,20}|,\d\d?(?![\d,.]))?)"
+)
 _WORD_BEFORE = re.compile(r"([^\W\d_]{1,20}|[<>≤≥~#$€£¥])[\s:=_(#$€£¥\"'-]{0,3}$")
 _WORD_AFTER = re.compile(r"[ -]?([^\W\d_]{1,20}|[%°€$£])")
 _DATE = re.compile(

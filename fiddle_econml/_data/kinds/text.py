@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,8 @@ _PUNCTUATION = "\\x00-/:-@\\[-^`{-\xbf\u060c\u061b\u061f\u0964\u0965\u2000-\u2bf
 _TOKEN = f"[^{_PUNCTUATION}{_SPACELESS}{_EMOJI}]+|[{_SPACELESS}{_EMOJI}]"
 """A word, or one character of a script without spaces. Python's \\w would split words at vowel signs."""
 _SPACELESS_CHARACTER = re.compile(f"[{_SPACELESS}]")
+
+_ASCII_SPACES = "".join(c.lower() if re.fullmatch(_TOKEN, c) else " " for c in map(chr, range(128)))
 
 _MOST_WORDS = 20_000
 _MOST_PAIRS = 5_000
@@ -94,25 +98,18 @@ class TextReader(Reader):
             line += ". No word was seen to bear on the outcome or the treatment"
         return line
 
-    def _vectorizer(self, **options: Any) -> Any:
-        from sklearn.feature_extraction.text import CountVectorizer
-
-        return CountVectorizer(
-            preprocessor=_normalised,
-            token_pattern=_TOKEN,
-            ngram_range=(1, self.longest_run),
-            dtype=np.float32,
-            **options,
-        )
-
     def _document_frequencies(self, texts: Array) -> tuple[int, pd.Series]:
         """Return the size of an even sample, and how many of its texts have each word or run of words."""
         n_characters = total(sum(map(len, texts)))
         sample_size = min(int(len(texts) * _VOCABULARY_CHARACTERS / max(n_characters, 1)) + 1, len(texts))
         sample = texts[np.linspace(0, len(texts) - 1, sample_size).astype(int)]
         frequencies = pd.Series(dtype=np.int64, index=pd.Index([], dtype=object))
-        if any(re.search(_TOKEN, _normalised(text)) for text in sample):
-            vectorizer = self._vectorizer()
+        if any(map(_tokens_of, sample)):
+            from sklearn.feature_extraction.text import CountVectorizer
+
+            vectorizer = CountVectorizer(
+                tokenizer=_tokens_of, token_pattern=None, lowercase=False, ngram_range=(1, self.longest_run)
+            )
             counts = vectorizer.fit_transform(sample)
             terms = pd.Index(vectorizer.get_feature_names_out(), dtype=object)
             frequencies = pd.Series(np.bincount(counts.indices, minlength=len(terms)), terms)
@@ -121,15 +118,48 @@ class TextReader(Reader):
 
     def _count(self, texts: Array, vocabularies: dict[str, list[str]]) -> dict[str, Covariates]:
         """Return the (rows, words) counts of each vocabulary, from one pass over the texts."""
-        vectorizer = self._vectorizer(vocabulary=[word for words in vocabularies.values() for word in words])
+        vocabulary = _Vocabulary(
+            [word for words in vocabularies.values() for word in words], self.longest_run
+        )
         ends = np.cumsum([0, *map(len, vocabularies.values())])
         batches: dict[str, list[Covariates]] = {name: [] for name in vocabularies}
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
             codes, distinct = pd.factorize(texts[start : start + _TEXTS_AT_ONCE])
-            counts = sparse.csr_array(vectorizer.transform(distinct))[codes]
+            counts = vocabulary.counts_in(distinct)[codes]
             for k, name in enumerate(vocabularies):
                 batches[name].append(counts[:, ends[k] : ends[k + 1]])
         return {name: sparse.vstack(batches.pop(name), format="csr") for name in vocabularies}
+
+
+class _Vocabulary:
+    """Counts words, and runs of them, by number. A run's key has its words' numbers as its digits."""
+
+    def __init__(self, terms: list[str], longest_run: int) -> None:
+        runs = [term.split(" ") for term in terms]
+        self._numbers = {word: k for k, word in enumerate(dict.fromkeys(chain.from_iterable(runs)), 1)}
+        self._base = len(self._numbers) + 2  # the last digit stands for any other word
+        self._longest_run = longest_run
+        keys = [reduce(lambda key, word: key * self._base + self._numbers[word], run, 0) for run in runs]
+        self._keys = pd.Index(keys, dtype=np.int64)
+
+    def counts_in(self, texts: Array) -> Covariates:
+        """Return the (texts, terms) counts."""
+        by_text = [_tokens_of(text) for text in texts]
+        owners = np.repeat(np.arange(len(texts), dtype=np.int32), list(map(len, by_text)))
+        numbers = map(self._numbers.get, chain.from_iterable(by_text), repeat(self._base - 1))
+        words = np.fromiter(numbers, np.int64, len(owners))
+        keys = np.zeros(len(words), dtype=np.int64)
+        rows = []
+        columns = []
+        for further in range(self._longest_run):
+            keys = keys[: len(words[further:])] * self._base + words[further:]
+            terms = self._keys.get_indexer(keys)
+            is_found = (terms >= 0) & (owners[: len(keys)] == owners[further:])
+            rows.append(owners[further:][is_found])
+            columns.append(terms[is_found].astype(np.int32))
+        places = np.concatenate(rows), np.concatenate(columns)
+        ones = np.ones(len(places[0]), dtype=np.float32)
+        return sparse.csr_array((ones, places), shape=(len(texts), len(self._keys)))
 
 
 def words_in(text: str) -> float:
@@ -144,5 +174,7 @@ def lacks_spaces(texts: Sequence[str]) -> bool:
     return len(_SPACELESS_CHARACTER.findall(joined)) > len(joined) / 5
 
 
-def _normalised(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold()
+def _tokens_of(text: str) -> list[str]:
+    if text.isascii():  # the same, and several times as quick
+        return text.translate(_ASCII_SPACES).split()
+    return re.findall(_TOKEN, unicodedata.normalize("NFKC", text).casefold())
