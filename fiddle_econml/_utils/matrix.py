@@ -339,7 +339,7 @@ def beside(parts: list[Covariates], order: Array | None = None) -> Covariates:
         return np.hstack(parts) if order is None else np.hstack(parts)[:, order]
     parts = [sparse.csr_array(part) if sparse.issparse(part) else part for part in parts]
     n_rows = parts[0].shape[0]
-    n_entries = sum(part.nnz if sparse.issparse(part) else np.count_nonzero(part) for part in parts)
+    n_entries = sum(int(part.nnz if sparse.issparse(part) else np.count_nonzero(part)) for part in parts)
     index_type = np.int32 if n_entries < 2**31 else np.int64
     entries = np.empty(n_entries, dtype=np.result_type(*(part.dtype for part in parts)))
     columns = np.empty(n_entries, dtype=index_type)

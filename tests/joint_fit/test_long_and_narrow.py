@@ -13,6 +13,7 @@ from fiddle_econml import FIDDLE, FASTNNRegressor, load
 from fiddle_econml._data import encoder
 from fiddle_econml._fastnn.deep import _RAMPS, _by_ramps
 from fiddle_econml._fastnn.random_effects import bases, features
+from fiddle_econml._joint_fit import undersmoothing
 from ray_jobs.benchmarks.narrow import narrow_study
 from tests.support import from_oracle, on_threads, pair
 
@@ -20,6 +21,14 @@ N = 10_000
 STUDY = narrow_study(N, 0)
 Y, T, W, C = STUDY.Y, STUDY.T, STUDY.X, STUDY.mu0
 QUICK = {"model_regression": FASTNNRegressor(max_epochs=1)}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_forests():
+    """They would take most of the time here, and find nothing."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(undersmoothing, "forest_shift", lambda *_: None)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +104,9 @@ def test_every_design(name, monkeypatch):
     """Without the store, each is five standard errors or more too high."""
     monkeypatch.setattr(features, "_LONG", N)
     options, outcome, treatment, arguments, truth = designs()[name]
-    value, error = pair(FIDDLE(**QUICK | options).fit(outcome, treatment, **{"W": W} | arguments))
+    fit = FIDDLE(**QUICK | options).fit(outcome, treatment, **{"W": W} | arguments)
+    value, error = pair(fit)
+    assert [text for text in fit.diagnostics().warnings if "random effects" in text] == []
     assert abs(value - truth) < 3.5 * error
     assert error < 0.04
 

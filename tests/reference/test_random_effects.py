@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
-from fiddle_econml import FASTNNRegressor
+from fiddle_econml import FASTNNRegressor, FiddleWarning
 from fiddle_econml._fastnn.design import Target, Term, linear_term
 from fiddle_econml._fastnn.fixed_effects import FixedEffects
 from fiddle_econml._fastnn.predictor import make_design
@@ -57,14 +57,14 @@ def test_hendersons_equations_give_the_best_linear_predictor(by_gram):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_a_gram_matrix_with_a_negative_sum_of_squares_still_gives_that_predictor():
-    """Rounding gives one to a column with a large mean, such as the logarithm of a five-digit code."""
+def test_a_gram_matrix_with_a_negative_sum_of_squares_still_gives_that_predictor_and_warns():
     equations, Z, _, y = problem(WEIGHT, by_gram=True)
     variances = np.append(np.full(3, 100), 0.1 * equations.features.components.sum(axis=0))
     last = np.flatnonzero(variances)[-1]
     equations._gram[last, last] = -3 / variances[last]
     expected = textbook.blup(np.hstack([FIXED, Z]), WEIGHT, variances, y)
-    found = equations.solve(y[:, None], variances, 1e-6).coefficients[:, 0]
+    with pytest.warns(FiddleWarning, match="Rounding has spoilt"):
+        found = equations.solve(y[:, None], variances, 1e-6).coefficients[:, 0]
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

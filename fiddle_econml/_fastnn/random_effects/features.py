@@ -31,7 +31,7 @@ from fiddle_econml._utils.shards import Array, total, totals
 
 _OVERSAMPLE = 8  # further directions in the subspace iteration (Halko, Martinsson and Tropp 2011)
 _POWER_ITERATIONS = 4  # with fewer, the leading components' effects leak into the rest
-_ROUNDING = 1e-4  # of a table's variance; a part with less is float32 rounding error
+_ROUNDING = 1e-4  # of a table's mean square; a part with less variance is float32 rounding error
 _LEAST_VARIANCE = 1e-12  # the same, for a table that is constant
 
 # Limits on memory and time.
@@ -298,10 +298,10 @@ class Features:
             candidates += [
                 (rest, scale * group, label) for group, label in zip(table.groups, table.labels, strict=True)
             ]
-            table_variance = self.variances[scores].sum() + self.variances[rest].sum()
+            mean_square = self.variances[scores].sum() + self.variances[rest].sum() + table.mean @ table.mean
             for span, priors, label in candidates:
                 added_variance = priors @ self.variances[span]
-                if added_variance > _ROUNDING * table_variance + _LEAST_VARIANCE:
+                if added_variance > _ROUNDING * mean_square + _LEAST_VARIANCE:
                     component = np.zeros(len(self.variances))
                     component[span] = priors / added_variance
                     components.append(component)

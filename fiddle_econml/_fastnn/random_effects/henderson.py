@@ -35,6 +35,10 @@ _MOST_NEWTON_STEPS = 8  # for a 0/1 response; the same
 _STEP_SIZES = np.append(0.5 ** np.arange(10), 0)  # that a line search tries
 _JITTERS = (1e-6, 1e-5, 1e-4, 1e-2)
 """Fractions of a Gram matrix's diagonal, added in turn until its float32 products are positive definite."""
+_ROUNDED = (
+    "Rounding has spoilt the equations of the random effects, so the fit and its standard error may be off. "
+    "Rescale or correct any covariates or weights that have extreme values."
+)
 _UNCONVERGED = (
     "The equations of the random effects were not solved to their tolerance in {} iterations of conjugate "
     "gradients, so the fit and its standard error may be off. Very unequal weights, or covariates that all "
@@ -215,10 +219,12 @@ class Henderson(ABC):
             factor, failed = torch.linalg.cholesky_ex(scaled)
             if not failed:
                 return factor
-        raise FloatingPointError(
-            "The equations of the random effects could not be solved. Rescale or correct the covariates and "
-            "the weights that have extreme values."
-        )
+        note(_ROUNDED)
+        # A matrix whose diagonal dominates is positive definite, and still serves as a preconditioner.
+        scaled.diagonal().zero_()
+        scaled.diagonal().copy_(diagonal.abs() + scaled.abs().sum(dim=1) + 1)
+        self.has_every_sum = False
+        return torch.linalg.cholesky(scaled)
 
 
 class _ByGram(Henderson):
