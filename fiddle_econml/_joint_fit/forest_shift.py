@@ -139,6 +139,8 @@ def _pilots_find_something(lessons: _Lessons, rng: np.random.Generator) -> bool:
         if pilot is None or sum(pilot[2:]) <= least_z:
             return False
         stride //= _PILOT_GROWTH
+        if stride < _PILOT_GROWTH:  # such a pilot would cost nearly as much as the forests themselves
+            break
         least_z = tuned.FOREST_Z
         first_row += 1
     return True
