@@ -18,11 +18,11 @@ _Class = TypeVar("_Class", bound=type)
 _PACKAGE = "fiddle_econml"
 
 _HOMES = {
+    "_aipw.balance": "Balance",
     "_aipw.inference": "Effect",
     "_aipw.predictions": "NuisancePredictions",
     "_aipw.response": "RowResponses",
     "_aipw.scores": "Means",
-    "_assumptions.balance": "Balance",
     "_assumptions.overlap": "Overlap",
     "_assumptions.populations": "Population",
     "_cate.linear": "Fingerprint LinearEffects",
@@ -43,6 +43,8 @@ _HOMES = {
     "_data.rows": "Rows",
     "_data.schema": "Schema",
     "_data.splines": "DoseTerm",
+    "_designs.arm_scores": "ArmPredictions",
+    "_designs.dose_scores": "DosePredictions",
     "_dowhy.estimate": "FiddleEstimate",
     "_dowhy.estimator": "FiddleEstimator",
     "_dowhy.refuters": "FirstInstruments",
@@ -51,6 +53,7 @@ _HOMES = {
     "_estimator.econml_results": "_MeanResults _PointResults",
     "_estimator.econml_summary": "Report _Table",
     "_estimator.fiddle": "FIDDLE",
+    "_estimator.older_fits": "FirstFormatResult",
     "_factors.projection": "Projection",
     "_factors.ranks": "Ranks",
     "_factors.refinement": "Refinement",
@@ -108,6 +111,7 @@ RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
     "NumberTextReader": {"repeats": "as_category"},
     "Nuisances": {"thin": "bias"},
     "Predictor": {"background": "random_effects", "deep_share": "deep_weight"},
+    "PropensityLearner": {"is_dose": "predicts_means"},
     "PropensityNetwork": {"guide_units": "outcome_units"},
     "RandomEffects": {"views": "bases"},
     "Result": _OF_RESULTS,
@@ -116,6 +120,9 @@ RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
 }
 """By the class's present name. None marks a field that nothing reads any more."""
 
+_UPGRADED = ("Instrumented", "NuisancePredictions", "Result", "Rows")
+"""Classes whose older instances need more than new names; see `_estimator/older_fits.py`."""
+
 FORMER_MODULES = {
     f"{_PACKAGE}.{module}"
     for module in (
@@ -123,6 +130,7 @@ FORMER_MODULES = {
         *("_inference", "_inputs", "_learners", "_plot", "_report", "_scores", "_table"),
         *("_warnings", "_fastnn.projection", "_fastnn.ranks", "_fastnn.refinement", "_fastnn.study"),
         *("_fastnn.transformer", "_estimator.core", "_fastnn.estimators", "_fastnn.treatment_columns"),
+        "_assumptions.balance",
     )
 }
 """Modules that are gone, but that stored files name. `_dowhy`, `_nuisances` and `_result` are folders now.
@@ -149,10 +157,13 @@ def find(name: str) -> Any:
     return getattr(import_module(HOME_OF[name]), name)
 
 
-def present_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """Give the stored `fields` of a class their present names, and drop those that are retired."""
+def present_form(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the class that a stored object has today, and its `fields` under their present names."""
     renamed = RENAMED_FIELDS.get(name, {})
-    return {new: value for old, value in fields.items() if (new := renamed.get(old, old)) is not None}
+    fields = {new: value for old, value in fields.items() if (new := renamed.get(old, old)) is not None}
+    if name in _UPGRADED:
+        return import_module(f"{_PACKAGE}._estimator.older_fits").upgraded(name, fields)
+    return name, fields
 
 
 def blank(name: str, *arguments: Any) -> Any:
@@ -177,7 +188,10 @@ def _reduce_by_name(self: object, protocol: int) -> Any:
 
 
 def _set_present_fields(self: object, state: dict[str, Any]) -> None:
-    vars(self).update(present_fields(type(self).__name__, state))
+    name, fields = present_form(type(self).__name__, state)
+    if name != type(self).__name__:
+        self.__class__ = find(name)
+    vars(self).update(fields)
 
 
 __getattr__ = find  # releases f2f406c and 464046e name this module as every private class's

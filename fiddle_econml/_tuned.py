@@ -184,10 +184,10 @@ FOREST_ROW_PASSES = 2e5
 """Rows times trees,"""
 FOREST_TREES = (12, 40)
 """within these bounds on the trees."""
-FOREST_TEACHERS = 0.63
+FOREST_IN_BAG = 0.63
 """The fraction of the units that each tree is grown on, which is as many as a bootstrap sample holds."""
 FOREST_LEAF = 2
-"""The fewest teachers in a leaf. Leaves of ten removed less of the bias."""
+"""The fewest in-bag rows in a leaf. Leaves of ten removed less of the bias."""
 FOREST_COLUMNS_TRIED = 0.5
 """The fraction of the columns that each split chooses among."""
 FOREST_BOUND = 2.5

@@ -20,6 +20,7 @@ LAYERS = [
         "_factors",
         "_fastnn",
         "_aipw",
+        "_designs",
         "_joint_fit",
         "_sklearn",
         "_nuisances",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.scores import Means
-from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import correlations, ratio_or_zero
 from fiddle_econml._utils.checks import check_choice, check_number
@@ -83,9 +83,9 @@ def target_name(target: str) -> str:
 
 
 def contrast(
-    means: Means, comparison: Comparison, schema: Schema, target: str, scale: str, alpha: float
+    means: Means, comparison: Comparison, binary: bool, target: str, scale: str, alpha: float
 ) -> Effect:
-    """Compare two arms or doses by the delta method."""
+    """Compare two arms or doses by the delta method. The means of a `binary` outcome are risks."""
     check_choice("scale", scale, SCALES)
     pair = comparison.pair
     if comparison.change is not None:
@@ -117,9 +117,8 @@ def contrast(
     if scale != "difference":
         value, low, high = np.exp([value, low, high]).tolist()
         stderr *= value
-    arm_means = None if schema.is_dose else (float(levels[0]), float(levels[1]))
+    arm_means = (float(levels[0]), float(levels[1])) if comparison.has_means else None
     bounds = (float(low), float(high))
-    binary = schema.event is not None
     return Effect(
         value, stderr, bounds, p, alpha, target, scale, *comparison.labels, arm_means, means.n_rows, binary
     )

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._aipw.directions import Directions, find_directions
-from fiddle_econml._aipw.response import RowResponses
-from fiddle_econml._aipw.scores import Key, Scores, trimming_bound
+from fiddle_econml._aipw.balance import Balance
+from fiddle_econml._aipw.comparison import Comparison
+from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.matrix import Covariates
 from fiddle_econml._utils.shards import Array, totals, weighted_mean
 
 
@@ -30,6 +31,7 @@ class LinearForm:
 
     averaging: Array  # (rows, effects)
     contrasts: Array  # (arms, effects)
+    of_doses: Array  # (doses, effects): which dose's slope each effect is
     balancing: Array  # (rows, effects)
     influence: Array  # (rows, effects): each row's part of the effect's error, by its score
 
@@ -42,17 +44,43 @@ class LinearForm:
         return cls(*(np.hstack(parts) for parts in by_field)), positions
 
 
+class Adjustment(NamedTuple):
+    """What step 8 changes in one population's variances."""
+
+    variance_factor: float  # with the allowance for bias
+    dof_fraction: float | None
+    extra_variance: Array | None  # see `Scores.covariance`
+
+
+class Places(NamedTuple):
+    """What the histograms of `Overlap` count."""
+
+    values: Array  # (histograms, entries), from 0 to 1
+    columns: Array  # (entries,): the arm or the dose that each entry belongs to
+    counted: Array  # (entries,)
+    lowest: Array  # (columns,)
+    highest: Array
+
+
+class Representer(NamedTuple):
+    """The Riesz representer a of an effect, by row."""
+
+    values: Array  # each residual's weight in the effect
+    as_a_model: Array  # the effect that the function a would have as an outcome model
+    residuals: Array  # of the outcome
+
+
 @stored
 @dataclass
 class NuisancePredictions:
-    """What enters the score. With doses, `outcomes` and `propensity` are regressions of y and of them."""
+    """What enters the score. Each kind of treatment has a subclass, which says what the score is."""
 
     rows: Rows
-    outcomes: Array
-    propensity: Array
+    outcomes: Array  # (rows, arms)
+    propensity: Array  # what the treatment's model predicts
     index_digest: Array | None = None  # hashes of the pandas index, to catch misaligned masks
     unclipped: Array | None = None  # the propensity before clipping, which defines two of the populations
-    response: Array | None = None  # see `Scores.of_arms`
+    response: Array | None = None  # one over the probability of being observed, or zero without an outcome
     block: Array | None = None  # each row's turn in `held_out`
     held_out: Array | None = None  # (rows, effects), predicted from the rows of earlier turns
     variance_factors: dict[Key, float] | None = None  # each population's, in place of the rows' own
@@ -60,43 +88,108 @@ class NuisancePredictions:
     dof_fractions: dict[Key, float] | None = None  # see `Rows.dof_fraction`
     effects: Array | None = None  # (rows, effects), as the final model predicts them
     extra_variances: dict[Key, Array] | None = None  # see `Scores.covariance`
-    direction_dof_fractions: Array | None = None  # with several columns of doses; see `Directions`
-    row_responses: RowResponses | None = None  # of a curve, unless one shape fits everyone
     noise_factor: float = 1.0  # the outcome's noise variance over that of its residuals, which the fit shrank
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a subclass has worked out from the fields is not stored."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    # What each kind of treatment supplies
 
     @property
     def keys(self) -> list[Key]:
         """The populations, with everyone first."""
-        if self.rows.dose is not None:
-            return ["ate"]
-        return ["ate", "overlap", "trimmed", *range(self.outcomes.shape[1])]
+        raise NotImplementedError
+
+    def _scores(self, rows: Rows, key: Key, adjustment: Adjustment) -> Scores:
+        raise NotImplementedError
+
+    @property
+    def residuals(self) -> Array:
+        """Of the outcomes, given the treatment."""
+        raise NotImplementedError
+
+    @property
+    def exposure(self) -> Array:
+        """What the treatment's model predicts, in columns: each arm's indicator, or each dose."""
+        raise NotImplementedError
+
+    @property
+    def expected_doses(self) -> Array:
+        """With a column for each of `rows.doses`."""
+        raise NotImplementedError
+
+    @property
+    def treatment_residuals(self) -> Array:
+        """What that model leaves, without a column that another one repeats."""
+        raise NotImplementedError
+
+    def _contrasts(self, key: Key, balancing: Array) -> tuple[slice | list[int], Array, Array, Array]:
+        """Return the effects that a population has, and their `contrasts`, `of_doses` and signed weights."""
+        raise NotImplementedError
+
+    def fraction_without_counterparts(self) -> float:
+        """Of the rows, those that had next to no chance of some other treatment."""
+        raise NotImplementedError
+
+    def row_weights(self, scores: Scores) -> Array:
+        """How much each row counts in the estimate, apart from its sampling weight."""
+        raise NotImplementedError
+
+    def balances(self, X: Covariates, populations: list[Array], n_features: int) -> list[Balance]:
+        """Each of the `populations` holds two weights for each row: in its arm, and in the population."""
+        raise NotImplementedError
+
+    def places(self) -> Places:
+        raise NotImplementedError
+
+    def representer(self, scores: Scores, pair: tuple[int, int], effect: float) -> Representer:
+        raise NotImplementedError
+
+    def bias_from_errors(self, outcomes: Array, treatments: Array, weight: Array, clip: float) -> Array:
+        """Return each effect's bias, from both models' (2, rows, columns) predictions under opposite errors.
+
+        Half of each difference is one draw of that model's error, so their product estimates the covariance.
+        """
+        raise NotImplementedError
+
+    def directions_of(self, balancing: Array) -> Array | None:
+        """Return the directions in which step 8 judges the effects, or None if it takes them as they are."""
+        return None
+
+    def reduced_to(self, comparison: Comparison) -> tuple[NuisancePredictions, Comparison]:
+        """Return a study in which the `comparison` is one between two columns of the scores."""
+        return self, comparison
+
+    # What they share
 
     def scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
         """Return the scores of a population, or of its subgroup `mask`, with their variance adjustments."""
-        rows = self.rows.only(mask)
+        adjustment = self.adjustment(key, mask)
+        rows = replace(
+            self.rows.only(mask),
+            variance_factor=adjustment.variance_factor,
+            dof_fraction=adjustment.dof_fraction,
+        )
+        return self._scores(rows, key, adjustment)
+
+    def adjustment(self, key: Key = "ate", mask: Array | None = None) -> Adjustment:
         squared_bias = (self.squared_biases or {}).get(key, 0.0)
         if squared_bias and mask is not None:  # a subgroup has the same bias, beside a larger variance
             squared_bias *= weighted_mean(mask, self.rows.weight)
-        factor = (self.variance_factors or {}).get(key, rows.variance_factor) * (1 + squared_bias)
-        rows = replace(rows, variance_factor=factor, dof_fraction=(self.dof_fractions or {}).get(key))
-        if rows.dose is not None:
-            return self._dose_scores(rows)
-        if key == "trimmed":
-            rows = rows.only(self.raw.min(axis=1) >= trimming_bound(self.raw.shape[1]))
-        propensity = self.raw if key == "overlap" else self.propensity
-        scores = Scores.of_arms(rows, self.outcomes, propensity, self.response, key)
-        return replace(scores, extra_variance=(self.extra_variances or {}).get(key))
+        return Adjustment(
+            (self.variance_factors or {}).get(key, self.rows.variance_factor) * (1 + squared_bias),
+            (self.dof_fractions or {}).get(key, self.rows.dof_fraction),
+            (self.extra_variances or {}).get(key),
+        )
 
-    def _dose_scores(self, rows: Rows) -> Scores:
-        scores = Scores.of_dose(rows, self.outcomes[:, 0], self.propensity)
-        if self.row_responses is not None:
-            scores = self.row_responses.added_to(scores)
-        if self.direction_dof_fractions is None:
-            return scores
-        of_everyone = Scores.of_dose(self.rows, self.outcomes[:, 0], self.propensity)
-        matrix = find_directions(of_everyone.balancing * self.rows.weight[:, None])
-        extra_variance = (self.extra_variances or {}).get("ate", np.zeros(len(matrix)))
-        return replace(scores, directions=Directions(matrix, extra_variance, self.direction_dof_fractions))
+    def with_dof_fractions(self, by_population: dict[Key, Array]) -> Self:
+        """Take step 8's fraction for each effect. A population keeps its least."""
+        return replace(self, dof_fractions={key: float(each.min()) for key, each in by_population.items()})
+
+    @property
+    def n_arms(self) -> int:
+        return int(self.outcomes.shape[1])
 
     @property
     def raw(self) -> Array:
@@ -106,63 +199,22 @@ class NuisancePredictions:
     def fitted_outcome(self) -> Array:
         return self.outcomes[np.arange(len(self.outcomes)), self.rows.t]
 
-    @property
-    def residuals(self) -> Array:
-        """Of the outcomes; with a dose, less its estimated effect."""
-        residuals = self.rows.y - self.fitted_outcome
-        if self.rows.dose is None:
-            return residuals
-        slopes = Scores.of_dose(self.rows, self.outcomes[:, 0], self.propensity).means().values[1:]
-        return residuals - (self.rows.doses - self.propensity) @ slopes
-
     def linear_form(self, key: Key) -> LinearForm:
-        """Return a population's effects as linear forms.
-
-        Among a treated arm's rows, its effect stands for all.
-        """
+        """Return a population's effects as linear forms."""
         scores = self.scores(key)
-        n_arms = self.outcomes.shape[1]
-        chosen = slice(None) if isinstance(key, str) or key == 0 else [key - 1]
+        by_column = scores.balancing.reshape(len(scores.denominator), -1)
+        chosen, contrasts, of_doses, balancing = self._contrasts(key, by_column)
         effects = scores.effects[:, chosen]
-        balancing = scores.balancing.reshape(len(scores.denominator), -1)
-        contrasts = np.zeros((1, effects.shape[1]))  # a dose's effect is all in its residuals
-        if n_arms > 1:
-            contrasts = (np.eye(n_arms)[:, 1:] - np.eye(n_arms)[:, :1])[:, chosen]
-            balancing = balancing * contrasts[self.rows.t]
         size, sums = totals(scores.rows.weight @ scores.denominator, scores.rows.weight @ effects)
         weight = ratio_or_zero(scores.rows.weight[:, None], size)
         averaging = np.broadcast_to(weight * scores.denominator[:, None], effects.shape)
         influence = weight * effects - ratio_or_zero(averaging * sums, size)
-        return LinearForm(
-            averaging.astype(np.float32), contrasts, (weight * balancing).astype(np.float32), influence
-        )
+        balancing = (weight * balancing).astype(np.float32)
+        return LinearForm(averaging.astype(np.float32), contrasts, of_doses, balancing, influence)
 
-    def along(self, change: Array) -> NuisancePredictions:
-        """Reduce several doses to one, whose slope is `change` times theirs (Frisch, Waugh and Lovell)."""
-        if not change.any():
-            raise ValueError("The two doses are the same, so there is no effect to bound.")
-        scores = self.scores()
-        means = scores.means()
-        balancing = scores.balancing.reshape(len(self.outcomes), -1) @ change
-        balancing = balancing / weighted_mean(scores.denominator, self.rows.weight)
-        dose = balancing / weighted_mean(np.square(balancing), self.rows.weight)
-        residuals = self.residuals
-        residuals = residuals - dose * weighted_mean(balancing * residuals, self.rows.weight)
-        y = residuals + dose * (means.values[1:] @ change)
-        rows = replace(self.rows, y=y, dose=dose, variance_factor=1.0)
-        zeros = np.zeros((len(y), 1))
-        reduced = NuisancePredictions(rows, zeros, zeros, noise_factor=self.noise_factor)
-
-        # It gets the variance and the degrees of freedom that the contrast has.
-        variance = change @ means.covariance[1:, 1:] @ change
-        factor = ratio_or_zero(variance, reduced.scores().means().covariance[1, 1])
-        dof_fraction = float(means.dof_of(change)) / (rows.unit_count() - 1)
-        dof_fractions: dict[Key, float] | None = {"ate": dof_fraction} if np.isfinite(dof_fraction) else None
-        return replace(reduced, variance_factors={"ate": float(factor)}, dof_fractions=dof_fractions)
-
-    def unadjusted(self) -> NuisancePredictions:
+    def unadjusted(self) -> Self:
         """With models that read no covariates, the scores compare the arms' plain means."""
-        rows = replace(self.rows, legacy_leverage=0.0, variance_factor=1.0)
+        rows = replace(self.rows, variance_factor=1.0, dof_fraction=None)
         shape = self.outcomes.shape
         member = np.eye(shape[1])[rows.t]
         outcome_weight = rows.with_outcome.weight
@@ -170,14 +222,14 @@ class NuisancePredictions:
             rows.weight @ member,
             outcome_weight @ member,
             outcome_weight * rows.y @ member,
-            rows.weight @ rows.exposure(shape[1]),
+            rows.weight @ self.exposure,
         )
         outcomes = np.broadcast_to(outcome_sums / observed_sizes, shape)
         propensity = np.broadcast_to(exposure_sums / sizes.sum(), (shape[0], len(exposure_sums)))
         response = None
         if rows.observed is not None:
             response = np.where(rows.observed, (sizes / observed_sizes)[rows.t], 0)
-        return NuisancePredictions(rows, outcomes, propensity, response=response)
+        return type(self)(rows, outcomes, propensity, response=response)
 
     def aligned(self, values: Any, name: str) -> pd.Series:
         column = as_column(values, name)

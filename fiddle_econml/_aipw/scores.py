@@ -1,14 +1,6 @@
-"""The AIPW scores. Every estimate is a ratio of two means of scores.
+"""The AIPW scores. Every estimate is a ratio E[N] / E[D] of two means of scores.
 
-A population is a weight h(x) on the rows. Its mean outcome in arm k is E[N_k] / E[D], with
-
-    N_k = D mu_k + 1[T = k] h (y - mu_k) / pi_k,    D = h + sum_j dh/dpi_j (1[T = j] - pi_j),
-
-so that errors in the nuisances cancel to first order. Everyone has h = 1, the rows of arm a have
-h = pi_a, and the overlap population h = 1 / sum_j (1 / pi_j). Where outcomes are missing, the residual
-is also divided by the probability of being observed. For a dose with residual v, D = v^2, and the two N
-differ by v (y - E[y | x]). With two arms, that is the overlap score again. For several columns of doses,
-v is a vector, and their slopes solve the linear system E[v v'] theta = E[v (y - E[y | x])].
+Each kind of treatment in `_designs/` says what N and D are.
 """
 
 from __future__ import annotations
@@ -28,7 +20,6 @@ Key = str | int
 """A population: "ate", "overlap", "trimmed", or the code of the arm whose rows it is."""
 
 _TRIMMED = 0.2  # of one over the number of arms; with two arms, Crump et al.'s 0.1 to 0.9
-_TINY = 1e-12
 
 
 @stored
@@ -74,50 +65,6 @@ class Scores:
     probabilities: Array | None = None  # the propensities that those weights divide by
     extra_variance: Array | None = None  # of each treated arm's mean, as a fraction of its effect's
     directions: Directions | None = None  # the same for several columns of doses
-
-    @classmethod
-    def of_arms(
-        cls, rows: Rows, outcomes: Array, propensity: Array, response: Array | None, key: Key
-    ) -> Scores:
-        """`response` is one over the probability of being observed, or zero without an outcome."""
-        received = rows.t[:, None] == np.arange(outcomes.shape[1])
-        propensity = np.maximum(propensity, _TINY)
-        of_received = propensity[received]
-        if key == "overlap":
-            tilt = 1 / (1 / propensity).sum(axis=1)
-            denominator = np.square(tilt / of_received)
-        elif isinstance(key, str):
-            tilt = np.ones(len(of_received))
-            denominator = tilt
-        else:
-            tilt = propensity[:, key]
-            denominator = received[:, key].astype(float)
-        balancing = tilt / of_received
-        if response is not None:
-            balancing = balancing * response
-        values = denominator[:, None] * outcomes
-        values[received] += balancing * (rows.y - outcomes[received])
-        return cls(rows, values, denominator, tilt, balancing, propensity)
-
-    @classmethod
-    def of_dose(cls, rows: Rows, outcome: Array, expected: Array) -> Scores:
-        """With several columns D is one, and N is the solution plus the row's influence on it."""
-        v = rows.doses - expected
-        residual = rows.y - outcome
-        if v.shape[1] == 1:
-            v = v[:, 0]
-            return cls(rows, np.column_stack([np.zeros(len(v)), v * residual]), np.square(v), np.square(v), v)
-        moment, right, size = totals(v.T * rows.weight @ v, rows.weight * residual @ v, rows.weight.sum())
-        spread = np.sqrt(np.diag(moment))
-        scale = np.outer(spread, spread)
-        if not spread.all() or np.linalg.eigvalsh(moment / scale)[0] < _TINY:
-            raise ValueError("The doses are collinear in these rows. Use more rows, or fewer doses or terms.")
-        inverse = np.linalg.inv(moment / scale) / scale
-        slopes = inverse @ right
-        balancing = v @ inverse * size
-        ones = np.ones(len(v))
-        effects = slopes + balancing * (residual - v @ slopes)[:, None]
-        return cls(rows, np.column_stack([np.zeros(len(v)), effects]), ones, ones, balancing)
 
     @property
     def effects(self) -> Array:
@@ -182,12 +129,6 @@ def trimming_bound(n_arms: int) -> float:
     return _TRIMMED / n_arms
 
 
-def default_clip(t: Array, weight: Array, n_arms: int) -> float:
-    """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the rarest arm's fraction."""
-    n, sizes = totals(np.count_nonzero(weight), np.bincount(t, weight, n_arms))
-    return _least_probability(n, sizes.min() / sizes.sum())
-
-
 def clip_propensity(propensity: Array, clip: float) -> Array:
     """A clip of zero changes nothing, and so lets an expected dose through."""
     return np.clip(propensity, clip, 1 - clip) if clip else propensity
@@ -201,8 +142,9 @@ def response_weights(rows: Rows, probability: Array) -> Array:
 
 def response_floor(rows: Rows) -> float:
     n, n_observed = total([np.count_nonzero(rows.weight), np.count_nonzero(rows.with_outcome.weight)])
-    return _least_probability(n, n_observed / n)
+    return least_probability(n, n_observed / n)
 
 
-def _least_probability(n: float, prevalence: float) -> float:
+def least_probability(n: float, prevalence: float) -> float:
+    """5 / (sqrt(n) log n), which shrinks as data grow, but at most a fifth of the `prevalence`."""
     return float(min(5 / (np.sqrt(n) * np.log(max(n, 2))), prevalence / 5))

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.inference import Effect, interval
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Scores, ratio_of_means
-from fiddle_econml._data.schema import Comparison
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import check_choice, check_number
 from fiddle_econml._utils.shards import Array
@@ -31,9 +31,7 @@ class Sensitivity:
 
     @classmethod
     def estimate(cls, predictions: NuisancePredictions, key: Key, comparison: Comparison) -> Sensitivity:
-        if comparison.change is not None:
-            predictions = predictions.along(comparison.change)
-            comparison = Comparison((0, 1), comparison.labels)
+        predictions, comparison = predictions.reduced_to(comparison)
         scores = predictions.scores(key)
         arm_means, mean_influence = ratio_of_means(scores.values, scores.denominator, scores.rows)
         t0, t1 = comparison.pair
@@ -90,20 +88,7 @@ def _scale(
     model. The residuals of a fit in sample are too small, and are raised for its leverage.
     """
     rows = scores.rows
-    t0, t1 = pair
-    size = np.average(scores.denominator, weights=rows.weight)
-    residuals = rows.y - predictions.fitted_outcome
-    representer = scores.balancing / size
-    if rows.dose is not None:
-        residuals = residuals - effect * scores.balancing
-        effect_of_representer = np.full(len(residuals), 1 / size)
-    else:
-        assert scores.probabilities is not None
-        sign = (rows.t == t1).astype(float) - (rows.t == t0)
-        representer = sign * representer
-        inverse = 1 / scores.probabilities
-        effect_of_representer = scores.denominator * scores.tilt / size**2 * (inverse[:, t0] + inverse[:, t1])
-
+    representer, effect_of_representer, residuals = predictions.representer(scores, pair, effect)
     second_moments = 2 * effect_of_representer - representer**2
     # That form can fail when overlap is poor, and would need each arm's probability of being observed.
     if rows.weight @ second_moments <= 0 or predictions.response is not None:

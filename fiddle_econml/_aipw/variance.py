@@ -30,7 +30,6 @@ def sandwich(influence: Array, rows: Rows, n_parameters: int = 1) -> tuple[Array
     n_rows = sizes.sum()
     n_clusters = int(np.count_nonzero(sizes))
     small_sample = n_clusters / max(n_clusters - 1, 1) * (n_rows - 1) / max(n_rows - n_parameters, 1)
-    small_sample /= (1 - rows.legacy_leverage) ** 4
     return sums.T @ sums * rows.variance_factor * small_sample, degrees_of_freedom(n_clusters, rows)
 
 
@@ -39,7 +38,7 @@ def degrees_of_freedom(n_units: float, rows: Rows) -> float:
     if rows.clusters is None:
         dof = np.inf if rows.dof_fraction is None else max((n_units - 1) * rows.dof_fraction, 1)
         return dof if dof < _NEAR_NORMAL else np.inf
-    dof = (n_units - 1) * (rows.dof_fraction or 1 - rows.legacy_leverage)
+    dof = (n_units - 1) * (rows.dof_fraction or 1)
     return max(dof, min(n_units - 1, 1))
 
 

@@ -10,6 +10,7 @@ from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._assumptions.factor_error import factor_bias
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances
@@ -61,7 +62,7 @@ def factor_concerns(
     seed: int,
 ) -> list[str]:
     """The bias is the mean over those folds and repeats whose factors are clear."""
-    schema = inputs.schema
+    treatment = treatment_of(inputs.schema)
     by_fold = [
         factor_bias(models.outcome, models.propensity, inputs.covariates, predictions, clip, seed)
         for models in folds
@@ -72,15 +73,11 @@ def factor_concerns(
         return []
     biases = np.mean(found, axis=0)
     notes = []
-    for k, comparison in enumerate(schema.comparisons()):
-        bias = biases[k] if comparison.change is None else biases @ comparison.change
-        stderr = contrast(means, comparison, schema, "ate", "difference", 0.05).stderr
+    for comparison in treatment.comparisons():
+        bias = biases @ comparison.weights(len(biases))
+        stderr = contrast(means, comparison, False, "ate", "difference", 0.05).stderr
         if abs(bias) > _BIAS_IN_ERRORS * stderr > 0:
-            effect = (
-                "effect of a unit"
-                if schema.is_dose and not schema.doses
-                else "effect of {1!r} against {0!r}".format(*comparison.labels)
-            )
+            effect = f"effect of {treatment.phrase(comparison)}"
             notes.append(
                 "The covariates measure their latent factors with error. If those factors confound, the "
                 f"{effect} is too {'high' if bias > 0 else 'low'} by roughly "

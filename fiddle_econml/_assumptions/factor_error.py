@@ -14,7 +14,7 @@ import numpy as np
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._utils.matrix import as_dense
-from fiddle_econml._utils.shards import Array, total, weighted_mean
+from fiddle_econml._utils.shards import Array
 
 # Limits on time.
 _SAMPLE_CELLS = 2**17
@@ -32,7 +32,6 @@ def factor_bias(
 ) -> Array | None:
     """Return the bias of each effect. None unless both models read the same, clearly distinct factors."""
     weight = predictions.rows.weight
-    dose = predictions.rows.dose
     projection = propensity.predictors[0].projection
     if not projection.rank_is_clear or any(p.projection is not projection for p in outcome.predictors):
         return None
@@ -52,18 +51,8 @@ def factor_bias(
     directions[:, selected] = 0
     reach = np.trace(directions @ projection.weights) / projection.rank  # how far the factors follow
     step = error @ directions / max(reach, 0.5)
-    least = max(clip, 1e-6) if dose is None else -np.inf
-    mu_up = outcome.predict(sample, step)
-    mu_down = outcome.predict(sample, -step)
-    pi_up = np.maximum(propensity.predict(sample, mu_up, step), least)
-    pi_down = np.maximum(propensity.predict(sample, mu_down, -step), least)
-
-    # Half of each difference is one draw of that model's deviation, so their product estimates the
-    # covariance.
-    covariance = (mu_up - mu_down) * (pi_up - pi_down) / 4
-    if dose is not None:
-        v = predictions.rows.doses - predictions.propensity
-        moment = total(v.T * weight @ v) / total(weight.sum())
-        return np.linalg.solve(moment, weighted_mean(covariance, weight[rows]))
-    by_arm = weighted_mean(2 * covariance / (pi_up + pi_down), weight[rows])
-    return by_arm[1:] - by_arm[0]
+    outcomes = np.array([outcome.predict(sample, move) for move in (step, -step)])
+    treatments = np.array(
+        [propensity.predict(sample, mu, move) for mu, move in zip(outcomes, (step, -step), strict=True)]
+    )
+    return predictions.bias_from_errors(outcomes, treatments, weight[rows], clip)

@@ -9,15 +9,14 @@ from sklearn.tree import DecisionTreeRegressor
 
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._designs.choice import outcome_of, treatment_of
 from fiddle_econml._nuisances.crossfit import loss_weights
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import as_dense, column_moments, column_sums
 from fiddle_econml._utils.shards import Array, row_count, weighted_mean, workers
 
-_DETERMINED = {"classes": 0.1, "numbers": 0.02}
-"""The fraction of the variance that a leak leaves; honest predictors leave more."""
-_WORTH_A_LOOK = 2.5  # times that, left by the nuisance model, which may be a poor one
+_WORTH_A_LOOK = 2.5  # times what a leak leaves, left by the nuisance model, which may be a poor one
 _NOISELESS = 1e-3  # left by all the covariates together
 _SAMPLE_ROWS = 4000
 _CANDIDATES = 20
@@ -44,11 +43,10 @@ def leak_concerns(
     arms = np.eye(len(schema.arms))[rows.t]
     problems = {
         "outcome": (rows.y[:, None], predictions.fitted_outcome[:, None], plain.fitted_outcome[:, None]),
-        "propensity": (rows.exposure(len(schema.arms)), predictions.raw, plain.propensity),
+        "propensity": (predictions.exposure, predictions.raw, plain.propensity),
     }
     for role, (target, fitted, constant) in problems.items():
-        is_number = schema.event is None if role == "outcome" else schema.is_dose
-        limit = _DETERMINED["numbers" if is_number else "classes"]
+        limit = (outcome_of(schema) if role == "outcome" else treatment_of(schema)).left_by_a_leak
         weight = loss_weights(role, rows)
         squares = [np.square(target - guess).sum(axis=1) for guess in (fitted, constant)]
         left, whole = weighted_mean(np.column_stack(squares), weight)

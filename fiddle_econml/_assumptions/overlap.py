@@ -7,20 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._aipw.predictions import NuisancePredictions
-from fiddle_econml._aipw.scores import response_floor
-from fiddle_econml._assumptions.populations import CLIPPED_FRACTION, Population
-from fiddle_econml._data.doses import Curve
+from fiddle_econml._assumptions.populations import Population
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.checks import listing
-from fiddle_econml._utils.matrix import column_range
 from fiddle_econml._utils.shards import Array, cluster_sums, total, weighted_mean
-from fiddle_econml._utils.warning import warn
 
 _BINS = 200
-# below these, the normal approximation is poor
-_FEW_EVENTS = 10
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS = 20  # below it, the normal approximation is poor
 _CONTRADICTED = 3.5  # standard errors; one true experiment in a thousand is so far off
 
 
@@ -42,51 +35,13 @@ class Overlap:
 
     @classmethod
     def measure(cls, predictions: NuisancePredictions, everyone: Population, clip: float) -> Overlap:
-        rows = predictions.rows
-        values = predictions.raw
-        n_columns = values.shape[1]
-        if rows.dose is None:
-            places = values.T
-            lowest, highest = column_range(values)
-            cells = rows.t
-            weight = rows.weight > 0
-        else:
-            lowest, highest = column_range(rows.doses)
-            unexplained = rows.doses - values + weighted_mean(rows.doses, rows.weight)
-            places = ((np.stack([rows.doses, unexplained]) - lowest) / (highest - lowest)).reshape(2, -1)
-            cells = np.tile(np.arange(n_columns), len(values))
-            weight = np.repeat(rows.weight > 0, n_columns)
-        cells = cells * _BINS + np.clip(places * _BINS, 0, _BINS - 1).astype(int)
-        histograms = total([np.bincount(column, weight, n_columns * _BINS) for column in cells])
+        places, columns, counted, lowest, highest = predictions.places()
+        n_columns = len(lowest)
+        cells = columns * _BINS + np.clip(places * _BINS, 0, _BINS - 1).astype(int)
+        histograms = total([np.bincount(each, counted, n_columns * _BINS) for each in cells])
         sizes = everyone.sizes, everyone.effective_sizes
         return cls(
             clip, everyone.n_clipped, *sizes, lowest, highest, histograms.reshape(-1, n_columns, _BINS)
-        )
-
-
-def warn_outside(curve: Curve, doses: Array) -> None:
-    """Warn of doses that no row got, or else of those that some kinds of rows never got."""
-    low, high = curve.percentiles[[0, -1]]
-    if len(outside := np.unique(doses[(doses < low) | (doses > high)])):
-        warn(
-            f"The fitted doses run from {low:.4g} to {high:.4g}. At {listing(outside.tolist(), 3)}, outside "
-            "that support, the curve is extrapolated, which its interval leaves out."
-        )
-        return
-    if curve.common_range is None:
-        return
-    low, high = curve.common_range
-    is_rare = ((doses < low) | (doses > high)) & ~np.isin(doses, curve.heaps)
-    if is_rare.any():
-        common = (
-            f"Rows of every kind are found from {low:.4g} to {high:.4g}"
-            if low < high
-            else "No range has all kinds"
-        )
-        warn(
-            f"A fifth of the rows or more, going by their covariates, never got a dose as far out as "
-            f"{listing(np.unique(doses[is_rare]).tolist(), 3)}. Their response there is extrapolated, "
-            f"which the interval leaves out. {common}."
         )
 
 
@@ -99,32 +54,6 @@ def few_groups(rows: Rows, n_arms: int) -> list[str]:
         return []
     subject = "An arm has" if n_arms > 1 else "There are"
     return [f"{subject} only {fewest} groups, so the cluster-robust interval may be too narrow."]
-
-
-def rarely_observed(rows: Rows, probability: Array) -> list[str]:
-    floor = response_floor(rows)
-    rare, n = total([np.count_nonzero(rows.weight[probability < floor]), np.count_nonzero(rows.weight)])
-    if rare < CLIPPED_FRACTION * n:
-        return []
-    return [
-        f"{rare:.0f} of {n:.0f} rows had a probability below {floor:.2g} of having an outcome. "
-        "For such rows the estimate rests on extrapolation, which the interval leaves out. "
-        "Consider a narrower population."
-    ]
-
-
-def few_events(everyone: Population, arms: list[object]) -> list[str]:
-    """A binary outcome's interval rests on its rarer value, in each arm."""
-    assert everyone.events is not None
-    counts = everyone.events[:, ::-1].ravel()
-    fewest = int(counts.argmin())
-    if counts[fewest] >= _FEW_EVENTS:
-        return []
-    where = f" of arm {arms[fewest // 2]!r}" if len(counts) > 2 else ""
-    return [
-        f"Only {counts[fewest]:.0f} rows{where} {'have' if fewest % 2 else 'lack'} the "
-        "event, so the interval is unreliable, above all for ratios."
-    ]
 
 
 def stated_probabilities(rows: Rows, known: Array, arms: list[object]) -> list[str]:

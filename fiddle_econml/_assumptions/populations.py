@@ -6,28 +6,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fiddle_econml._aipw.balance import Balance, significant_imbalances
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Means, Scores
-from fiddle_econml._assumptions.balance import (
-    Balance,
-    correlations,
-    significant_imbalances,
-    standardised_differences,
-)
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
 from fiddle_econml._data.schema import Schema
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.matrix import Covariates, nonzero_counts
 from fiddle_econml._utils.shards import Array, total
 
 CLIPPED_FRACTION = 0.01  # of rows; fewer cannot move the average much
-# below these, the normal approximation is poor; and Student's t too
-_FEW_ROWS = 30
-_FEW_FOR_STUDENT = 10
+_FEW_ROWS = 30  # below it, the normal approximation is poor
 _EFFECTIVE_FRACTION = 0.1  # of an arm's rows; below it a few weights dominate the variance
 _IMBALANCED = 0.2  # standard deviations; twice the usual mark, since the outcome model adjusts too
-_FOR_AN_INSTRUMENT = "Pass average_effect a mask of the rows whose propensity_ is far from 0 and 1."
 
 
 @stored
@@ -55,7 +48,7 @@ class Population:
         if isinstance(key, int):
             is_raised = predictions.raw < predictions.propensity
             clipped = is_raised & (np.arange(n_arms) != key) & (rows.t == key)[:, None]
-        weights = rows.weight * (scores.balancing if rows.dose is None else scores.denominator)
+        weights = rows.weight * predictions.row_weights(scores)
         counted = (
             used,
             has_outcome,
@@ -102,7 +95,7 @@ class Population:
 
 
 def survey(
-    predictions: NuisancePredictions, X: Covariates, schema: Schema, clip: float, is_instrument: bool
+    predictions: NuisancePredictions, X: Covariates, schema: Schema, clip: float
 ) -> dict[Key, Population]:
     """Measure every population. With more than two arms, the arms' own get no balance."""
     n_arms = len(schema.arms)
@@ -113,27 +106,16 @@ def survey(
         scores = predictions.scores(key)
         populations[key] = Population.measure(predictions, key, scores)
         if populations[key].means is not None and (isinstance(key, str) or n_arms == 2):
-            pair = [scores.denominator if schema.is_dose else scores.balancing, scores.tilt]
+            pair = [predictions.row_weights(scores), scores.tilt]
             weights[key] = (np.array(pair) * scores.rows.weight).astype(np.float32)
-    balances = (
-        [correlations(X, predictions.rows, predictions.propensity, n_features)]
-        if schema.is_dose
-        else standardised_differences(X, predictions.rows, n_arms, list(weights.values()), n_features)
-    )
+    balances = predictions.balances(X, list(weights.values()), n_features)
     for key, balance in zip(weights, balances, strict=True):
         populations[key].balance = balance
+    supported = [key for key, population in populations.items() if population.has_support]
     for key, population in populations.items():
-        remedy = _FOR_AN_INSTRUMENT if is_instrument else _remedy(key, populations)
+        remedy = treatment_of(schema).remedy_for_poor_overlap(supported if key == "ate" else [])
         population.warnings = _concerns(population, predictions, key, X, schema, clip, remedy)
     return populations
-
-
-def _remedy(key: Key, populations: dict[Key, Population]) -> str:
-    remedy = "The targets 'overlap' and 'trimmed' are about rows that could have been in any arm."
-    if key != "ate" or len(populations["ate"].sizes) != 2:
-        return remedy
-    arms = {"ATT": populations[1], "ATC": populations[0]}
-    return remedy + "".join(f" The {name} has support too." for name, arm in arms.items() if arm.has_support)
 
 
 def _concerns(
@@ -154,12 +136,10 @@ def _concerns(
             f"{clip:.3g}. For such rows the estimate rests on extrapolation, which the interval "
             f"{'leaves out' if predictions.dof_fractions is None else 'allows for only roughly'}. {remedy}"
         )
-    fewest = _FEW_ROWS
-    if predictions.dof_fractions is not None:
-        # A skewed dose's slope rests on few rows in any study, and step 8's degrees of freedom follow that.
-        fewest = 0 if schema.is_dose else _FEW_FOR_STUDENT
+    treatment = treatment_of(schema)
+    fewest = _FEW_ROWS if predictions.dof_fractions is None else treatment.fewest_effective_rows
     for arm in population.small_arms(fewest):
-        where = "" if schema.is_dose else f" of arm {schema.labels[arm]!r}"
+        where = treatment.of_arm(arm)
         notes.append(
             f"After weighting, the {population.sizes[arm]} rows{where} are worth only "
             f"{population.effective_sizes[arm]:.0f}, so the interval may be too narrow."
@@ -172,11 +152,6 @@ def _concerns(
             after = np.where(significant_imbalances(X, predictions.rows, balancing, after), after, 0)
         if after.max() > _IMBALANCED:
             name = schema.features[after.argmax()]
-            size = f"{after.max():.2f}"
-            finding = (
-                f"The part of the dose that its model leaves still has a correlation of {size} with {name!r}."
-                if schema.is_dose
-                else f"After weighting, the arms still differ by {size} standard deviations in {name!r}."
-            )
+            finding = treatment.words.still_imbalanced.format(size=f"{after.max():.2f}", name=name)
             notes.append(f"{finding} For that imbalance the estimate relies on the outcome model alone.")
     return notes

@@ -148,9 +148,9 @@ class _Fitter:
         predictions = self._predictions
         outcomes = []
         scores = predictions.scores("overlap" if is_all else "ate")
-        is_dose = inputs.schema.is_dose
+        has_contrasts = predictions.n_arms > 1  # between the outcome model's arms
         start = np.zeros(scores.effects.shape)
-        if not is_dose:
+        if has_contrasts:
             fits, designs = second_opinions(inputs, predictions.rows, self._settings.seed)
             others, fitted_by_others = zip(*fits, strict=True)
             first = [predictions.outcomes]
@@ -160,7 +160,9 @@ class _Fitter:
                 first = [model.predict(self._X) for model in outcomes]
                 outcomes += others
             start = contrasts(np.mean([*first, *fitted_by_others], axis=0))
-        parts, fitted = fit_flexible(self._designs, start, is_all or is_dose, scores, self._settings)
+        parts, fitted = fit_flexible(
+            self._designs, start, is_all or not has_contrasts, scores, self._settings
+        )
         scores = predictions.scores()
         weight = predictions.rows.weight
         gap, size = totals(

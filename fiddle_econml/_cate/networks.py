@@ -10,6 +10,7 @@ from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._cate.linear import Fingerprint
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.choice import outcome_of
 from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor, make_target
 from fiddle_econml._joint_fit.designs import Designs
@@ -80,7 +81,7 @@ def second_opinions(
 
     Which terms are selected is partly luck, above all where an arm has few rows. An average has less of it.
     """
-    is_event = inputs.schema.event is not None
+    is_event = outcome_of(inputs.schema).is_binary
     kind = FASTNNClassifier if is_event else FASTNNRegressor
     inputs = sharing_designs(replace(inputs, rows=rows))
     fits = []

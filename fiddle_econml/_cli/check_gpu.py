@@ -91,5 +91,5 @@ def _fit(study: datasets.Study, parameters: dict[str, Any], device: str) -> tupl
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         result = fit_study(Parameters(**parameters, device=device), study.Y, study.T, W=study.X)
-        effect = result.effect("ate", result.schema.compare(None, None), "difference", alpha=0.05)
+        effect = result.effect("ate", result.treatment.compare(None, None), "difference", alpha=0.05)
     return effect, time.perf_counter() - started

@@ -51,7 +51,9 @@ def record(findings: Findings, study: Study) -> dict[str, Any]:
 def effects_by_row(result: Result, study: Study) -> str:
     """One line for each row of the file, to be joined to it. Rows that were left out are empty."""
     schema = result.schema
-    names = ["effect"] if len(schema.arms) <= 2 else [f"effect of {arm}" for arm in schema.labels[1:]]
+    names = (
+        ["effect"] if len(schema.arms) <= 2 else [f"effect of {arm}" for arm in result.treatment.labels[1:]]
+    )
     values = np.full((len(study.kept), len(names)), np.nan)
     values[study.kept.to_numpy()] = effects_at(result, study.arguments["X"])
     return pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1, name="row"), names).to_csv(
@@ -60,7 +62,7 @@ def effects_by_row(result: Result, study: Study) -> str:
 
 
 def _curve(findings: Findings) -> list[dict[str, float]] | None:
-    if not findings.schema.curve:
+    if "curve" not in findings.treatment.panels:
         return None
     table = dose_response(findings.result, None, None, findings.asked[0].alpha)
     return table.assign(reference=table.attrs["reference"]).reset_index().to_dict("records")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from fiddle_econml._data.table import as_numbers, as_table, column_names, without_arrow
+from fiddle_econml._data.table import Table, as_numbers, as_table, column_names, without_arrow
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.matrix import as_dense
 from fiddle_econml._utils.shards import Array, total, workers
@@ -90,6 +90,20 @@ def read_weights(sample_weight: Any, n_rows: int) -> Array:
     if not total(weight.sum()):
         raise ValueError("sample_weight is zero in every row. At least some weights must be non-zero.")
     return weight / (total(weight.sum()) / total(np.count_nonzero(weight)))
+
+
+def name_of(column: pd.Series, role: str) -> str:
+    return column.name if isinstance(column.name, str) else role
+
+
+def refuse_as_covariate(column: pd.Series, table: Table, role: str) -> None:
+    """The name alone proves nothing: `dose > 0` is called "dose" too."""
+    named = isinstance(table, pd.DataFrame) and isinstance(column.name, str) and column.name in table
+    if named and not total((table[column.name].astype(object) != column.astype(object)).sum()):
+        raise ValueError(
+            f"{role} contains {column.name!r}, the outcome or treatment, or the instrument, itself. "
+            "Drop that column."
+        )
 
 
 def called(column: pd.Series, role: str) -> str:

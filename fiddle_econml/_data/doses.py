@@ -124,23 +124,17 @@ def dose_columns(T: Any) -> list[pd.Series]:
     return named_columns(table, "T")
 
 
-def expand_doses(values: Array, names: list[str], featurizer: Any, rows: Rows) -> tuple[Array, Doses | None]:
-    """Return the columns that the outcome is linear in; a single one as a vector."""
-    if featurizer is None and len(names) == 1:
-        return values[:, 0], None
-    if featurizer is None:
-        if repeated := sorted(set(range(len(names))) - set(independent_columns(values[rows.weight > 0]))):
-            raise ValueError(
-                f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, "
-                "so their effects cannot be told apart. Leave one out."
-            )
-        return values, Doses(names)
-    if len(names) > 1:
-        raise ValueError("treatment_featurizer gives the curve of one dose. Pass the other doses as W.")
-    return curve_columns(Curve.fit(featurizer, values[:, 0], rows), values[:, 0], names[0])
+def independent_doses(values: Array, names: list[str], rows: Rows) -> Doses:
+    """Raise an error if any of the (rows, doses) `values` is a linear function of the earlier ones."""
+    if repeated := sorted(set(range(len(names))) - set(independent_columns(values[rows.weight > 0]))):
+        raise ValueError(
+            f"The dose {names[repeated[0]]!r} is collinear with {listing(names[: repeated[0]])}, "
+            "so their effects cannot be told apart. Leave one out."
+        )
+    return Doses(names)
 
 
 def curve_columns(curve: Curve, dose: Array, name: str) -> tuple[Array, Doses]:
     basis = curve.basis(dose)
     labels = [f"{name} (term {j + 1})" for j in range(basis.shape[1])]
-    return basis if len(labels) > 1 else basis[:, 0], Doses(labels, curve)
+    return basis, Doses(labels, curve)

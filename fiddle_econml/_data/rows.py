@@ -19,11 +19,22 @@ class Rows:
     t: Array  # arm codes; zero is the control. With a dose, all rows are in one arm.
     weight: Array  # with mean one
     clusters: Array | None
-    legacy_leverage: float = 0.0  # of the clusters, in fits stored by version 0.2 or earlier; see `sandwich`
     variance_factor: float = 1.0  # of every variance, for what the outcome model's fit hides from the scores
     observed: Array | None = None  # which rows have an outcome; None if all do
     dose: Array | None = None  # a vector, or (rows, columns) for several doses or a curve's basis
     dof_fraction: float | None = None  # of the units' degrees of freedom, by Satterthwaite's rule
+
+    @classmethod
+    def of_outcome(cls, y: Array, observed: Array | None) -> Rows:
+        """Rows that have no treatment, weights or clusters yet."""
+        return cls(y, np.zeros(len(y), dtype=np.int64), np.ones(len(y)), None, observed=observed)
+
+    def with_treatment(self, t: Array) -> Rows:
+        return replace(self, t=t, dose=None)
+
+    def with_doses(self, doses: Array) -> Rows:
+        """Take (rows, columns) doses."""
+        return replace(self, t=np.zeros_like(self.t), dose=doses[:, 0] if doses.shape[1] == 1 else doses)
 
     def take(self, index: Array) -> Rows:
         arrays = {name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -40,23 +51,14 @@ class Rows:
 
     @property
     def doses(self) -> Array:
-        """The (rows, columns) doses."""
-        assert self.dose is not None
-        return self.dose.reshape(len(self.y), -1)
+        """The (rows, columns) doses. With arms there are no columns."""
+        return np.empty((len(self.y), 0)) if self.dose is None else self.dose.reshape(len(self.y), -1)
 
     def unit_count(self) -> int:
         """Count the clusters, or else the rows, that have any weight."""
         return int(total(np.count_nonzero(unit_sums(self.weight[:, None], self.clusters))))
 
-    def support(self, mask: Array, pair: tuple[int, int]) -> tuple[int, int, bool, bool]:
-        """A subgroup's smaller arm of a `pair`, that arm's rows, and whether its doses and clusters vary."""
+    def spans_clusters(self, mask: Array) -> bool:
+        """Whether a subgroup's outcomes come from more than one cluster, if there are any."""
         used = mask & (self.with_outcome.weight > 0)
-        size, arm = min(
-            (np.count_nonzero(self.t[used] == arm), arm) for arm in (pair if self.dose is None else [0])
-        )
-        doses_vary = self.dose is None or bool((self.doses[used] != self.doses[used][:1]).any(axis=0).all())
-        return arm, int(size), doses_vary, self.clusters is None or len(np.unique(self.clusters[used])) > 1
-
-    def exposure(self, n_arms: int) -> Array:
-        """What the propensity model predicts, in columns: each arm's indicator, or the dose."""
-        return np.eye(n_arms)[self.t] if self.dose is None else self.doses
+        return self.clusters is None or len(np.unique(self.clusters[used])) > 1

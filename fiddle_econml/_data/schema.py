@@ -6,36 +6,23 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fiddle_econml._data.columns import check_aligned
-from fiddle_econml._data.doses import Curve, Doses
+from fiddle_econml._data.doses import Doses
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.expansion import join_blocks
 from fiddle_econml._data.table import Table
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.checks import check_number, listing, tidy
 from fiddle_econml._utils.matrix import Covariates, beside
 from fiddle_econml._utils.shards import Array
 
 ANY_DOSE = ["any dose"]
 """The single arm of a study whose treatment is a dose."""
-
-
-class Comparison(NamedTuple):
-    """Two columns of the scores, and what the caller calls them. For doses, `step` is their distance.
-
-    Where the treatment has several columns, the effect is their slopes times `change`.
-    """
-
-    pair: tuple[int, int]
-    labels: tuple[Any, Any]
-    step: float = 1.0
-    change: Array | None = None
 
 
 @stored
@@ -54,19 +41,7 @@ class Schema:
     prominent: list[int] | None = None  # the blocks' features that stand out on their own
     dose_axis: bool = False  # one dose was given as (n, 1), so EconML's marginal effects keep that axis
     unnamed: list[str] | None = None  # those of "Y" and "T" that came without a name
-
-    @property
-    def is_dose(self) -> bool:
-        return len(self.arms) == 1
-
-    @property
-    def curve(self) -> Curve | None:
-        return self.doses.curve if self.doses else None
-
-    @property
-    def labels(self) -> list[Any]:
-        """The arms or the doses' columns, as they are shown."""
-        return self.doses.names if self.doses else [tidy(arm) for arm in self.arms]
+    is_instrument: bool = False  # whether what stands as the treatment is another treatment's instrument
 
     @property
     def encoders(self) -> list[Encoder]:
@@ -146,60 +121,6 @@ class Schema:
         names = self.feature_terms
         return list(dict.fromkeys(names[k] for k in features))
 
-    def arm(self, label: Any, name: str, default: int) -> int:
-        if label is None:
-            return default
-        for code, arm in enumerate(self.arms):
-            if np.ndim(label) == 0 and label == arm:
-                return code
-        raise ValueError(f"{name}={label!r} is not a treatment arm. The arms are {listing(self.arms, 20)}.")
-
-    def codes(self, column: pd.Series, name: str) -> Array:
-        if column.isna().any():
-            raise ValueError(f"{name} is missing in some rows. Give every row an arm.")
-        codes, labels = pd.factorize(column)
-        return np.array([self.arm(label, name, 0) for label in labels.tolist()])[codes]
-
-    def compare(self, T0: Any, T1: Any, default: tuple[Any, Any] = (0, 1)) -> Comparison:
-        """Code two arms or doses. Of two arms, one that is left out is the other."""
-        if self.is_dose:
-            low, high = (
-                usual if given is None else given for given, usual in zip((T0, T1), default, strict=True)
-            )
-            if self.doses:
-                ends = [self.doses.columns(given, role) for given, role in ((low, "T0"), (high, "T1"))]
-                if len(ends[0]) != 1 or len(ends[1]) != 1:
-                    raise ValueError("T0 and T1 must each be one setting of the treatment.")
-                shown = (np.ravel(low), np.ravel(high)) if self.curve else (ends[0][0], ends[1][0])
-                first, second = ([tidy(float(value)) for value in end] for end in shown)
-                labels = (first[0], second[0]) if self.curve else (first, second)
-                return Comparison((0, 1), labels, change=(ends[1] - ends[0])[0])
-            check_number("T0", low, -np.inf)
-            check_number("T1", high, -np.inf)
-            return Comparison((0, 1), (tidy(low), tidy(high)), float(high) - float(low))
-        t0 = self.arm(T0, "T0", default[0])
-        t1 = self.arm(T1, "T1", default[1])
-        if t0 == t1 and len(self.arms) == 2:
-            if T0 is None:
-                t0 = 1 - t1
-            elif T1 is None:
-                t1 = 1 - t0
-        return Comparison((t0, t1), (self.labels[t0], self.labels[t1]))
-
-    def comparisons(self, default: tuple[Any, Any] = (0, 1)) -> list[Comparison]:
-        """Every other arm against the default control; or the default doses.
-
-        Unless others were chosen, that is a unit of each of several doses, or points along a curve.
-        """
-        if self.curve and str(default) == "(0, 1)":
-            low, *others = dict.fromkeys(_round(self.curve.percentiles[[50, 10, 25, 75, 90, 100, 0]]))
-            return [self.compare(low, dose) for dose in sorted(others[:4])]
-        if self.doses and str(default) == "(0, 1)":
-            return [self.compare(0, unit) for unit in np.eye(len(self.labels))]
-        if self.is_dose:
-            return [self.compare(None, None, default)]
-        return [self.compare(None, arm, default) for k, arm in enumerate(self.arms) if k != default[0]]
-
     def named(self, X: Any, W: Any) -> Named | None:
         """The covariates as they were given, if they have names."""
         given = [(e, data) for e, data in ((self.modifiers, X), (self.controls, W)) if e is not None]
@@ -243,11 +164,6 @@ class Named:
 def _source_of(name: str, names: Collection[str]) -> str:
     match = re.fullmatch(r"(.*)\[\d+\]", name)
     return match[1] if match and f"{match[1]}[0]" in names else name
-
-
-def _round(doses: Array) -> list[float]:
-    """To about three digits of their range."""
-    return np.round(doses, 2 - int(np.floor(np.log10(np.ptp(doses))))).tolist()
 
 
 def side_by_side(parts: list[Covariates], n_rows: int) -> Covariates:

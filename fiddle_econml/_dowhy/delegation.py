@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+from fiddle_econml._designs.treatment import TARGETS
 from fiddle_econml._dowhy.targets import Targets
 from fiddle_econml._estimator.fiddle import FIDDLE
-from fiddle_econml._result.result import TARGETS
 from fiddle_econml._utils.checks import listing
 
 _DELEGATED = {name for name in dir(FIDDLE) if not name.startswith("_")} - {"dowhy", "paper"}
@@ -58,10 +58,7 @@ class Delegation(Targets):
         if "_control_value" not in vars(self):
             return self.fiddle
         copied = copy.copy(self.fiddle)
-        comparison = copied._fitted.schema.compare(**self._arms())
-        copied._pair = comparison.labels if copied._fitted.schema.is_dose else comparison.pair
-        if copied._fitted.schema.doses and list(self._arms().values()) == [0, 1]:
-            copied._pair = self.fiddle._pair
+        copied._pair = copied._fitted.treatment.as_default(**self._arms())
         return copied
 
     def _named_target(self) -> dict[str, str]:

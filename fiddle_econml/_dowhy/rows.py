@@ -128,7 +128,8 @@ def subgroup_means(
         raise ValueError("Conditional effects need at least one effect modifier.")
     result = fiddle._fitted
     scores = result.predictions.scores()
-    (t0, t1), _, step, _ = result.schema.compare(**arms)
+    comparison = result.treatment.compare(**arms)
+    t0, t1 = comparison.pair
     keys = []
     for name in names:
         column = hashable(data[[name]])[name].reset_index(drop=True)
@@ -137,7 +138,7 @@ def subgroup_means(
                 CausalEstimator.TEMP_CAT_COLUMN_PREFIX + str(name)
             )
         keys.append(column)
-    if result.schema.doses or result.diagnosed is not result:  # each cell solves its own system
+    if comparison.change is not None or result.diagnosed is not result:  # each cell solves its own system
         cell = pd.Series(0, keys[0].index).groupby(keys, observed=True, dropna=False)
         codes = cell.ngroup().to_numpy()
         values = [fiddle.average_effect(codes == k, scale, **arms).value for k in range(cell.ngroups)]
@@ -154,7 +155,7 @@ def subgroup_means(
     cells = sums.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")
     means = cells[["control", "treated"]].div(cells["weight"], axis=0)
     if scale == "difference":
-        return step * (means["treated"] - means["control"])
+        return comparison.step * (means["treated"] - means["control"])
     if scale == "odds_ratio":
         means = means / (1 - means)
     counts = cells.filter(regex="events" if scale == "ratio" else "events|others")

@@ -9,9 +9,9 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimate, CausalEstimator
 
 from fiddle_econml._aipw.inference import Effect, contrast
+from fiddle_econml._designs.treatment import TARGETS
 from fiddle_econml._dowhy.rows import FittedRows, Origin, subgroup_means
 from fiddle_econml._estimator.fiddle import FIDDLE
-from fiddle_econml._result.result import TARGETS
 from fiddle_econml._utils.checks import check_number, listing
 from fiddle_econml._utils.matrix import as_dense
 
@@ -89,10 +89,10 @@ class Targets(CausalEstimator):
         """Return the unadjusted contrast, on the estimate's scale."""
         result = self.fiddle._fitted
         arms = self._arms()
-        result.refuse_instrument("the fraction of the unadjusted contrast that is causal")
-        comparison = result.schema.compare(**arms)
+        result.require_means("the fraction of the unadjusted contrast that is causal")
+        comparison = result.treatment.compare(**arms)
         means = result.predictions.unadjusted().scores().means()
-        value = contrast(means, comparison, result.schema, "unadjusted", self._scale, 0.05).value
+        value = contrast(means, comparison, result.outcome.is_binary, "unadjusted", self._scale, 0.05).value
         return CausalEstimate(data, None, None, value, None, None, *arms.values())
 
     def _evaluate_effect_strength(
@@ -153,7 +153,7 @@ class Targets(CausalEstimator):
 
     def _do(self, x: Any, data_df: pd.DataFrame | None = None) -> float:
         arms = self.fiddle.categories_
-        self.fiddle._fitted.refuse_instrument("the mean outcome under an intervention")
+        self.fiddle._fitted.require_means("the mean outcome under an intervention")
         if not arms:
             raise ValueError(
                 "A dose's model gives only a slope, and no outcome at a dose. Use estimate_effect."

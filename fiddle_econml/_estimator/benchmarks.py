@@ -21,12 +21,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._data.kinds.declared import unexpanded_columns
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._data.schema import Comparison
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._estimator.fitting import read_data
 from fiddle_econml._estimator.steps import estimate
@@ -81,7 +81,7 @@ def benchmark(
             )
         with showing_progress():
             refit = estimate(parameters, inputs, second_correction=False)
-        same = refit.schema.compare(*comparison.labels) if result.schema.is_dose else comparison
+        same = refit.treatment.compare(*comparison.labels)  # a curve may have other columns now
         return Sensitivity.estimate(refit.predictions, key, same)
 
     is_in_sample = isinstance(parameters.cv, Integral) and parameters.cv == 1
@@ -123,5 +123,5 @@ def _without(data: Any, role: str, names: list[str], parameters: Parameters) -> 
 
 def _are_the_same(given: Rows, fitted: Rows) -> bool:
     """A curve's first column is its dose, or else that of the same transformer."""
-    same_doses = fitted.dose is None or np.array_equal(given.doses[:, 0], fitted.doses[:, 0])
+    same_doses = np.array_equal(given.doses[:, :1], fitted.doses[:, :1])
     return np.array_equal(given.y, fitted.y) and np.array_equal(given.t, fitted.t) and same_doses

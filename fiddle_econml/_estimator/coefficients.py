@@ -75,7 +75,7 @@ def coefficient_inference(contrasts: Contrasts, T: Treatment, part: slice | int)
     stderr = np.sqrt(np.maximum(variances, 0)).T[part].T
 
     names = contrasts.names | {"feature_names": result.modifier_names or None}
-    if by_arm.ndim == 1 and T is not None and not result.schema.is_dose:
+    if by_arm.ndim == 1 and T is not None and result.treatment.categories:
         names["treatment_names"] = [f"{result.schema.treatment}_{T}"]
     n_arms = len(by_arm) if by_arm.ndim > 1 else 1
     return contrasts.results(
@@ -116,7 +116,7 @@ def coefficient_tables(
 
 def _arm_contrasts(contrasts: Contrasts, T: Treatment) -> Array:
     """The arm `T` is compared with the control. Without it, several arms get a first axis."""
-    if T is not None and not contrasts.result.schema.is_dose:
+    if T is not None and contrasts.result.treatment.categories:
         return contrasts.between(None, T, None)[0]
     by_arm = np.atleast_2d(contrasts.of_all_arms)
     return by_arm[0] if len(by_arm) == 1 else by_arm

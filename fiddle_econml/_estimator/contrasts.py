@@ -13,17 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from fiddle_econml._assumptions.overlap import warn_outside
 from fiddle_econml._cate.linear import LinearEffects
-from fiddle_econml._data.columns import as_column, read_dose
-from fiddle_econml._data.doses import Doses
 from fiddle_econml._estimator.econml_results import _MeanResults, _PointResults
-from fiddle_econml._result.instrumented import Instrumented
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.types import Array, Table, Treatment
-from fiddle_econml._utils.warning import warn
-
-_DERIVATIVE_STEP = 1e-5  # of the doses' range, for a central difference
 
 
 @dataclass
@@ -61,67 +54,23 @@ class Contrasts:
     def unless_everyone(self, features: Array | None, contrasts: Array) -> Array | None:
         """The fitted rows, under one contrast, stand for the population whose effect AIPW estimates."""
         model = self.result.effects
-        if features is None or model is None or self.result.schema.is_dose:
+        if features is None or model is None or not self.result.treatment.ate_is_mean_effect:
             return features
         is_everyone = len(np.unique(contrasts, axis=0)) == 1 and model.fitted.matches(features)
         return None if is_everyone else features
 
     @property
     def of_all_arms(self) -> Array:
-        """One contrast for each other arm, or column of doses.
-
-        A single dose that was given as a vector has no such axis, as in EconML.
-        """
-        schema = self.result.schema
-        if schema.doses:
-            return np.eye(len(schema.labels))
-        if schema.is_dose:
-            return np.eye(1) if schema.dose_axis else np.ones(1)
-        arms = np.eye(len(schema.arms))[:, 1:]
-        return arms[self._other_arms] - arms[self.pair[0]]
+        """One contrast for each other arm, or column of doses."""
+        return self.result.treatment.all_contrasts(self.pair)
 
     def between(self, T0: Treatment, T1: Treatment, features: Array | None) -> Array:
         """Return the (1 or rows, effects) contrasts of `T1` against `T0`."""
-        schema = self.result.schema
-        if schema.doses:
-            return self._between_doses(schema.doses, T0, T1)
-        codes = []
-        n_rows = None if features is None else len(features)
-        for name, given, default in zip(("T0", "T1"), (T0, T1), self.pair, strict=True):
-            column = as_column([given] if np.ndim(given) == 0 else given, name)  # type: ignore[arg-type]
-            if len(column) != 1:
-                n_rows = n_rows or len(column) or 1
-                if len(column) != n_rows:
-                    raise ValueError(
-                        f"{name} has {len(column)} values for {n_rows} rows. Give one, or one for each row."
-                    )
-            if given is None:
-                codes.append([default])
-            elif schema.is_dose:
-                codes.append(read_dose(column, name).tolist())
-            else:
-                codes.append(schema.codes(column, name).tolist())
-        low, high = codes
-        if (T0 is None) != (T1 is None) and low == high:
-            both = low[0] if schema.is_dose else schema.labels[low[0]]
-            warn(f"T0 and T1 are both {both!r}, one by default, so the effect is zero. Give both.")
-        if schema.is_dose:
-            return np.subtract(high, low, dtype=float)[:, None]
-        arms = np.eye(len(schema.arms))[:, 1:]
-        return arms[high] - arms[low]
-
-    def of_slopes(self, T: Any) -> Array:
-        """Return the (doses, effects) contrasts that give a curve's derivative at the doses `T`."""
-        curve = self.result.schema.curve
-        assert curve is not None
-        doses = read_dose(as_column(np.atleast_1d(T), "T"))
-        warn_outside(curve, doses)
-        step = _DERIVATIVE_STEP * np.ptp(curve.percentiles)
-        return (curve.basis(doses + step) - curve.basis(doses - step)) / (2 * step)
+        return self.result.treatment.between(T0, T1, self.pair, None if features is None else len(features))
 
     def slope_inference(self, T: Any, features: Array | None) -> _PointResults:
         """Return a curve's derivative at the doses `T`, with its standard error."""
-        slopes = self.inference(features, self.of_slopes(T))
+        slopes = self.inference(features, self.result.treatment.slopes_at(T))
         if not self.result.schema.dose_axis:
             return slopes
         stderr_of_mean = np.array([slopes.mean_pred_stderr])
@@ -160,9 +109,8 @@ class Contrasts:
         covariance = covariance.reshape(gradients.shape[1], -1)
         stderr = np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ covariance, gradients), 0))
         results = self.results(None, values, stderr[:-1], stderr[-1], "effect", self.names)
-        if self.result.schema.doses:
-            results.dof = self.result.everyone.dof_of(contrasts)
-            results.dof_of_mean = self.result.everyone.dof_of(contrasts.mean(axis=0))
+        results.dof = self.result.everyone.dof_of(contrasts)
+        results.dof_of_mean = self.result.everyone.dof_of(contrasts.mean(axis=0))
         return results
 
     def inference_for_all_arms(self, features: Array | None, pointwise: bool = False) -> _PointResults:
@@ -173,8 +121,7 @@ class Contrasts:
         stderr = np.column_stack([part.stderr for part in parts])
         stderr_of_means = np.array([part.mean_pred_stderr for part in parts])
         results = self.results(len(parts), values, stderr, stderr_of_means, "effect", self.names)
-        if self.result.schema.doses:
-            results.dof = self.result.everyone.dof_of(self.of_all_arms)
+        results.dof = self.result.everyone.dof_of(self.of_all_arms)
         return results
 
     def summary(self, features: Array | None, contrasts: Array | None) -> _MeanResults:
@@ -212,37 +159,15 @@ class Contrasts:
         """Make EconML's result, with this fit's reference distribution."""
         results = _PointResults(n_arms, 1, values, stderr, stderr_of_mean, kind, **names)
         results.dof = self.result.everyone.dof
-        if isinstance(self.result, Instrumented):
-            results.instrumented = self.result.joint()
+        results.instrumented = self.result.stages_of_everyone
         return results
 
     @property
     def names(self) -> dict[str, list[str] | None]:
         """The inputs' names, as EconML's results take them."""
         schema = self.result.schema
-        if schema.doses:
-            treatments = schema.labels
-        elif schema.is_dose:
-            treatments = [schema.treatment]
-        else:
-            treatments = [f"{schema.treatment}_{schema.arms[arm]}" for arm in self._other_arms]
         return {
             "feature_names": schema.modifiers.inputs if schema.modifiers else None,
             "output_names": [schema.outcome],
-            "treatment_names": treatments,
+            "treatment_names": self.result.treatment.contrast_names(self.pair),
         }
-
-    @property
-    def _other_arms(self) -> list[int]:
-        return [comparison.pair[1] for comparison in self.result.schema.comparisons(self.pair)]
-
-    def _between_doses(self, doses: Doses, T0: Any, T1: Any) -> Array:
-        start = self.pair[0] if T0 is None else T0
-        end = self.pair[1] if T1 is None else T1
-        low = doses.columns(start, "T0")
-        high = doses.columns(end, "T1")
-        if len(low) != len(high) and 1 not in (len(low), len(high)):
-            raise ValueError(f"T0 has {len(low)} rows, and T1 {len(high)}. Give one, or as many of each.")
-        if doses.curve:
-            warn_outside(doses.curve, np.concatenate([np.ravel(start), np.ravel(end)]).astype(float))
-        return high - low

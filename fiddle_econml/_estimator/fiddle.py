@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.inference import Effect
 from fiddle_econml._aipw.scores import Key, clip_propensity
 from fiddle_econml._aipw.sensitivity import Sensitivity
 from fiddle_econml._data.parameters import Parameters
-from fiddle_econml._data.schema import Comparison
 from fiddle_econml._estimator import storage
 from fiddle_econml._estimator.benchmarks import benchmark
 from fiddle_econml._estimator.coefficients import (
@@ -452,11 +452,9 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         means : DataFrame
             One row for each arm, with the mean, its standard error and its interval.
         """
-        schema = self._fitted.schema
-        if schema.is_dose:
-            raise ValueError("A dose has no arms, and its model gives only a slope. Use average_effect.")
+        self._fitted.treatment.check_means()
         _, means, _ = self._fitted.find(target, self._pair)
-        return arm_table(means, pd.Index(schema.arms, name="arm"), alpha)
+        return arm_table(means, pd.Index(self.categories_, name="arm"), alpha)
 
     def dose_response(
         self, doses: float | Column | None = None, *, T0: float | None = None, alpha: float = 0.05
@@ -914,7 +912,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         slopes : ndarray
             A curve's derivative at each dose. Otherwise `const_marginal_effect`, with a row for each of `T`.
         """
-        if not self._fitted.schema.curve:
+        if self._fitted.treatment.has_constant_slopes:
             return super().marginal_effect(T, X)
         return self.marginal_effect_inference(T, X).point_estimate
 
@@ -956,7 +954,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         results : econml.inference.NormalInferenceResults
             With `point_estimate`, `stderr`, `conf_int()`, `pvalue()` and `summary_frame()`.
         """
-        if self._fitted.schema.curve:
+        if not self._fitted.treatment.has_constant_slopes:
             contrasts = self._contrasts
             return contrasts.slope_inference(T, contrasts.features(X))
         inference = self.const_marginal_effect_inference(X)
@@ -980,7 +978,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         slope : float or ndarray
             Without a curve, it is `const_marginal_ate`.
         """
-        if self._fitted.schema.curve:
+        if not self._fitted.treatment.has_constant_slopes:
             return self.marginal_effect(T, X).mean(axis=0)
         return self.const_marginal_ate(X)
 
@@ -1022,7 +1020,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         results : econml.inference.PopulationSummaryResults
             With `mean_point`, `stderr_mean`, `conf_int_mean()` and `pvalue()`.
         """
-        if self._fitted.schema.curve:
+        if not self._fitted.treatment.has_constant_slopes:
             return self.marginal_effect_inference(T, X).population_summary()
         return self.const_marginal_ate_inference(X)
 
@@ -1363,7 +1361,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
     @property
     def categories_(self) -> list[Any]:
         """The arms, control first, in the order of the columns of `outcomes_`. A dose has none."""
-        return [] if self._fitted.schema.is_dose else list(self._fitted.schema.arms)
+        return self._fitted.treatment.categories
 
     @property
     def column_kinds_(self) -> dict[str, str]:
@@ -1406,7 +1404,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         return Contrasts(self._fitted, self._pair)
 
     def _compare(self, T0: Treatment, T1: Treatment) -> Comparison:
-        return self._fitted.schema.compare(T0, T1, self._pair)
+        return self._fitted.treatment.compare(T0, T1, self._pair)
 
     def _sensitivity(self, T0: Treatment, T1: Treatment, target: Population) -> Sensitivity:
         comparison = self._compare(T0, T1)

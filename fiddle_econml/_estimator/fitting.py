@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from fiddle_econml._cate.supplied import check_final
 from fiddle_econml._data.columns import check_aligned
-from fiddle_econml._data.inputs import Inputs, read_inputs
-from fiddle_econml._data.instrument import read_stages
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.kinds.declared import check_column_kinds
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._designs.choice import treatment_kind
+from fiddle_econml._designs.instrument import read_stages
+from fiddle_econml._designs.reading import read_inputs
 from fiddle_econml._estimator.instrument import estimate_with_instrument
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.network import resolve_device
@@ -22,17 +22,6 @@ from fiddle_econml._utils.checks import as_seed, check_choice, check_integer, ch
 from fiddle_econml._utils.memory import check_host_memory, on_device_or_host
 from fiddle_econml._utils.progress import showing_progress
 from fiddle_econml._utils.types import Column, Table
-
-_NEED_ARMS = {
-    "per_arm": (False, "a dose has no arms"),
-    "categories": ("auto", "a dose has no arms"),
-    "min_propensity": ("auto", "a dose has no propensity to clip"),
-    "missing_outcome": (
-        "error",
-        "weights for the loss need an outcome model at every dose. Group it into arms",
-    ),
-}
-"""The value that each of these parameters must have with a dose, and why."""
 
 
 def fit_study(
@@ -72,16 +61,7 @@ def fit_study(
 
 def read_data(parameters: Parameters, *data: Any) -> Inputs:
     """Validate and encode Y, T, X, W, the weights, the groups and the propensity, and then any Z."""
-    return read_inputs(
-        *data,
-        categories=parameters.categories,
-        discrete_outcome=parameters.discrete_outcome,
-        discrete_treatment=parameters.discrete_treatment,
-        missing_outcome=parameters.missing_outcome,
-        treatment_featurizer=parameters.treatment_featurizer,
-        column_kinds=parameters.column_kinds,
-        every_level=is_working_set(parameters.model_regression),
-    )
+    return read_inputs(parameters, is_working_set(parameters.model_regression), *data)
 
 
 def check_inference(inference: str | None) -> None:
@@ -100,12 +80,6 @@ def check_parameters(parameters: Parameters) -> None:
     check_choice("missing_outcome", parameters.missing_outcome, ("error", "weight"))
     check_column_kinds(parameters.column_kinds)
     check_final(parameters.model_final, parameters.featurizer, parameters.treatment_featurizer)
-    if parameters.treatment_featurizer is not None and parameters.discrete_treatment:
-        raise ValueError("treatment_featurizer gives the curve of a dose. Set discrete_treatment=False.")
-    if not parameters.discrete_treatment:
-        for name, (required, reason) in _NEED_ARMS.items():
-            value = getattr(parameters, name)
-            if not (np.isscalar(value) and value == required):
-                raise ValueError(f"With discrete_treatment=False, {name} must be {required!r}: {reason}.")
+    treatment_kind(parameters).check_parameters(parameters)
     if not parameters.use_ray:  # with Ray, the device may exist only on the workers
         resolve_device(parameters.device)

@@ -5,20 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.ratio import joint_effects, ratio, strength
 from fiddle_econml._assumptions.concerns import bias_concerns
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.instrument import Stages
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._designs.instrument import Stages
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import fit_nuisances
 from fiddle_econml._result.instrumented import Instrumented
 from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
-from fiddle_econml._utils.shards import total
 
 _WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic
 
@@ -28,24 +24,20 @@ def estimate_with_instrument(
     parameters: Parameters, inputs: Inputs, stages: Stages, seed: int
 ) -> Instrumented:
     """`model_propensity` models both the instrument and the treatment."""
-    has_arms = not stages.reduced_form.schema.is_dose
+    stages.check_parameters(parameters)
     parameters = replace(parameters, random_state=seed)
-    if not has_arms:
-        if parameters.per_arm or parameters.min_propensity != "auto":
-            raise ValueError("per_arm and min_propensity need an instrument with two values. Leave them out.")
+    if not stages.has_arms:
         parameters = replace(
             parameters,
             model_regression=_as_regressor(parameters.model_regression),
             model_propensity=_as_regressor(parameters.model_propensity),
         )
-    result = estimate(parameters, stages.reduced_form, is_instrument=True)
+    result = estimate(parameters, stages.reduced_form)
     for_treatment = replace(
-        parameters, model_regression=parameters.model_propensity, discrete_outcome=has_arms
+        parameters, model_regression=parameters.model_propensity, discrete_outcome=stages.has_arms
     )
     fitted = fit_nuisances(for_treatment, stages.first_stage, seed)
-    uptake = fitted.beside(stages.first_stage.rows)
-    if has_arms:
-        _settle_full_compliance(uptake)
+    uptake = stages.settled(fitted.beside(stages.first_stage))
 
     joint = joint_effects(result.predictions, uptake, stages.is_leave_out)
     name = stages.reduced_form.schema.treatment
@@ -59,7 +51,7 @@ def estimate_with_instrument(
             f"below {_WEAK}. The estimate and its standard error are unreliable. The interval is "
             "Anderson and Rubin's, which holds all the same, and may be unbounded."
         )
-        if not has_arms and not stages.is_leave_out:
+        if not stages.has_arms and not stages.is_leave_out:
             weak += " If its values only label judges or the like, declare it a category in column_kinds."
         notes.insert(0, weak)
     of_treatment = replace(result, schema=inputs.schema, everyone=ratio(joint), by_arm=[], warnings=notes)
@@ -70,15 +62,6 @@ def estimate_with_instrument(
         is_leave_out=stages.is_leave_out,
         stages=joint,
     )
-
-
-def _settle_full_compliance(uptake: NuisancePredictions) -> None:
-    """Where nobody or everybody in an arm of the instrument is treated, that is known and needs no model."""
-    rows = uptake.rows
-    counts = total(np.bincount(2 * rows.t + rows.y.astype(int), rows.weight > 0, 4)).reshape(2, 2)
-    for arm, (n_untreated, n_treated) in enumerate(counts):
-        if not n_untreated or not n_treated:
-            uptake.outcomes[:, arm] = float(n_treated > 0)
 
 
 def _as_regressor(model: Any) -> Any:

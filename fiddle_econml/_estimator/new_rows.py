@@ -9,12 +9,9 @@ import numpy as np
 from fiddle_econml._data.columns import (
     as_column,
     check_aligned,
-    read_dose,
-    read_outcome,
     read_propensity,
     read_weights,
 )
-from fiddle_econml._data.rows import Rows
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.shards import Array
@@ -55,26 +52,14 @@ def score_rows(
     check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
     if (result.models[0].propensity is None) != (propensity is not None):
         raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")
-    outcome = as_column(Y, "Y")
-    treatment = as_column(T, "T")
-    if not len(outcome):
+    if not len(as_column(Y, "Y")):
         raise ValueError("Y and T have no rows.")
-    if schema.event is not None:
-        if outcome.nunique() > 2 or (outcome.nunique() == 2 and not (outcome == schema.event).any()):
-            raise ValueError(
-                f"Y must have the two values that it had at fit, of which {schema.event!r} is the event."
-            )
-        outcome = (outcome == schema.event).astype(float).where(outcome.notna())
-    y, _, observed = read_outcome(outcome, False, may_lack)
-    if schema.is_dose:
-        dose = read_dose(treatment)
-        t = np.zeros(len(y), dtype=int)
-    else:
-        dose = None
-        t = schema.codes(treatment, "T")
-    rows = Rows(y, t, read_weights(weight, len(y)), None, observed=observed, dose=dose)
-    predictions = predict_rows(result, X, W, read_propensity(propensity, len(y), len(schema.arms)), t)
-    scores = predictions.beside(rows, result.overlap.clip).scores()
+    rows = result.treatment.read_again(T, result.outcome.read_again(Y, may_lack))
+    rows.weight = read_weights(weight, len(rows.y))
+    predictions = predict_rows(
+        result, X, W, read_propensity(propensity, len(rows.y), len(schema.arms)), rows.t
+    )
+    scores = predictions.beside(result.treatment, rows, result.overlap.clip).scores()
     return float(
         np.average(
             scores.denominator * np.square(scores.by_row - effects_at(result, X)).mean(axis=1),

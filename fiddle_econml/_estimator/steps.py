@@ -7,20 +7,18 @@ import numpy as np
 from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
 from fiddle_econml._aipw.variance import count_clusters
 from fiddle_econml._assumptions.concerns import bias_concerns, factor_concerns, model_concerns
-from fiddle_econml._assumptions.curvature import curvature_concerns
 from fiddle_econml._assumptions.leaks import leak_concerns
 from fiddle_econml._assumptions.overlap import (
     Overlap,
-    few_events,
     few_groups,
-    rarely_observed,
     stated_probabilities,
 )
 from fiddle_econml._assumptions.populations import survey
 from fiddle_econml._cate.fitting import check_modifiers, fit_effects
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
-from fiddle_econml._estimator.curves import fit_curve
+from fiddle_econml._designs.choice import outcome_of, treatment_of
+from fiddle_econml._designs.treatment import Treatment
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
 from fiddle_econml._nuisances.description import model_facts
@@ -31,42 +29,38 @@ from fiddle_econml._utils.shards import total, weighted_mean
 
 
 @plain_torch()
-def estimate(
-    parameters: Parameters, inputs: Inputs, is_instrument: bool = False, second_correction: bool = True
-) -> Result:
-    """Fit the nuisances, form the scores and summarise them. The treatment may be an instrument."""
+def estimate(parameters: Parameters, inputs: Inputs, second_correction: bool = True) -> Result:
+    """Fit the nuisances, form the scores and summarise them."""
     seed = as_seed(parameters.random_state)
+    check_modifiers(parameters, inputs.schema)
+    fits: list[Fitted] = []
+
+    def fit_models(inputs: Inputs) -> NuisancePredictions:
+        fits[:] = [fit_nuisances(parameters, inputs, seed, second_correction)]
+        return fits[0].beside(inputs)
+
+    inputs, predictions = treatment_of(inputs.schema).fit(inputs, fit_models)
+    [fitted] = fits
     schema = inputs.schema
-    check_modifiers(parameters, schema)
-    if schema.curve:
-        inputs, fitted, predictions = fit_curve(parameters, inputs, seed, second_correction)
-        schema = inputs.schema
-    else:
-        fitted = fit_nuisances(parameters, inputs, seed, second_correction)
-        predictions = fitted.beside(inputs.rows)
+    treatment = treatment_of(schema)
     stage("checking overlap and balance")
     bias = fitted.bias
     clip = fitted.clip
     rows = predictions.rows
     predictions.index_digest = None if inputs.index is None else index_digest(inputs.index)
     plain = predictions.unadjusted()
-    if not schema.is_dose and total(np.count_nonzero(predictions.propensity == 0)):
-        raise ValueError("model_propensity predicted a probability of zero. Set min_propensity above 0.")
 
-    populations = survey(predictions, inputs.covariates, schema, clip, is_instrument)
+    populations = survey(predictions, inputs.covariates, schema, clip)
     everyone = populations["ate"]
     assert everyone.means is not None
     assert everyone.balance is not None
+    assert everyone.events is not None
     effects, featurizer = fit_effects(parameters, inputs, predictions, fitted.models, seed)
     notes = inputs.notes + leak_concerns(inputs, predictions, plain, fitted.models, seed) + fitted.notes
     if inputs.propensity is not None:
-        notes += stated_probabilities(rows, inputs.propensity, schema.labels)
-    if schema.event is not None:
-        notes += few_events(everyone, schema.labels)
-    if rows.observed is not None:
-        notes += rarely_observed(rows, fitted.predictions.observed)
-    if schema.is_dose and not schema.doses and not is_instrument:
-        notes += curvature_concerns(predictions)
+        notes += stated_probabilities(rows, inputs.propensity, treatment.labels)
+    notes += outcome_of(schema).concerns(rows, everyone.events, fitted.predictions.observed, treatment)
+    notes += treatment.concerns(predictions)
     notes += everyone.warnings
     notes += few_groups(rows, len(schema.arms))
     notes += model_concerns(fitted.models)
@@ -80,7 +74,7 @@ def estimate(
         effects=effects,
         overlap=Overlap.measure(predictions, everyone, clip),
         balance=np.stack([everyone.balance.before, everyone.balance.after]),
-        losses=_losses(fitted, plain),
+        losses=_losses(fitted, plain, treatment),
         design=_design_facts(parameters, inputs, fitted),
         warnings=notes,
         row_predictions=predictions,
@@ -91,16 +85,21 @@ def estimate(
     )
 
 
-def _losses(fitted: Fitted, plain: NuisancePredictions) -> dict[str, tuple[str, float, float]]:
+def _losses(
+    fitted: Fitted, plain: NuisancePredictions, treatment: Treatment
+) -> dict[str, tuple[str, float, float]]:
     """Set each held-out loss beside that of a model without covariates."""
     rows = plain.rows
     losses = {}
     for role, loss in fitted.held_out_loss.items():
         by_row = row_losses(
-            role, plain.outcomes if role == "outcome" else plain.propensity, rows, fitted.discrete_outcome
+            role,
+            plain.outcomes if role == "outcome" else plain.propensity,
+            rows,
+            treatment,
+            fitted.likelihood,
         )
-        has_classes = fitted.discrete_outcome if role == "outcome" else rows.dose is None
-        metric = "log loss" if has_classes else "squared error"
+        metric = (fitted.likelihood if role == "outcome" else treatment).metric
         losses[role] = metric, loss, float(weighted_mean(by_row, loss_weights(role, rows)))
     return losses
 

@@ -9,7 +9,6 @@ changing one needs a new `FORMAT_VERSION`, and for older files a default or a li
 from __future__ import annotations
 
 import copy
-import dataclasses
 import hashlib
 import json
 import os
@@ -30,7 +29,7 @@ from fiddle_econml import __version__
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._result.result import Result
 from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
-from fiddle_econml._stored import FORMER_MODULES, RENAMED_CLASSES, find, present_fields
+from fiddle_econml._stored import FORMER_MODULES, RENAMED_CLASSES, find, present_form
 from fiddle_econml._utils.atomic import write_atomically
 from fiddle_econml._utils.shards import Array
 
@@ -52,6 +51,7 @@ _RECORDS: dict[str, Any] = {
         *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
         *("DoseTerm", "RowResponses", "CounterfactualShift", "Limits"),
         *("DateNotation", "LevelsReader", "Part", "PartsReader"),
+        *("ArmPredictions", "DosePredictions", "FirstFormatResult"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
@@ -189,7 +189,7 @@ class _Writer:
                 return {"array": self._store(value)}
             return {"labels": self.encode(value.tolist())}
         if _RECORDS.get(name) is type(value):
-            fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
+            fields = value._asdict() if hasattr(value, "_asdict") else value.__getstate__()
             return {
                 name: {key: self.encode(item) for key, item in (fields | self._emptied.get(name, {})).items()}
             }
@@ -267,7 +267,8 @@ def _decode(node: Any, arrays: dict[str, Array], emptied: dict[str, dict[str, An
         tag = RENAMED_CLASSES[tag]
     fields = {key: _decode(item, arrays, emptied) for key, item in (content | emptied.get(tag, {})).items()}
     if tag in _RECORDS:
-        return _RECORDS[tag](**present_fields(tag, fields))
+        tag, fields = present_form(tag, fields)
+        return _RECORDS[tag](**fields)
     estimator = object.__new__(_ESTIMATORS[tag])
     vars(estimator).update(fields)
     return estimator

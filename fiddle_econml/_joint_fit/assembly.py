@@ -27,7 +27,7 @@ class JointModels:
     outcome: OutcomeNetworks  # of y less the doses times their slopes
     propensity: PropensityNetwork
     observation: Predictor | None
-    dose_slopes: Array | float
+    dose_slopes: Array
 
 
 def assemble(
@@ -42,10 +42,8 @@ def assemble(
     projection = problem.design.projection
     center, scale = problem.outcome_units
     dose_slopes = _dose_slopes(problem, corrected)
-    unmixing = None
-    if problem.dose_start is not None:
-        center -= float(problem.dose_start.means @ dose_slopes)
-        unmixing = np.linalg.inv(problem.dose_start.mixing)
+    center -= float(problem.dose_start.means @ dose_slopes)
+    unmixing = problem.dose_start.unmixing
 
     # Step 6 has refitted the logit by maximum likelihood, so step 5's calibration no longer applies to it.
     # A scikit-learn classifier keeps it all the same, since its probabilities may be divided by.
@@ -101,8 +99,8 @@ def for_scores(
     [regression] = models.outcome.predictors
     slopes = _dose_slopes(problem, corrected)
     outcomes = _predicted_outcomes(regression, corrected)[:, :, -1]
-    if problem.dose_start is not None:  # the model's centre holds the slopes that it was assembled with
-        outcomes = outcomes - problem.dose_start.means @ (slopes - models.dose_slopes)
+    # The model's centre holds the slopes that it was assembled with.
+    outcomes = outcomes - problem.dose_start.means @ (slopes - models.dose_slopes)
     outcomes = with_dose_effects(outcomes, propensity, slopes)
     selected = {j for model in (regression, *models.propensity.predictors) for j in model.columns}
     selected.update(label for label in regression.components or [] if isinstance(label, int))
@@ -132,10 +130,8 @@ def outcome_predictor(
     )
 
 
-def _dose_slopes(problem: Problem, corrected: CorrectedOutcome) -> Array | float:
-    """Return the doses' slopes in the study's units, or zero for arms."""
-    if problem.dose_start is None or problem.dose_map is None:
-        return 0.0
+def _dose_slopes(problem: Problem, corrected: CorrectedOutcome) -> Array:
+    """Return the doses' slopes in the study's units."""
     return problem.dose_start.slopes + problem.outcome_units.scale * problem.dose_map @ corrected.dose_slopes
 
 

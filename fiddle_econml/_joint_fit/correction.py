@@ -118,6 +118,7 @@ def correct(
         output=output,
         network=linear_part.network,
         unit=problem.outcome_units.scale,
+        likelihood=problem.likelihood,
         dose_map=problem.dose_map,
         correction=moved,
         uncorrected_variances=uncorrected_variances,

@@ -66,18 +66,16 @@ def known_index(problem: Problem) -> Walks | None:
 
 def propensity_walks(problem: Problem, predictions: NuisancePredictions) -> Walks | None:
     """Return the walks' steps, or None if nearly every row has counterparts in the other arms."""
-    rows = predictions.rows
-    if rows.dose is not None or not problem.wants_random_effects:
+    if not problem.wants_random_effects:
         return None
-    propensity = predictions.raw.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-    arm_fractions = weighted_mean(rows.exposure(propensity.shape[1]), rows.weight)
-    lacks_counterparts = (propensity < tuned.UNLIKELY_ARM * arm_fractions).any(axis=1)
-    if weighted_mean(lacks_counterparts, rows.weight) < tuned.WITHOUT_COUNTERPARTS:
+    if predictions.fraction_without_counterparts() < tuned.WITHOUT_COUNTERPARTS:
         return None
     if not problem.has_many_assignments(predictions):
         return None
 
-    n_arms = len(arm_fractions)
+    rows = predictions.rows
+    propensity = predictions.raw.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+    n_arms = predictions.n_arms
     contrasts = np.eye(n_arms) - 1 / n_arms
     columns = []
     by_arm = []

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fiddle_econml._aipw.identification import check_doses_vary
 from fiddle_econml._aipw.predictions import NuisancePredictions
-from fiddle_econml._aipw.scores import Key, clip_propensity, default_clip, response_weights
+from fiddle_econml._aipw.scores import Key, clip_propensity, response_weights
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.choice import treatment_of
+from fiddle_econml._designs.treatment import Treatment
 from fiddle_econml._joint_fit.smoother import ModelInfluence
 from fiddle_econml._joint_fit.status import Status
 from fiddle_econml._joint_fit.variance_adjustment import VarianceAdjustment
@@ -44,24 +45,25 @@ class FoldPredictions:
         """Return the predictions after step 7."""
         return replace(self, outcomes=outcomes, deep_gains=None, corrections=self.corrections | corrections)
 
-    def beside(self, rows: Rows, clip: float) -> NuisancePredictions:
+    def beside(self, treatment: Treatment, rows: Rows, clip: float) -> NuisancePredictions:
         """Join the predictions to their rows, with the propensities clipped."""
         response = None if rows.observed is None else response_weights(rows, self.observed)
         clipped = clip_propensity(self.propensity, clip)
-        return NuisancePredictions(rows, self.outcomes, clipped, unclipped=self.propensity, response=response)
+        return treatment.score(rows, self.outcomes, clipped, unclipped=self.propensity, response=response)
 
     def in_sample(self, inputs: Inputs, min_propensity: float | str) -> NuisancePredictions:
         """The same for the fitted rows, which must leave an effect to estimate."""
         self.check(inputs)
         rows = inputs.rows.only(self.usable)
-        check_doses_vary(rows, self.propensity, inputs.schema)
-        return self.beside(rows, choose_clip(min_propensity, rows, inputs))
+        treatment = treatment_of(inputs.schema)
+        clip = choose_clip(min_propensity, rows, inputs)
+        treatment.check_identified(rows, self.propensity, clip)
+        return self.beside(treatment, rows, clip)
 
     def check(self, inputs: Inputs) -> None:
         """Raise an error unless both models have given a finite prediction for every row and arm."""
-        rows = inputs.rows
         n_arms = len(inputs.schema.arms)
-        n_exposures = n_arms if rows.dose is None else rows.doses.shape[1]
+        n_exposures = len(treatment_of(inputs.schema).labels)
         for name, values, width in (
             ("model_regression", self.outcomes, n_arms),
             ("model_propensity", self.propensity, n_exposures),
@@ -73,17 +75,17 @@ class FoldPredictions:
 def choose_clip(min_propensity: float | str, rows: Rows, inputs: Inputs) -> float:
     """Return the least propensity that the scores divide by.
 
-    A known one, or an expected dose, is not clipped.
+    A known one is not clipped.
     """
     n_arms = len(inputs.schema.arms)
     if not isinstance(min_propensity, str):
         clip = float(min_propensity)
-    elif inputs.propensity is not None or inputs.schema.is_dose:
+    elif inputs.propensity is not None:
         clip = 0.0
     elif min_propensity == "paper":
         clip = float(1 / np.log(total(np.count_nonzero(rows.weight))))
     else:
-        clip = default_clip(rows.t, rows.weight, n_arms)
+        clip = treatment_of(inputs.schema).default_clip(rows)
     if clip >= 1 / n_arms:
         raise ValueError(f"min_propensity is {clip:.3g}, but must be below 1/{n_arms} with {n_arms} arms.")
     return clip

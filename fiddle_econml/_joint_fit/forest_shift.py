@@ -42,8 +42,8 @@ class ForestShift:
 
 
 @dataclass
-class _Lessons:
-    """What the forests learn from. Residuals are standardised and bounded."""
+class _Sample:
+    """What the forests are grown on. Residuals are standardised and bounded."""
 
     X: Array  # (rows, columns)
     treatment: Array  # (rows, responses)
@@ -52,7 +52,7 @@ class _Lessons:
     outcome_weight: Array
     clusters: Array | None
 
-    def take(self, rows: slice) -> _Lessons:
+    def take(self, rows: slice) -> _Sample:
         taken = {name: value[rows] for name, value in vars(self).items() if value is not None}
         return replace(self, **taken)
 
@@ -82,14 +82,14 @@ def forest_shift(
 
     Return None if `choose` gives no columns, or the treatment's residuals cannot be predicted.
     """
-    lessons = _lessons(problem, fitted, selected_columns, choose)
-    if lessons is None:
+    sample = _sample(problem, fitted, selected_columns, choose)
+    if sample is None:
         return None
     stage("growing the forests")
     rng = np.random.default_rng([problem.outcome_settings.seed, workers().rank])
-    if not _pilots_find_something(lessons, rng):
+    if not _pilots_find_something(sample, rng):
         return None
-    if (grown := _grow(lessons, rng)) is None:
+    if (grown := _grow(sample, rng)) is None:
         return None
     of_treatment, of_outcome, z_treatment, z_outcome = grown
     # A row with an outcome stands for those like it that have none.
@@ -98,14 +98,11 @@ def forest_shift(
     return ForestShift(shift, z_treatment, z_outcome, of_treatment)
 
 
-def _lessons(
+def _sample(
     problem: Problem, fitted: NuisancePredictions, selected_columns: list[int], choose: ColumnChoice
-) -> _Lessons | None:
+) -> _Sample | None:
     rows = fitted.rows
-    design = problem.design
-    treatment = rows.exposure(design.n_arms) - fitted.raw
-    if rows.dose is None and design.n_arms == 2:  # the two columns differ only in their sign
-        treatment = treatment[:, 1:]
+    treatment = fitted.treatment_residuals
     if fitted.response is not None:
         treatment = np.column_stack([treatment, fitted.response - 1])
     treatment_weight = problem.treatments[0].weight
@@ -116,7 +113,7 @@ def _lessons(
     columns = choose(problem, selected_columns, weighted)
     if columns is None:
         return None
-    return _Lessons(
+    return _Sample(
         X=np.ascontiguousarray(_on_grid(columns), dtype=np.float32),
         treatment=treatment,
         outcome=outcome,
@@ -126,16 +123,16 @@ def _lessons(
     )
 
 
-def _pilots_find_something(lessons: _Lessons, rng: np.random.Generator) -> bool:
+def _pilots_find_something(sample: _Sample, rng: np.random.Generator) -> bool:
     """Try the forests on ever larger samples of a long table, since on all its rows they take long.
 
     Chance alone passes the first sample now and then. What is real has about twice the z-score in the next.
     """
-    stride = row_count(lessons.X) // _PILOT_ROWS
+    stride = row_count(sample.X) // _PILOT_ROWS
     least_z = tuned.FOREST_PILOT_Z
     first_row = 0
     while stride > 1:
-        pilot = _grow(lessons.take(slice(first_row, None, stride)), rng)
+        pilot = _grow(sample.take(slice(first_row, None, stride)), rng)
         if pilot is None or sum(pilot[2:]) <= least_z:
             return False
         stride //= _PILOT_GROWTH
@@ -146,21 +143,21 @@ def _pilots_find_something(lessons: _Lessons, rng: np.random.Generator) -> bool:
     return True
 
 
-def _grow(lessons: _Lessons, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
+def _grow(sample: _Sample, rng: np.random.Generator) -> tuple[Forest, Forest, float, float] | None:
     """Return the treatment's forest and the outcome's, and their z-scores; or None if the first predicts
     nothing.
     """
-    units = np.arange(len(lessons.X)) if lessons.clusters is None else lessons.clusters
+    units = np.arange(len(sample.X)) if sample.clusters is None else sample.clusters
 
     def grow_and_test(residuals: Array, weight: Array) -> tuple[Forest, float]:
-        forest = Forest.grow(lessons.X, residuals, weight, units, rng)
+        forest = Forest.grow(sample.X, residuals, weight, units, rng)
         products = sum(column * forest.matvec(column) for column in residuals.T)
-        return forest, z_of_sum(weight * products, lessons.clusters)
+        return forest, z_of_sum(weight * products, sample.clusters)
 
-    of_treatment, z_treatment = grow_and_test(lessons.treatment, lessons.treatment_weight)
+    of_treatment, z_treatment = grow_and_test(sample.treatment, sample.treatment_weight)
     if z_treatment <= 0:
         return None
-    of_outcome, z_outcome = grow_and_test(lessons.outcome, lessons.outcome_weight)
+    of_outcome, z_outcome = grow_and_test(sample.outcome, sample.outcome_weight)
     return of_treatment, of_outcome, z_treatment, z_outcome
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._designs.choice import treatment_of
+from fiddle_econml._designs.likelihoods import Likelihood, likelihood_of
 from fiddle_econml._fastnn.design import Design, Target
 from fiddle_econml._fastnn.glm import MIN_DISPERSION, PenalisedGLM
 from fiddle_econml._fastnn.layout import Layout
@@ -25,11 +26,20 @@ from fiddle_econml._utils.shards import Array, total, weighted_mean
 
 @dataclass
 class DoseStart:
-    """A first estimate of the doses' effects, in the study's units."""
+    """A first estimate of the doses' effects, in the study's units. Arms have no doses, so all is empty."""
 
     slopes: Array  # (doses,)
     means: Array  # (doses,)
     mixing: Array  # (doses, doses): the doses times this are uncorrelated, given the covariates
+
+    @classmethod
+    def empty(cls) -> DoseStart:
+        return cls(np.empty(0), np.empty(0), np.empty((0, 0)))
+
+    @property
+    def unmixing(self) -> Array | None:
+        """Takes the mixtures back to the doses, if there are any."""
+        return np.linalg.inv(self.mixing) if self.mixing.size else None
 
 
 @dataclass
@@ -62,7 +72,8 @@ class Problem:
     treatments: list[Target]  # one for the arms, or one for each mixture of the doses
     treatment_units: list[Units]
     observed: Target | None  # None if every row has an outcome
-    dose_start: DoseStart | None
+    dose_start: DoseStart
+    likelihood: Likelihood  # of the outcome
     outcome_settings: Settings
     treatment_settings: Settings
     seed: int  # of step 8
@@ -86,7 +97,8 @@ class Problem:
             treatments=[],
             treatment_units=[],
             observed=None,
-            dose_start=None,
+            dose_start=DoseStart.empty(),
+            likelihood=likelihood_of(target.n_classes),
             outcome_settings=settings,
             treatment_settings=settings,
             seed=settings.seed,
@@ -117,15 +129,12 @@ class Problem:
     @property
     def doses(self) -> Array:
         """The (rows, doses) targets of the doses. With arms it has no columns."""
-        if self.dose_start is None:
-            return np.empty((len(self.design), 0))
-        return np.array([target.values for target in self.treatments]).T
+        of_doses = self.treatments[: len(self.dose_start.slopes)]
+        return np.reshape([target.values for target in of_doses], (len(of_doses), len(self.design))).T
 
     @property
-    def dose_map(self) -> Array | None:
+    def dose_map(self) -> Array:
         """The (doses, doses) matrix that takes the study's doses to their targets, but for a constant."""
-        if self.dose_start is None:
-            return None
         return self.dose_start.mixing / [units.scale for units in self.treatment_units]
 
     def has_many_assignments(self, predictions: NuisancePredictions) -> bool:
@@ -133,7 +142,7 @@ class Problem:
         clusters.
         """
         target = self.treatments[0]
-        residuals = (predictions.rows.exposure(self.design.n_arms) - predictions.raw)[:, -1]
+        residuals = predictions.treatment_residuals[:, -1]
         n_rows = total(np.count_nonzero(target.weight))
         return n_rows / design_effect(target.weight * residuals, target) >= tuned.FEWEST_ASSIGNMENTS
 
@@ -164,8 +173,8 @@ def find_factors(
 
     outcome, outcome_units = outcome_target(rows, training, outcome_classes)
     treatments, treatment_units = treatment_targets(inputs, training)
-    dose_start = None
-    if rows.dose is not None:
+    dose_start = DoseStart.empty()
+    if rows.doses.shape[1]:
         slopes, mixing = _double_selection(design, outcome, treatments, outcome_settings)
         scales = np.array([units.scale for units in treatment_units])
         dose_start = DoseStart(
@@ -177,7 +186,8 @@ def find_factors(
         outcome, outcome_units = outcome_target(rows, training, outcome_classes, less=first_effects)
         treatments, treatment_units = treatment_targets(inputs, training, dose_start.mixing)
     if given is not None and given.is_known:
-        offsets = _as_offsets(given.values, treatment_units, dose_start)
+        # The treatment's model then learns only what the known one leaves.
+        offsets = treatment_of(inputs.schema).as_offsets(given.values, treatment_units, dose_start.mixing)
         treatments = [replace(target, offset=each) for target, each in zip(treatments, offsets, strict=True)]
     return Problem(
         designs=designs,
@@ -190,27 +200,13 @@ def find_factors(
         treatment_units=treatment_units,
         observed=observation_target(rows, training),
         dose_start=dose_start,
+        likelihood=likelihood_of(outcome_classes),
         outcome_settings=outcome_settings,
         treatment_settings=treatment_settings,
         seed=seed,
         fold=fold,
         given=given,
     )
-
-
-def _as_offsets(propensity: Array, units: list[Units], dose_start: DoseStart | None) -> list[Array]:
-    """Return a known propensity as each treatment's (rows, tasks) linear predictors.
-
-    The treatment's model then learns only what it leaves.
-    """
-    if dose_start is None:
-        logits = logit(propensity).clip(-tuned.FARTHEST_LOGIT, tuned.FARTHEST_LOGIT)
-        return [logits[:, 1:] if logits.shape[1] == 2 else logits]
-    mixtures = (propensity @ dose_start.mixing).T
-    return [
-        ((mixture - center) / scale)[:, None]
-        for mixture, (center, scale) in zip(mixtures, units, strict=True)
-    ]
 
 
 def _double_selection(

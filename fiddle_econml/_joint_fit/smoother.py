@@ -12,11 +12,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit
 
 from fiddle_econml._aipw.predictions import LinearForm
+from fiddle_econml._designs.likelihoods import Gaussian, Likelihood
 from fiddle_econml._fastnn.design import Target
-from fiddle_econml._fastnn.glm import MIN_VARIANCE
 from fiddle_econml._fastnn.model import in_received_arm
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, prior_precisions
 from fiddle_econml._utils.shards import Array, total
@@ -50,12 +49,11 @@ class Smoother:
     output: Array  # (rows, arms) linear predictors
     network: Array  # the small network's part of them
     unit: float = 1.0  # the outcome's standard deviation
-    dose_map: Array | None = None  # takes the doses to the last of the fixed effects
+    likelihood: Likelihood = field(default_factory=Gaussian)
+    dose_map: Array = field(default_factory=lambda: np.empty((0, 0)))  # takes the doses to the last columns
     correction: Array | float = 0.0  # how far the first correction moved each coefficient
     uncorrected_variances: Array | None = None  # D with none for that correction, if there is one
-    of_walks: slice = field(
-        default_factory=lambda: slice(0)
-    )  # the coefficients of walks along the propensity
+    of_walks: slice = field(default_factory=lambda: slice(0))  # the coefficients of the walks
 
     @property
     def is_fitted_to(self) -> Array:
@@ -64,27 +62,24 @@ class Smoother:
 
     def residuals(self, values: Array) -> Array:
         """Return (I - H) values: what the fit would leave of each column, were it the outcome."""
-        slopes = in_received_arm(_link_slopes(self.output, self.target), self.arms)[:, None]
+        slopes = in_received_arm(self.likelihood.slopes(self.output), self.arms)[:, None]
         residuals = slopes * self.equations.solve(values / slopes, self.variances, _TOLERANCE).residuals
         residuals[~self.is_fitted_to] = 0
         return residuals
 
-    def gains_from(self, predictions: list[Array], dose_residuals: Array | None) -> list[Array]:
+    def gains_from(self, predictions: list[Array], dose_residuals: Array) -> list[Array]:
         """Return how the (rows, arms) fit would change with each prediction in the small network's place.
 
         For an offset f, the fit is f + H (y - f), so another offset changes it by (I - H) times their
         difference. The score's prediction takes the expected doses, so the fit to the (rows, doses) residuals
         is put back.
         """
-        slopes = _link_slopes(self.output, self.target)
-        fitted = expit(self.output) if self.target.n_classes else self.output
-        linear_predictors = [self.output + (prediction - fitted) / slopes for prediction in predictions]
-        differences = [predictor - self.network for predictor in linear_predictors]
+        slopes = self.likelihood.slopes(self.output)
+        differences = [self.likelihood.moved_to(each, self.output) - self.network for each in predictions]
         responses = np.column_stack([in_received_arm(difference, self.arms) for difference in differences])
         coefficients = self.equations.solve(responses, self.variances, _TOLERANCE).coefficients
-        if self.dose_map is not None:
-            through_doses = dose_residuals @ self.dose_map @ coefficients[self._of_doses]
-            differences = [d + part[:, None] for d, part in zip(differences, through_doses.T, strict=True)]
+        through_doses = dose_residuals @ self.dose_map @ coefficients[self._of_doses]
+        differences = [d + part[:, None] for d, part in zip(differences, through_doses.T, strict=True)]
         return [
             slopes * (difference - self.equations.predict_in_arms(b))
             for difference, b in zip(differences, coefficients.T, strict=True)
@@ -101,7 +96,7 @@ class Smoother:
         an arm has no rows.
         """
         equations = self.equations
-        slopes = _link_slopes(self.output, self.target).astype(np.float32)
+        slopes = self.likelihood.slopes(self.output).astype(np.float32)
         gradient = self._gradient(form, slopes)
         no_response = np.zeros_like(form.balancing)
         received_slopes = in_received_arm(slopes, self.arms)[:, None]
@@ -140,19 +135,11 @@ class Smoother:
         of_fixed = self.equations.fixed.rmatvec_in_arms(by_prediction)
         of_features = self.equations.features.rmatvec(by_prediction.sum(axis=1).T).T
         gradient = total(np.vstack([of_fixed, of_features]))
-        if self.dose_map is not None:
-            # The score's prediction takes the expected doses, and not the row's own.
-            gradient[self._of_doses] += self.dose_map.T * total(form.averaging.sum(axis=0, dtype=float))
+        # The score's prediction takes the expected doses, and not the row's own.
+        by_slope = form.of_doses * total(form.averaging.sum(axis=0, dtype=float))
+        gradient[self._of_doses] += self.dose_map.T @ by_slope
         return gradient
 
     @property
     def _of_doses(self) -> slice:
-        assert self.dose_map is not None
         return slice(self.equations.n_fixed - len(self.dose_map), self.equations.n_fixed)
-
-
-def _link_slopes(output: Array, target: Target) -> Array:
-    """The predictions' derivatives by their linear predictors: p (1 - p) for an event, and otherwise one."""
-    if target.n_classes:
-        return np.maximum(expit(output) * expit(-output), MIN_VARIANCE)
-    return np.ones(output.shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.predictor import Units, make_target
 from fiddle_econml._utils.shards import Array, total
@@ -24,12 +25,11 @@ def treatment_targets(
 ) -> tuple[list[Target], list[Units]]:
     """One target for the arms, or one for each column of the doses times `mixing`."""
     rows = inputs.rows
-    weight = rows.weight * usable
-    if rows.dose is None:
-        made = [make_target(rows.t, weight, rows.clusters, len(inputs.schema.arms))]
-    else:
-        doses = rows.doses if mixing is None else rows.doses @ mixing
-        made = [make_target(dose, weight, rows.clusters, 0) for dose in doses.T]
+    treatment = treatment_of(inputs.schema)
+    made = [
+        make_target(values, rows.weight * usable, rows.clusters, treatment.n_classes)
+        for values in treatment.assignments(rows, mixing)
+    ]
     return [target for target, _ in made], [units for _, units in made]
 
 

@@ -20,7 +20,6 @@ from scipy.special import expit
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key
-from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
 from fiddle_econml._fastnn.deep import DeepFit, can_learn, fit_deep
 from fiddle_econml._joint_fit.correction import CorrectedOutcome
 from fiddle_econml._joint_fit.forest_shift import COLUMN_CHOICES, ForestShift, forest_shift, why_no_forests
@@ -70,8 +69,7 @@ def deep_gains(deep: DeepFit, outcome: CorrectedOutcome, predictions: NuisancePr
 
     The first is g, at its best held-out loss, and the second is G, at the end of training.
     """
-    rows = predictions.rows
-    dose_residuals = None if rows.dose is None else rows.doses - predictions.propensity
+    dose_residuals = predictions.rows.doses - predictions.expected_doses
     gains = outcome.smoother.gains_from([deep.best[:, :, -1], deep.last[:, :, -1]], dose_residuals)
     return outcome.smoother.unit * np.stack(gains, axis=-1)
 
@@ -179,9 +177,7 @@ def _apply(
     problem: Problem, predictions: NuisancePredictions, shift: Array
 ) -> tuple[NuisancePredictions, dict[Key, Move]]:
     moves = _moves(predictions, predictions.keys, shift)
-    outcomes = predictions.outcomes + shift
-    if problem.outcome.n_classes:
-        outcomes = outcomes.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+    outcomes = problem.likelihood.bounded(predictions.outcomes + shift)
     return replace(predictions, outcomes=outcomes), moves
 
 

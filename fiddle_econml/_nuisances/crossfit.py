@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
-from fiddle_econml._aipw.identification import check_doses_vary
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.choice import treatment_of
+from fiddle_econml._designs.likelihoods import Likelihood
+from fiddle_econml._designs.treatment import Treatment
 from fiddle_econml._joint_fit.algorithm import finish_folds
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, choose_clip
@@ -24,7 +26,6 @@ from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
 from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._utils.shards import Array, total, weighted_mean
 
-_LEAST_LIKELIHOOD = 1e-6  # so that one row cannot make a loss infinite
 _OVERFIT = 0.8  # of the held-out loss; residuals this much too small narrow the interval by a tenth
 
 
@@ -32,30 +33,30 @@ _OVERFIT = 0.8  # of the held-out loss; residuals this much too small narrow the
 class Fitted:
     models: list[Nuisances]  # one for each fold of each repeat
     predictions: FoldPredictions
-    discrete_outcome: bool
+    likelihood: Likelihood  # of the outcome model
     clip: float
     held_out_loss: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     bias: BiasAssessment | None = None
     noise_factor: float = 1.0  # of a supplied outcome model: its held-out loss over its loss in sample
 
-    def beside(self, rows: Rows) -> NuisancePredictions:
+    def beside(self, inputs: Inputs) -> NuisancePredictions:
         """Join the predictions to their rows, with all that adjusts their variances."""
-        joined = self.predictions.beside(rows.only(self.predictions.usable), self.clip)
-        joined.noise_factor = self.noise_factor
+        rows = inputs.rows.only(self.predictions.usable)
+        joined = self.predictions.beside(treatment_of(inputs.schema), rows, self.clip)
+        joined = replace(joined, noise_factor=self.noise_factor)
         if adjustments := self.predictions.adjustments.items():
-            joined.variance_factors = {key: float(each.variance_factor) for key, each in adjustments}
-            joined.squared_biases = {key: float(each.squared_bias) for key, each in adjustments}
-            joined.dof_fractions = {key: float(each.dof_fractions.min()) for key, each in adjustments}
-            joined.extra_variances = {
-                key: each.extra_variance for key, each in adjustments if each.extra_variance.any()
-            }
-            everyone = self.predictions.adjustments["ate"]
-            if rows.dose is not None and rows.doses.shape[1] > 1:
-                joined.direction_dof_fractions = everyone.dof_fractions
-            joined.noise_factor = everyone.noise_factor
+            joined = replace(
+                joined.with_dof_fractions({key: each.dof_fractions for key, each in adjustments}),
+                variance_factors={key: float(each.variance_factor) for key, each in adjustments},
+                squared_biases={key: float(each.squared_bias) for key, each in adjustments},
+                extra_variances={
+                    key: each.extra_variance for key, each in adjustments if each.extra_variance.any()
+                },
+                noise_factor=self.predictions.adjustments["ate"].noise_factor,
+            )
         if (bias := self.bias) and not bias.corrected:
-            joined.squared_biases = dict.fromkeys(joined.keys, bias.allowed**2)
+            joined = replace(joined, squared_biases=dict.fromkeys(joined.keys, bias.allowed**2))
         return joined
 
 
@@ -63,6 +64,7 @@ def fit_nuisances(
     parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
 ) -> Fitted:
     """Fit every fold of every repeat, and average each row's predictions over the repeats."""
+    treatment = treatment_of(inputs.schema)
     repeats = parameters.mc_iters or 1
     cv = parameters.cv
     if not isinstance(cv, Integral) and not hasattr(cv, "split"):
@@ -86,20 +88,20 @@ def fit_nuisances(
     mean = _mean_predictions(inputs, [split for _, split in tasks], [each for _, each in results], repeats)
     recipe, split = tasks[0]
     clip = choose_clip(recipe.min_propensity, inputs.rows.only(mean.usable), inputs)
-    fitted = Fitted([models for models, _ in results], mean, recipe.discrete_outcome, clip, notes=mean.notes)
+    fitted = Fitted([models for models, _ in results], mean, recipe.likelihood, clip, notes=mean.notes)
     fitted.bias = _mean_bias(fitted.models)
-    check_doses_vary(inputs.rows.only(mean.usable), mean.propensity, inputs.schema)
+    treatment.check_identified(inputs.rows.only(mean.usable), mean.propensity, clip)
     if split is None:
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         mean.adjustments = mean_adjustments([predictions.adjustments for _, predictions in results])
         return fitted
 
     for role, values in zip(ROLES, (mean.outcomes, mean.propensity), strict=True):
-        losses = row_losses(role, values, inputs.rows, recipe.discrete_outcome)
+        losses = row_losses(role, values, inputs.rows, treatment, recipe.likelihood)
         fitted.held_out_loss[role] = float(weighted_mean(losses, loss_weights(role, inputs.rows)))
     if influences := [predictions.influence for _, predictions in results if predictions.influence]:
         problem = recipe.on_cpu().problem(inputs)
-        scored = mean.beside(inputs.rows.only(mean.usable), clip)
+        scored = mean.beside(treatment, inputs.rows.only(mean.usable), clip)
         influence = influence_of_folds(influences, repeats)
         fitted.predictions, fitted.bias = finish_folds(problem, mean, scored, influence, fitted.bias)
     return fitted
@@ -110,7 +112,7 @@ def _mean_predictions(
 ) -> FoldPredictions:
     """Put the folds' rows together, and average the repeats. A fold without a deep network gains nothing."""
     shape = len(inputs.rows.y), len(inputs.schema.arms)
-    exposure: Array = np.zeros(inputs.rows.exposure(len(inputs.schema.arms)).shape)
+    exposure: Array = np.zeros((shape[0], len(treatment_of(inputs.schema).labels)))
     mean = FoldPredictions(np.zeros(shape), exposure, np.ones(shape[0], dtype=bool), np.zeros(shape[0]))
     for split, part in zip(splits, parts, strict=True):
         rows = slice(None) if split is None else split[1]
@@ -137,18 +139,13 @@ def _mean_bias(folds: list[Nuisances]) -> BiasAssessment | None:
     return BiasAssessment(any(part.corrected for part in parts), *np.mean(by_part, axis=0).tolist())
 
 
-def row_losses(role: str, predictions: Array, rows: Rows, discrete_outcome: bool) -> Array:
-    """Squared errors of a numeric outcome or a dose; otherwise log losses. Weigh them by `loss_weights`."""
-    if role == "propensity" and rows.dose is not None:
-        return np.square(rows.doses - predictions).mean(axis=1)
-    in_received_arm = predictions[np.arange(len(rows.t)), rows.t]
+def row_losses(
+    role: str, predictions: Array, rows: Rows, treatment: Treatment, likelihood: Likelihood
+) -> Array:
+    """Return each row's loss under the model that plays a `role`. Weigh them by `loss_weights`."""
     if role == "propensity":
-        likelihood = in_received_arm
-    elif discrete_outcome:
-        likelihood = np.where(rows.y > 0, in_received_arm, 1 - in_received_arm)
-    else:
-        return (rows.y - in_received_arm) ** 2
-    return -np.log(np.maximum(likelihood, _LEAST_LIKELIHOOD))
+        return treatment.row_losses(predictions, rows)
+    return likelihood.row_losses(rows.y, predictions[np.arange(len(rows.t)), rows.t])
 
 
 def loss_weights(role: str, rows: Rows) -> Array:
@@ -186,7 +183,7 @@ def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: 
                 else:
                     learner = PropensityLearner.fit(model, part)
                 predictions = learner.predict(inputs.covariates, inputs.named)
-                by_row = row_losses(role, predictions, rows, recipe.discrete_outcome)
+                by_row = row_losses(role, predictions, rows, treatment_of(inputs.schema), recipe.likelihood)
             except (ValueError, IndexError) as error:
                 fitted.notes.append(
                     f"The {role} model could not be checked for overfitting on fewer rows: {error}"

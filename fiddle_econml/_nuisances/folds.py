@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
-from fiddle_econml._data.inputs import Inputs, check_arm_sizes
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._utils.shards import Array, membership
 
 Split = tuple[Array, Array]
@@ -47,7 +48,7 @@ def make_splits(cv: Any, inputs: Inputs, seed: int) -> list[Split] | list[None]:
             )
         subject = f"the training rows of fold {number}"
         remedy = "Use cv=1, other folds, or more data in that arm."
-        check_arm_sizes(inputs.rows.take(training), inputs.schema.arms, subject, remedy)
+        treatment_of(inputs.schema).check_sizes(inputs.rows.take(training), subject, remedy)
     return splits
 
 

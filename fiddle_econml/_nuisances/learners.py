@@ -16,6 +16,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.schema import Named
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._nuisances.feeds import Feed
 from fiddle_econml._sklearn.estimators import FASTNN
 from fiddle_econml._stored import stored
@@ -40,7 +41,7 @@ class OutcomeLearners:
         inputs = inputs.with_outcome
         rows = inputs.rows
         schema = inputs.schema
-        with_arms = not (per_arm or inputs.schema.is_dose)
+        with_arms = len(schema.arms) > 1 and not per_arm
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_regression", inputs, with_arms)
             return cls([model], len(schema.arms), feed, _event_class(model, schema.event))
@@ -94,27 +95,30 @@ class PropensityLearner:
     estimator: Any  # or a list, with one for each of several doses
     feed: Feed | None = None
     order: list[int] | None = None  # each arm's place among the estimator's classes
-    is_dose: bool = False
+    predicts_means: bool = False  # and not probabilities
 
     @classmethod
     def fit(cls, model: Any, inputs: Inputs) -> PropensityLearner:
-        rows = inputs.rows
-        is_dose = inputs.schema.is_dose
+        treatment = treatment_of(inputs.schema)
+        predicts_means = not treatment.n_classes
         if isinstance(model, FrozenEstimator):
             feed = Feed.of_fitted(model, "model_propensity", inputs, with_arms=False)
-            return cls(model, feed, None if is_dose else _arm_order(model, inputs.schema.arms), is_dose)
+            return cls(
+                model, feed, None if predicts_means else _arm_order(model, treatment.arms), predicts_means
+            )
         bounded = Feed.bounded(inputs)
-        if is_dose and rows.doses.shape[1] > 1:
-            fits = [_fit(model, "model_propensity", inputs, dose, False, bounded) for dose in rows.doses.T]
-            return cls([estimator for estimator, _ in fits], fits[0][1], is_dose=True)
-        target = rows.t if rows.dose is None else rows.dose
-        return cls(*_fit(model, "model_propensity", inputs, target, False, bounded), is_dose=is_dose)
+        fits = [
+            _fit(model, "model_propensity", inputs, response, False, bounded)
+            for response in treatment.assignments(inputs.rows)
+        ]
+        estimators = [estimator for estimator, _ in fits]
+        return cls(estimators if len(fits) > 1 else estimators[0], fits[0][1], None, predicts_means)
 
     def predict(self, X: Covariates, named: Named | None) -> Array:
         if self.estimator is None:
             raise ValueError(LEFT_OUT.format("propensity model"))
         table = (self.feed or Feed()).table(X, named)
-        if self.is_dose:
+        if self.predicts_means:
             each = self.estimator if isinstance(self.estimator, list) else [self.estimator]
             return np.column_stack(
                 [np.reshape(model.predict(table), (X.shape[0], -1)) for model in each]
@@ -140,12 +144,10 @@ def best_of_search(search: Any, name: str, inputs: Inputs) -> FASTNN:
     is_outcome = name == "model_regression"
     inputs = inputs.with_outcome if is_outcome else inputs
     rows = inputs.rows
-    y = rows.y if is_outcome else rows.t if rows.dose is None else rows.doses[:, 0]
+    y = rows.y if is_outcome else treatment_of(inputs.schema).assignments(rows)[0]
     if search.refit is True:  # the best settings are all that is needed
         search = clone(search).set_params(refit=False)
-    table = Feed().table(
-        inputs.covariates, None, rows.t if is_outcome and rows.dose is None else None, len(inputs.schema.arms)
-    )
+    table = Feed().table(inputs.covariates, None, rows.t if is_outcome else None, len(inputs.schema.arms))
     search = clone(search).fit(table, y, **weight_options(search, rows.weight))
     return clone(search.estimator).set_params(**search.best_params_)
 

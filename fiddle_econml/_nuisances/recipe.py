@@ -13,6 +13,8 @@ from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
+from fiddle_econml._designs.choice import treatment_of
+from fiddle_econml._designs.likelihoods import Likelihood, likelihood_of
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._fastnn.selection.greedy import class_weights
 from fiddle_econml._joint_fit.algorithm import fit_jointly
@@ -89,13 +91,13 @@ class Recipe:
     def resolve(cls, parameters: Parameters, inputs: Inputs, seed: int) -> Recipe:
         discrete = bool(parameters.discrete_outcome)
         device = parameters.device
-        is_dose = inputs.schema.is_dose
+        predicts_means = not treatment_of(inputs.schema).n_classes  # as both models of a dose do
         has_classes = discrete or (
             isinstance(parameters.model_regression, str) and _is_case_control(inputs.rows)
         )
-        default = FASTNNClassifier() if has_classes and not is_dose else FASTNNRegressor()
+        default = FASTNNClassifier() if has_classes and not predicts_means else FASTNNRegressor()
         regression = _prepare("model_regression", parameters.model_regression, default, seed, device)
-        default = FASTNNRegressor() if is_dose else FASTNNClassifier()
+        default = FASTNNRegressor() if predicts_means else FASTNNClassifier()
         if isinstance(regression, FASTNN) and is_working_set(regression):
             default.set_params(**shared_settings(regression))
         propensity = _prepare("model_propensity", parameters.model_propensity, default, seed, device)
@@ -105,7 +107,7 @@ class Recipe:
             raise ValueError(
                 "model_regression is a classifier. Use a regressor, or set discrete_outcome=True."
             )
-        if is_dose:
+        if predicts_means:
             if gives_classes(propensity) or isinstance(regression, FASTNNClassifier):
                 name = "model_propensity" if gives_classes(propensity) else "model_regression"
                 raise ValueError(
@@ -154,6 +156,10 @@ class Recipe:
     @property
     def outcome_classes(self) -> int:
         return 2 if self.discrete_outcome else 0
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.outcome_classes)
 
     def fit(self, inputs: Inputs, split: Split | None = None) -> tuple[Nuisances, FoldPredictions]:
         """Return the models of a `split`'s training rows, and their predictions for its held-out rows.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.inference import band_widths
-from fiddle_econml._assumptions.overlap import warn_outside
 from fiddle_econml._data.columns import as_column, read_dose
+from fiddle_econml._designs.curve import DoseCurve
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import estimates
 from fiddle_econml._utils.checks import check_number
@@ -19,12 +19,13 @@ _POINTS = 41
 
 def dose_response(result: Result, doses: Any, reference: Any, alpha: float) -> pd.DataFrame:
     """The band covers the doses asked for and the whole of the fitted range at once."""
-    curve = result.schema.curve
-    if curve is None:
+    treatment = result.treatment
+    if not isinstance(treatment, DoseCurve):
         raise ValueError(
             "dose_response needs a curve: fit with discrete_treatment=False "
             "and treatment_featurizer='spline'."
         )
+    curve = treatment.curve
     asked = np.linspace(curve.percentiles[1], curve.percentiles[99], _POINTS)
     if doses is not None:
         asked = read_dose(as_column(np.atleast_1d(doses), "doses"), "doses")
@@ -33,7 +34,7 @@ def dose_response(result: Result, doses: Any, reference: Any, alpha: float) -> p
     if reference is None:
         reference = curve.percentiles[50] if doses is None else asked[0]
     check_number("T0", reference, -np.inf)
-    warn_outside(curve, np.append([] if doses is None else asked, reference))
+    treatment.warn_outside(np.append([] if doses is None else asked, reference))
     basis = curve.basis(np.concatenate([asked, curve.percentiles[::2], [reference]]))
     gradients = basis[:-1] - basis[-1]
     slopes, covariance = result.everyone.against_control()

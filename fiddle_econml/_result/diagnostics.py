@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.scores import Key
+from fiddle_econml._designs.choice import WORDS
+from fiddle_econml._designs.treatment import Words
 from fiddle_econml._nuisances.recipe import ROLES
 from fiddle_econml._result.page import Page, ShownAsPage
 from fiddle_econml._result.result import Result
@@ -95,8 +97,8 @@ class Diagnostics(ShownAsPage):
             warnings = [
                 text for text in warnings if text not in populations["ate"].warnings
             ] + population.warnings
-        quantity = "dose" if schema.is_dose else "propensity"
-        arms = pd.Index(schema.labels, name="arm")
+        quantity = result.treatment.words.modelled
+        arms = pd.Index(result.treatment.labels, name="arm")
         columns = {
             "rows": np.resize(overlap.sizes, len(arms)),
             "effective_sample_size": np.resize(effective, len(arms)),
@@ -104,7 +106,7 @@ class Diagnostics(ShownAsPage):
             f"highest_{quantity}": overlap.highest,
         }
         index = pd.MultiIndex.from_product(
-            [arms[int(not schema.is_dose) :], schema.features], names=["arm", "covariate"]
+            [arms[-balance.shape[1] :], schema.features], names=["arm", "covariate"]
         )
         fit = pd.DataFrame.from_dict(
             result.losses, orient="index", columns=["metric", "held_out", "no_covariates"]
@@ -131,8 +133,8 @@ class Diagnostics(ShownAsPage):
         )
 
     @property
-    def _is_dose(self) -> bool:
-        return "lowest_dose" in self.overlap
+    def _words(self) -> Words:
+        return WORDS[self.overlap.columns[-1].removeprefix("highest_")]
 
     def _facts(self, compared: str | None = None, estimate: str = "the estimate") -> list[tuple[str, str]]:
         readings = list((self.readings or {}).items())
@@ -146,9 +148,7 @@ class Diagnostics(ShownAsPage):
         if self.n_factors:
             facts.append(("Latent factors", f"{self.n_factors}, drawn from all covariates"))
         for role, names in self.selected_features.items():
-            subject = (
-                "outcome" if role == "outcome" else compared or ("dose" if self._is_dose else "treatment")
-            )
+            subject = "outcome" if role == "outcome" else compared or self._words.noun
             if names and (readings or len(names) != self.n_covariates):
                 facts.append((f"Selected for the {subject}", listing(names)))
         if self.n_clipped:
@@ -176,11 +176,7 @@ class Diagnostics(ShownAsPage):
             sizes = self.balance.abs()
             before, after = sizes.max()
             worst = sizes["after"].idxmax()[1]
-            unit, step = (
-                ("in correlation with the dose", "adjusting")
-                if self._is_dose
-                else ("standard deviations", "weighting")
-            )
+            unit, step = self._words.unit, self._words.adjusting
             mark = f", above the usual mark of {BALANCED}" if round(after, 2) > BALANCED else ""
             facts.append(
                 ("Largest imbalance", f"{before:.2f} {unit}; after {step} {after:.2f}, in {worst!r}{mark}")
@@ -191,7 +187,7 @@ class Diagnostics(ShownAsPage):
         worst = self.balance.iloc[
             np.argsort(-self.balance["after"].abs().to_numpy(), kind="stable")[:_MAX_ROWS]
         ]
-        kind = "" if self._is_dose else "arm "
+        kind = self._words.before_label
         worst.index = pd.Index(
             [f"{name} ({kind}{tidy(arm)})" if len(self.overlap) > 1 else name for arm, name in worst.index]
         )

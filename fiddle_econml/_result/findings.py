@@ -15,7 +15,7 @@ def findings_of(
 ) -> Findings:
     """Compare every arm with the first of the `pair`, and put the pair's own comparison first."""
     comparisons = sorted(
-        result.schema.comparisons(pair), key=lambda comparison: comparison.pair[1] != pair[1]
+        result.treatment.comparisons(pair), key=lambda comparison: comparison.pair[1] != pair[1]
     )
     kind = InstrumentFindings if isinstance(result, Instrumented) else Findings
     return kind(result, comparisons, target, scale, alpha)

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.inference import pvalue
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._data.schema import Comparison
+from fiddle_econml._designs.treatment import Treatment
 from fiddle_econml._result.page import Page, ShownAsPage
 from fiddle_econml._result.result import SMALL_SUBGROUP, Result
 from fiddle_econml._result.tables import effect_row
@@ -84,7 +85,13 @@ def heterogeneity(
 
     table = {}
     for k, mask in enumerate(
-        _large_enough([quantile == k for k in np.unique(quantile[tested])], predictions.rows, comparison), 1
+        _large_enough(
+            [quantile == k for k in np.unique(quantile[tested])],
+            predictions.rows,
+            result.diagnosed.treatment,
+            comparison,
+        ),
+        1,
     ):
         found = result.effect(mask, comparison, "difference", alpha)
         mean = np.average(predicted, weights=predictions.rows.weight * mask)
@@ -122,12 +129,14 @@ def _quantiles(predicted: pd.Series, count: int) -> pd.Series:
     return np.floor(count * (predicted.rank() - 0.5) / len(predicted))
 
 
-def _large_enough(groups: list[Array], rows: Rows, comparison: Comparison) -> list[Array]:
+def _large_enough(
+    groups: list[Array], rows: Rows, treatment: Treatment, comparison: Comparison
+) -> list[Array]:
     """Merge neighbours until each group can have an interval. Ties and poor overlap leave some too small."""
 
     def suffices(mask: Array) -> bool:
-        _, size, doses_vary, clusters_vary = rows.support(mask, comparison.pair)
-        return size >= SMALL_SUBGROUP and doses_vary and clusters_vary
+        _, size = treatment.scarcest(mask, rows, comparison.pair)
+        return size >= SMALL_SUBGROUP and treatment.varies_in(mask, rows) and rows.spans_clusters(mask)
 
     merged = groups[:1]
     for mask in groups[1:]:

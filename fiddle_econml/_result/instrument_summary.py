@@ -34,12 +34,12 @@ class InstrumentFindings(Findings):
         return estimates(joint.values, np.sqrt(np.diag(joint.covariance)), joint.dof, self._alpha, index)
 
     def page(self, digits: int) -> Page:
-        instrument = self.result.instrument
+        instrument = self.result.diagnosed.treatment
         treatment = self.schema.treatment
         effect = self.asked[0]
-        name = instrument.treatment
+        name = instrument.name
         level = f"{100 * (1 - self._alpha):g}%"
-        if instrument.is_dose:
+        if not instrument.categories:
             whom = (
                 "everyone if the effect is the same for all; "
                 f"otherwise rows weighted by how far {name} moves their {treatment}"

@@ -54,13 +54,13 @@ def new_figure(size: tuple[float, float]) -> Figure:
 def draw(findings: Findings) -> Figure:
     diagnostics = findings.diagnostics
     schema = findings.schema
-    compared = findings.result.diagnosed.schema
+    compared = findings.result.diagnosed.treatment
     with rc_context(STYLE):
         figure = new_figure((11, 7.5))
         figure.suptitle(
             f"The effect of {shortened(schema.treatment, 40)} on {shortened(schema.outcome, 40)}", fontsize=14
         )
-        if schema.curve:
+        if "curve" in compared.panels:
             panels = figure.subplot_mosaic("cb;cb;cb;hb" if schema.features else "c;c;c;h")
             _curve(panels["c"], panels["h"], findings)
             if "b" in panels:
@@ -69,8 +69,8 @@ def draw(findings: Findings) -> Figure:
         panels = figure.subplot_mosaic(
             "ob;se" if diagnostics.n_factors else "ob;eb" if schema.features else "o;e"
         )
-        first = shortened(compared.labels[0] if compared.doses else compared.treatment)
-        (_doses if compared.is_dose else _overlap)(panels["o"], diagnostics, first)
+        first = shortened(compared.labels[0] if compared.doses else compared.name)
+        (_doses if "doses" in compared.panels else _overlap)(panels["o"], diagnostics, first)
         if "b" in panels:
             _balance(panels["b"], diagnostics, schema.feature_terms)
         if "s" in panels:
@@ -82,7 +82,9 @@ def draw(findings: Findings) -> Figure:
 def _curve(axes: Axes, below: Axes, findings: Findings) -> None:
     schema = findings.schema
     alpha = findings.asked[0].alpha
-    assert schema.curve is not None
+    assert schema.doses is not None
+    curve = schema.doses.curve
+    assert curve is not None
     table = dose_response(findings.result, None, None, alpha)
     for kind, label, shade in (("band", "simultaneous band", 0.12), ("ci", "pointwise intervals", 0.25)):
         ends = table[f"{kind}_lower"], table[f"{kind}_upper"]
@@ -97,7 +99,7 @@ def _curve(axes: Axes, below: Axes, findings: Findings) -> None:
     )
     axes.legend()
     below.sharex(axes)
-    _histogram(below, schema.curve.histogram, tuple(schema.curve.percentiles[[0, -1]]), GREY, "the dose")
+    _histogram(below, curve.histogram, tuple(curve.percentiles[[0, -1]]), GREY, "the dose")
     below.set(xlabel=shortened(schema.treatment), ylabel="Share of rows")
     below.set_xlim(table.index[0] - np.ptp(table.index) / 20, table.index[-1] + np.ptp(table.index) / 20)
 
@@ -149,11 +151,7 @@ def _balance(axes: Axes, diagnostics: Diagnostics, sources: list[str]) -> None:
     """Each column, or part of a raw one, stands for its least balanced level, in its least balanced arm."""
     sizes = diagnostics.balance.abs().to_numpy().reshape(-1, len(sources), 2).max(axis=0)
     worst = pd.DataFrame(sizes, sources, ["before", "after"]).groupby(level=0, sort=False).max()
-    quantity, step = (
-        ("Absolute correlation with the dose", "adjusting")
-        if diagnostics._is_dose
-        else ("Absolute standardised difference", "weighting")
-    )
+    quantity, step = diagnostics._words.imbalance, diagnostics._words.adjusting
     if len(worst) <= 8 * _NAMED:
         # The worst before and after take turns.
         places = worst.rank(ascending=False, method="first").min(axis=1)

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.inference import SCALES, Effect, contrast
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Means, trimming_bound
-from fiddle_econml._assumptions.overlap import Overlap, warn_outside
+from fiddle_econml._assumptions.overlap import Overlap
 from fiddle_econml._assumptions.populations import Population
 from fiddle_econml._cate.fitting import Effects
 from fiddle_econml._cate.supplied import Featurizer
 from fiddle_econml._data.inputs import MIN_ARM_ROWS
-from fiddle_econml._data.schema import Comparison, Schema
+from fiddle_econml._data.schema import Schema
+from fiddle_econml._designs.choice import outcome_of, treatment_of
+from fiddle_econml._designs.outcome import Outcome
+from fiddle_econml._designs.treatment import TARGETS, Treatment
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._nuisances.recipe import Nuisances
 from fiddle_econml._stored import stored
@@ -24,7 +28,6 @@ from fiddle_econml._utils.checks import check_choice
 from fiddle_econml._utils.shards import Array
 from fiddle_econml._utils.warning import warn
 
-TARGETS = ("ate", "att", "atc", "overlap", "trimmed")
 SMALL_SUBGROUP = 15
 
 
@@ -44,9 +47,17 @@ class Result:
     row_predictions: NuisancePredictions | None  # None if the rows stayed on a cluster
     bias: BiasAssessment | None = None  # None if diffuse confounding was not looked for
     train_run: dict[str, Any] | None = None  # where `train` ran it
-    populations: dict[Key, Population] | None = None  # None in format version 1, as is the next
+    populations: dict[Key, Population] | None = None
     plain: Means | None = None  # with no adjustment
     featurizer: Featurizer | None = None
+
+    @property
+    def treatment(self) -> Treatment:
+        return treatment_of(self.schema)
+
+    @property
+    def outcome(self) -> Outcome:
+        return outcome_of(self.schema)
 
     @property
     def predictions(self) -> NuisancePredictions:
@@ -62,16 +73,17 @@ class Result:
         """The comparison whose overlap and balance matter. With an instrument, that is the instrument's."""
         return self
 
-    def refuse_instrument(self, what: str) -> None:
-        """Raise an error if this fit has an instrument."""
+    @property
+    def stages_of_everyone(self) -> Means | None:
+        """An instrument's effects on the outcome and on the treatment, if there is one."""
+        return None
+
+    def require_means(self, what: str) -> None:
+        """Raise an error unless the fit identifies mean outcomes, without which it cannot give `what`."""
 
     @property
     def unadjusted(self) -> Means | None:
-        return (
-            self.plain
-            if self.plain or self.row_predictions is None
-            else self.row_predictions.unadjusted().scores().means()
-        )
+        return self.plain
 
     @property
     def modifier_names(self) -> list[str]:
@@ -86,29 +98,18 @@ class Result:
     def key(self, target: str, pair: tuple[int, int]) -> Key:
         target = target.lower() if isinstance(target, str) else target
         check_choice("target", target, TARGETS)
-        if self.schema.is_dose and target != "ate":
-            raise ValueError(
-                f"target={target!r} is defined by arms, and the treatment is a dose. Its effect already "
-                "weights rows by how freely their dose varies. Use 'ate' or a subgroup."
-            )
-        return {"att": pair[1], "atc": pair[0]}.get(target, target)
+        return self.treatment.key(target, pair)
 
     def population(self, key: Key) -> Population:
-        if self.populations is not None:
-            return self.populations[key]
-        if key in ("overlap", "trimmed"):
-            if self.overlap.n_clipped and self.overlap.clip >= trimming_bound(len(self.schema.arms)):
-                raise ValueError(
-                    f"This older fit kept only clipped propensities. For target={key!r}, fit again."
-                )
-        elif self.row_predictions is None:
-            means = self.everyone if isinstance(key, str) else self.by_arm[key]
-            return Population(means, self.overlap.sizes, self.overlap.effective_sizes)
-        return Population.measure(self.predictions, key, self.predictions.scores(key))
+        assert self.populations is not None
+        return self.populations[key]
+
+    def has_support(self, target: Any, pair: tuple[int, int]) -> bool:
+        return self.find(target, pair)[0].has_support
 
     def find(self, target: Any, pair: tuple[int, int]) -> tuple[Population, Means, str]:
         """Return a target population, its arm means, and its name."""
-        self.refuse_instrument("each arm's mean, or a bound on confounding,")
+        self.require_means("each arm's mean, or a bound on confounding,")
         if not isinstance(target, str):
             return self._subgroup(target, pair)
         population = self.population(self.key(target, pair))
@@ -122,24 +123,20 @@ class Result:
 
     def effect(self, target: Any, comparison: Comparison, scale: str, alpha: float) -> Effect:
         check_choice("scale", scale, SCALES)
-        if scale != "difference" and self.schema.is_dose:
-            raise ValueError(f"A dose's effect is a slope, so it has no {scale!r}. Use scale='difference'.")
-        if scale == "odds_ratio" and self.schema.event is None:
-            raise ValueError("scale='odds_ratio' needs a binary outcome. Use 'difference' or 'ratio'.")
-        if self.schema.curve:
-            warn_outside(self.schema.curve, np.array(comparison.labels))
+        self.treatment.check_effect(comparison, scale)
+        self.outcome.check_scale(scale)
         population, means, name = self.find(target, comparison.pair)
         if scale != "difference" and population.events is not None:
             self._check_events(population.events, comparison.pair, scale)
-        return contrast(means, comparison, self.schema, name, scale, alpha)
+        return contrast(means, comparison, self.outcome.is_binary, name, scale, alpha)
 
     def _check_events(self, counts: Array, pair: tuple[int, int], scale: str) -> None:
         """The logarithm of a mean that rests on no event has no error that a formula could give."""
         for arm in pair:
             if not counts[arm, 0] or (scale == "odds_ratio" and not counts[arm, 1]):
                 raise ValueError(
-                    f"{'Every' if counts[arm, 0] else 'No'} row of arm {self.schema.labels[arm]!r} has the "
-                    f"event, so scale={scale!r} has no finite estimate or interval. Use scale='difference'."
+                    f"{'Every' if counts[arm, 0] else 'No'} row{self.treatment.of_arm(arm)} has the event, "
+                    f"so scale={scale!r} has no finite estimate or interval. Use scale='difference'."
                 )
 
     def _subgroup(self, target: Any, pair: tuple[int, int]) -> tuple[Population, Means, str]:
@@ -153,23 +150,19 @@ class Result:
         if pd.api.types.infer_dtype(column) != "boolean":
             raise ValueError(f"target must be a boolean row mask; got values of type {column.dtype}.")
         mask = column.to_numpy(dtype=bool)
-        is_dose = self.schema.is_dose
-        # Scores are unbiased given covariates, not given the treatment: an arm needs its own.
-        for name, arm in (("att", pair[1]), ("atc", pair[0])):
-            if not is_dose and np.array_equal(mask, rows.t == arm):
-                return self.find(name, pair)
-        arm, size, doses_vary, clusters_vary = rows.support(mask, pair)
-        problem = f"The subgroup has {size} rows"
-        if not is_dose:
-            problem += f" of arm {self.schema.labels[arm]!r}"
+        treatment = self.treatment
+        if name := treatment.target_of(mask, rows, pair):
+            return self.find(name, pair)
+        arm, size = treatment.scarcest(mask, rows, pair)
+        problem = f"The subgroup has {size} rows{treatment.of_arm(arm)}"
         if size < MIN_ARM_ROWS:
             raise ValueError(
                 f"{problem}, and needs at least {MIN_ARM_ROWS}. Define subgroups by covariates, not by "
                 "the treatment, and merge small ones."
             )
-        if not doses_vary:
+        if not treatment.varies_in(mask, rows):
             raise ValueError("Every row of the subgroup has the same dose. Define subgroups by covariates.")
-        if not clusters_vary:
+        if not rows.spans_clusters(mask):
             raise ValueError("The subgroup lies within one group, so it has no cluster-robust interval.")
         if size < SMALL_SUBGROUP:
             warn(f"{problem}, so its interval may be too narrow.")

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._aipw.inference import Effect, contrast, pvalue, target_name
+from fiddle_econml._aipw.comparison import Comparison
+from fiddle_econml._aipw.inference import Effect, contrast, pvalue
 from fiddle_econml._aipw.scores import trimming_bound
 from fiddle_econml._aipw.sensitivity import e_values
 from fiddle_econml._cate.linear import LinearEffects
-from fiddle_econml._data.schema import Comparison, Schema
 from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
 from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
 from fiddle_econml._result.page import Page
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import arm_table, effect_row, estimates
-from fiddle_econml._utils.checks import listing, tidy
+from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.warning import FiddleWarning
 
 _MAX_COEFFICIENTS = 24
@@ -36,6 +35,8 @@ class Findings:
     ) -> None:
         self.result = result
         self.schema = result.schema
+        self.treatment = result.treatment
+        self.outcome = result.outcome
         self.comparisons = comparisons
         self._target = target
         self.asked = [result.effect(target, c, scale, alpha) for c in comparisons]
@@ -54,15 +55,15 @@ class Findings:
         self._key = "ate" if self.name == "subgroup" else result.key(self.name, pair)
         self.diagnostics = Diagnostics.of(result, self._key)
         self.population = result.find(target, pair)[0]
-        poor = not all(result.find(target, c.pair)[0].has_support for c in comparisons)
-        poor |= self.name == "ate" and result.populations is None and bool(result.overlap.n_clipped)
+        poor = not all(result.has_support(target, c.pair) for c in comparisons)
         with suppress(ValueError):  # a ratio that only the effect asked for has, or an older fit
-            if poor and self.name not in ("overlap", "subgroup") and not self.schema.is_dose:
+            if poor and self.name not in ("overlap", "subgroup") and "overlap" in self.treatment.targets:
                 self.overlap = [result.effect("overlap", c, scale, alpha) for c in comparisons]
         with suppress(ValueError):
             if means := result.unadjusted:
                 self.unadjusted = [
-                    contrast(means, c, self.schema, "unadjusted", scale, alpha) for c in comparisons
+                    contrast(means, c, self.outcome.is_binary, "unadjusted", scale, alpha)
+                    for c in comparisons
                 ]
 
     @property
@@ -70,19 +71,7 @@ class Findings:
         return f"FIDDLE: the effect of {self.schema.treatment} on {self.schema.outcome}"
 
     def label(self, effect: Effect) -> str:
-        name = target_name(effect.target).split()[0]
-        if not self.schema.is_dose:
-            return f"{name}: {effect.T1} vs {effect.T0}"
-        step = f"{effect.T1} vs {effect.T0}"
-        if (effect.T0, effect.T1) == (0, 1) and not self.schema.curve:
-            step = "per unit"
-        elif (
-            isinstance(effect.T0, list)
-            and not any(effect.T0)
-            and sum(map(abs, effect.T1)) == max(effect.T1) == 1
-        ):
-            step = f"per unit of {self.schema.labels[effect.T1.index(1)]}"
-        return f"{'Effect' if effect.target == 'ate' else name}: {step}"
+        return self.treatment.label(effect)
 
     def e_values(self, comparison: Comparison) -> tuple[float, float] | None:
         """For a ratio of an outcome that is never negative. An odds ratio gets the risk ratio's."""
@@ -97,7 +86,6 @@ class Findings:
         return None
 
     def page(self, digits: int) -> Page:
-        schema = self.schema
         effects = self.asked + self.overlap + self.unadjusted
         heading = f"Average effect ({effects[0].measure}), with {100 * (1 - self._alpha):g}% interval"
         tables = {heading: pd.DataFrame(map(effect_row, effects), index=list(map(self.label, effects)))}
@@ -108,10 +96,9 @@ class Findings:
             *self.result.design,
             *self.diagnostics._facts(estimate="the estimate" if self.name == "ate" else "the ATE"),
         ]
-        if not schema.is_dose:
+        if self.comparisons[0].has_means:
             whom = "everyone" if self.name == "ate" else "this population"
-            quantity = "Mean outcome" if schema.event is None else "Risk"
-            tables[f"{quantity} had {whom} been in each arm"] = self._arm_means()
+            tables[f"{self.outcome.mean_name} had {whom} been in each arm"] = self._arm_means()
         if self.e_values(self.comparisons[0]):
             facts.append(("E-value", self._e_value_text()))
         tables |= self._coefficients()
@@ -133,32 +120,9 @@ class Findings:
         return f" ({comparison.labels[1]} vs {comparison.labels[0]})" if len(self.comparisons) > 1 else ""
 
     def _whom(self) -> list[tuple[str, str]]:
-        if self.schema.curve:
-            responses = self.result.row_predictions and self.result.row_predictions.row_responses
-            shape = (
-                "the mean of the rows' own responses, which differ"
-                if responses
-                else "one shape fits everyone"
-            )
-            meaning = f"{shape}. The effects below are a few points on it, and dose_response() gives others"
-            return [("Dose-response curve", meaning)]
-        if self.schema.doses:
-            return [
-                (
-                    "Effect of each dose",
-                    "the change in the outcome for one more unit, with the others held fixed",
-                )
-            ]
-        if self.schema.is_dose:
-            meaning = (
-                "the change in the outcome for one more unit. If that differs between doses or rows, this "
-                "is an average, weighted towards common doses and rows whose dose the covariates predict "
-                "least"
-            )
-            return [("Effect of a dose", meaning)]
         facts = [("Population", self._describe(self.name))]
         facts += [("Overlap population", self._describe("overlap"))] if self.overlap else []
-        return [*facts, ("Control arm", repr(self.asked[0].T0))]
+        return self.treatment.facts(facts, self.asked[0], self.result.row_predictions)
 
     def _describe(self, target: str) -> str:
         effect = self.asked[0]
@@ -186,31 +150,17 @@ class Findings:
         return f"{whom}. In standard deviations, they differ from everyone most in {shifts}"
 
     def _rows(self) -> list[tuple[str, str]]:
-        schema = self.result.diagnosed.schema
+        compared = self.result.diagnosed.treatment
         population = self.result.population(self._key)
-        facts = [("Rows", _by_arm(schema, population.sizes))]
         observed = population.sizes if population.observed is None else population.observed
-        if (lost := population.sizes - observed).any():
-            facts.append(
-                ("Missing outcomes", f"{_by_arm(schema, lost)}; similar rows that have one stand in for them")
-            )
-        if schema.event is not None:
-            facts.append(("Event", f"{schema.outcome} = {tidy(schema.event)!r}"))
-            if population.events is not None:
-                counts = (
-                    f"{k} ({k / max(n, 1):.1%})"
-                    for k, n in zip(population.events[:, 0], observed, strict=True)
-                )
-                facts.append(("Events", _by_arm(schema, counts)))
-        if not schema.is_dose:
-            worth = _by_arm(
-                schema, (f"{size:.0f}" for size in self.diagnostics.overlap["effective_sample_size"])
-            )
-            facts.append(("Effective rows", f"{worth}, after weighting"))
-        return facts
+        return [
+            ("Rows", compared.by_arm(population.sizes)),
+            *self.outcome.facts(population.sizes, observed, population.events, compared),
+            *compared.weighting_facts(self.diagnostics.overlap["effective_sample_size"]),
+        ]
 
     def _arm_means(self) -> pd.DataFrame:
-        labels = pd.Index(list(map(str, self.schema.labels)))
+        labels = pd.Index(list(map(str, self.treatment.labels)))
         tables = []
         if self.name != "att" or len(self.comparisons) == 1:
             return arm_table(self.result.find(self._target, self.comparisons[0].pair)[1], labels, self._alpha)
@@ -256,15 +206,10 @@ class Findings:
         if not isinstance(model, LinearEffects) or len(names) >= _MAX_COEFFICIENTS:
             return {}
         values, covariance = model.in_original_units()
-        for k, comparison in enumerate(self.schema.comparisons()):
+        for k, comparison in enumerate(self.treatment.comparisons()):
             stderr = np.sqrt(np.maximum(np.diag(covariance[k, :, k]), 0))
             table = estimates(values[k], stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
             table = table.assign(pvalue=pvalue(values[k], stderr, model.dof)).drop(model.redundant_in(names))
-            of = "a unit" if self.schema.is_dose else "{1!r} against {0!r}".format(*comparison.labels)
+            of = self.treatment.phrase(comparison)
             tables[f"Best linear predictor of the effect of {of}"] = table
         return tables
-
-
-def _by_arm(schema: Schema, values: Iterable[object]) -> str:
-    parts = zip(values, schema.labels, strict=False)
-    return ", ".join(f"{value}" if schema.is_dose else f"{value} in arm {arm!r}" for value, arm in parts)

@@ -39,7 +39,7 @@ class CounterfactualShift:
     def of(cls, X: Covariates, corrected: NuisancePredictions, plain: Array) -> CounterfactualShift:
         """Find the shifts that give the (rows, arms) `plain` predictions the `corrected` ones' AIPW means."""
         rows = corrected.rows
-        is_other = 1 - rows.exposure(plain.shape[1])
+        is_other = 1 - corrected.exposure
         digests, position, counts = np.unique(row_digests(X), return_inverse=True, return_counts=True)
         in_other_arms = membership(position) @ is_other / counts[:, None]
 

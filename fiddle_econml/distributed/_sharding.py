@@ -76,8 +76,9 @@ class ArraySource:
             parts, "outcomes", "propensity", "unclipped", "response", "block", "held_out", "effects"
         )
         whole.rows = joined([part.rows for part in parts], "y", "t", "weight", "clusters", "observed", "dose")
-        if whole.row_responses is not None:
-            whole.row_responses = joined([part.row_responses for part in parts], "controls", "modifiers")
+        responses = [getattr(part, "row_responses", None) for part in parts]
+        if responses[0] is not None:
+            whole.row_responses = joined(responses, "controls", "modifiers")
         whole.index_digest = None if self._index is None else index_digest(self._index)
         return whole
 

@@ -12,6 +12,7 @@ import ray.tune
 from sklearn.base import clone
 
 from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._fastnn.training import Observer, State, observed_by
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
@@ -75,7 +76,7 @@ def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any]
         outcome, _, _ = fit_outcome(recipe.regression, fit, recipe.outcome_classes, recipe.per_arm)
         assert isinstance(outcome, OutcomeNetworks)
         predicted = outcome.predict(check.covariates)
-    return row_losses(candidate.role, predicted, check.rows, recipe.discrete_outcome)
+    return row_losses(candidate.role, predicted, check.rows, treatment_of(inputs.schema), recipe.likelihood)
 
 
 def run_trial(

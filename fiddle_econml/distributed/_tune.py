@@ -13,8 +13,9 @@ import ray
 import torch
 from sklearn.base import clone
 
-from fiddle_econml._data.inputs import Inputs, check_arm_sizes
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._estimator.fitting import check_parameters, read_data
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS
@@ -131,8 +132,8 @@ def tune(
         spaces["propensity"] = {k: v for k, v in spaces["propensity"].items() if k not in SHARED_SETTINGS}
     splits = stratified_splits(inputs.rows, 5, seed)[: 1 + _FURTHER_FOLDS]
     for training, _ in splits:
-        check_arm_sizes(
-            inputs.rows.take(training), inputs.schema.arms, "the training rows", "Use the defaults."
+        treatment_of(inputs.schema).check_sizes(
+            inputs.rows.take(training), "the training rows", "Use the defaults."
         )
 
     tables = []

@@ -8,8 +8,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from fiddle_econml import FIDDLE, FiddleWarning, datasets
-from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._designs.arm_scores import ArmPredictions
 from tests.support import linear, pair, simulate, topics, with_losses
 
 STUDY = simulate(4000)
@@ -25,9 +25,7 @@ def test_the_score_is_doublemls_for_sample_selection():
     ).fit()
     g0, g1, m, rho = (theirs.predictions[name].ravel() for name in ("ml_g_d0", "ml_g_d1", "ml_m", "ml_pi"))
     rows = Rows(y, T, np.ones(4000), None, observed=seen)
-    kept = NuisancePredictions(
-        rows, np.column_stack([g0, g1]), np.column_stack([1 - m, m]), response=seen / rho
-    )
+    kept = ArmPredictions(rows, np.column_stack([g0, g1]), np.column_stack([1 - m, m]), response=seen / rho)
     value, variance = kept.scores().means().against_control()
     assert (value[0], variance[0, 0] ** 0.5) == pytest.approx((theirs.coef[0], theirs.se[0]), rel=1e-3)
 

@@ -27,9 +27,8 @@ def curvature_concerns(predictions: NuisancePredictions) -> list[str]:
     """
     rows = predictions.rows
     expected = predictions.propensity[:, 0]
-    assert rows.dose is not None
-    dose = rows.dose
-    used = rows.dose[rows.weight > 0]
+    dose = rows.doses[:, 0]
+    used = dose[rows.weight > 0]
     weight = rows.weight
     if (n := row_count(used)) < _FEWEST_ROWS:
         return []

@@ -9,21 +9,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.columns import (
     called,
     distinct_values,
     instrument_columns,
+    name_of,
     read_codes,
     read_dose,
     read_propensity,
     read_treatment,
+    refuse_as_covariate,
 )
-from fiddle_econml._data.inputs import Inputs, check_arm_sizes, name_of, refuse_as_covariate
+from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.leave_out import leave_out_instrument
+from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.schema import ANY_DOSE
-from fiddle_econml._utils.shards import Array, code_count, row_count
+from fiddle_econml._designs.arms import Arms
+from fiddle_econml._designs.dose import Dose
+from fiddle_econml._utils.shards import Array, code_count, row_count, total
 
 _ROWS_PER_LEVEL = 2  # on average; with fewer, most rows have no other that tells of their level
+
+
+class BinaryInstrument(Arms):
+    """An instrument with two values, for a treatment with two. It stands as the treatment of both stages."""
+
+    def remedy_for_poor_overlap(self, supported: list[Key]) -> str:
+        return "Pass average_effect a mask of the rows whose propensity_ is far from 0 and 1."
+
+
+class NumericInstrument(Dose):
+    """Any other instrument. Both stages are partially linear in it."""
+
+    def concerns(self, predictions: NuisancePredictions) -> list[str]:
+        """The ratio of the two slopes does not need the outcome to be straight in the instrument."""
+        return []
 
 
 @dataclass
@@ -33,6 +55,26 @@ class Stages:
     reduced_form: Inputs
     first_stage: Inputs
     is_leave_out: bool  # whether the instrument is a prediction of T from several, or from a category
+
+    @property
+    def has_arms(self) -> bool:
+        return len(self.reduced_form.schema.arms) > 1
+
+    def check_parameters(self, parameters: Parameters) -> None:
+        if not self.has_arms and (parameters.per_arm or parameters.min_propensity != "auto"):
+            raise ValueError("per_arm and min_propensity need an instrument with two values. Leave them out.")
+
+    def settled(self, uptake: NuisancePredictions) -> NuisancePredictions:
+        """Where nobody or everybody in an arm of the instrument is treated, that needs no model."""
+        if not self.has_arms:
+            return uptake
+        rows = uptake.rows
+        outcomes = uptake.outcomes.copy()
+        counts = total(np.bincount(2 * rows.t + rows.y.astype(int), rows.weight > 0, 4)).reshape(2, 2)
+        for arm, (n_untreated, n_treated) in enumerate(counts):
+            if not n_untreated or not n_treated:
+                outcomes[:, arm] = float(n_treated > 0)
+        return replace(uptake, outcomes=outcomes)
 
 
 def read_stages(
@@ -59,7 +101,7 @@ def read_stages(
     dose = None
     if is_leave_out:
         dose = leave_out_instrument(treatment, numbers, categories, inputs.covariates, rows, seed)
-    elif labels and not schema.is_dose:
+    elif labels and rows.dose is None:
         t = values
         arms = labels
     else:
@@ -69,20 +111,22 @@ def read_stages(
             "propensity is the probability of a binary instrument, for a binary treatment. Leave it out."
         )
 
+    name = " and ".join(name_of(column, "Z") for column in columns)
     reduced_form = replace(
         inputs,
-        schema=replace(schema, treatment=" and ".join(name_of(column, "Z") for column in columns), arms=arms),
+        schema=replace(schema, treatment=name, arms=arms, is_instrument=True),
         rows=replace(rows, t=t, dose=dose),
         propensity=read_propensity(propensity, len(t), 2),
         notes=[],
         shared={},
     )
-    check_arm_sizes(
-        reduced_form.rows, arms, called(columns[0], "Z"), "Use an instrument that more rows have."
+    kind = BinaryInstrument if dose is None else NumericInstrument
+    kind(name, arms).check_sizes(
+        reduced_form.rows, called(columns[0], "Z"), "Use an instrument that more rows have."
     )
     first_stage = replace(
         reduced_form,
-        schema=replace(reduced_form.schema, outcome=schema.treatment, event=None if schema.is_dose else 1),
+        schema=replace(reduced_form.schema, outcome=schema.treatment, event=1 if rows.dose is None else None),
         rows=replace(reduced_form.rows, y=treatment),
     )
     return Stages(reduced_form, first_stage, is_leave_out)

@@ -10,13 +10,13 @@ from fiddle_econml import _tuned as tuned
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.regression import Regression
 from fiddle_econml._aipw.response import RowResponses, spans_the_basis
-from fiddle_econml._assumptions.curve_shape import choose_link, choose_modifiers, missing_terms
 from fiddle_econml._data.doses import Curve, curve_columns
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.splines import term_values
-from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances
+from fiddle_econml._designs.curve_shape import choose_link, choose_modifiers, missing_terms
+from fiddle_econml._designs.dose_scores import DosePredictions
+from fiddle_econml._designs.treatment import FitNuisances
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, quantiles, total, workers
 
@@ -24,17 +24,14 @@ _KINDS_OF_ROWS = 5  # by their expected dose
 
 
 def fit_curve(
-    parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
-) -> tuple[Inputs, Fitted, NuisancePredictions]:
-    """Return the inputs with the final basis and any warning, their nuisances, and what enters the scores."""
-    curve = inputs.schema.curve
+    inputs: Inputs, curve: Curve, fit_nuisances: FitNuisances
+) -> tuple[Inputs, NuisancePredictions]:
+    """Return the inputs with the final basis and any warning, and what enters the scores."""
     dose = inputs.curve_dose
-    assert curve is not None
     assert dose is not None
     inputs = replace(inputs, shared={})
-    fitted = fit_nuisances(parameters, inputs, seed, second_correction)
+    predictions = fit_nuisances(inputs)
     stage("choosing the curve's shape")
-    predictions = fitted.beside(inputs.rows)
     responses = choose_link(predictions, curve)
 
     # Each further term needs a model of its expected value, so the nuisances are fitted again.
@@ -42,10 +39,9 @@ def fit_curve(
         curve = curve.with_terms(terms, dose[inputs.rows.weight > 0])
         columns, doses = curve_columns(curve, dose, inputs.schema.treatment)
         inputs = replace(
-            inputs, rows=replace(inputs.rows, dose=columns), schema=replace(inputs.schema, doses=doses)
+            inputs, rows=inputs.rows.with_doses(columns), schema=replace(inputs.schema, doses=doses)
         )
-        fitted = fit_nuisances(parameters, inputs, seed, second_correction)
-        predictions = fitted.beside(inputs.rows)
+        predictions = fit_nuisances(inputs)
         responses = choose_link(predictions, curve)
 
     rows = predictions.rows
@@ -60,9 +56,10 @@ def fit_curve(
     if terms:
         inputs = replace(inputs, notes=[*inputs.notes, _misfit(responses, rows, dose, further, curve)])
     if (responses.link != "identity" or responses.modifiers.size) and spans_the_basis(responses.grid):
-        predictions.row_responses = responses
+        assert isinstance(predictions, DosePredictions)
+        predictions = replace(predictions, row_responses=responses)
     curve.common_range = _common_range(curve, rows, dose, expected_dose)
-    return replace(inputs, shared=None), fitted, predictions
+    return replace(inputs, shared=None), predictions
 
 
 def _misfit(responses: RowResponses, rows: Rows, dose: Array, further: Array, curve: Curve) -> str:
