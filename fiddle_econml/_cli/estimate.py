@@ -159,27 +159,17 @@ def _fit(study: Study, options: Namespace) -> tuple[Parameters, Result]:
 def _fit_on_ray(parameters: Parameters, study: Study, options: Namespace) -> tuple[Parameters, Result]:
     from fiddle_econml._data.parameters import Parameters
     from fiddle_econml._estimator.fiddle import FIDDLE
-    from fiddle_econml.distributed import session, train, tune
+    from fiddle_econml.distributed import session
+    from fiddle_econml.distributed._in_turn import fit_on_ray
 
-    estimator = FIDDLE(**vars(parameters))
     on_gpu = options.device.startswith("cuda")
+    where = {"storage_path": options.storage_path}
+    on_ray = {}
+    if options.tune is not None:
+        search = {"num_samples": options.tune, "gpus_per_trial": 0.25 if on_gpu else 0.0}
+        on_ray["tune"] = where | search | {"verbose": sys.stderr.isatty()}
+    if options.workers is not None:
+        on_ray["train"] = where | {"num_workers": options.workers, "use_gpu": on_gpu}
     with session(options.address):
-        if options.tune is not None:
-            estimator = tune(
-                **study.arguments,
-                estimator=estimator,
-                num_samples=options.tune,
-                gpus_per_trial=0.25 if on_gpu else 0.0,
-                refit=options.workers is None,
-                storage_path=options.storage_path,
-                verbose=sys.stderr.isatty(),
-            ).estimator
-        if options.workers is not None:
-            estimator = train(
-                estimator,
-                **study.arguments,
-                num_workers=options.workers,
-                use_gpu=on_gpu,
-                storage_path=options.storage_path,
-            )
+        estimator = fit_on_ray(FIDDLE(**vars(parameters)), study.arguments, on_ray)
     return Parameters.of(estimator), estimator._fitted

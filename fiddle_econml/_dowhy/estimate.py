@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import pandas as pd
 from dowhy import CausalModel
 from dowhy.causal_estimator import CausalEstimate
 
-from fiddle_econml._dowhy.graphs import running_call
 from fiddle_econml._dowhy.refuters import check_refuter
 from fiddle_econml._stored import stored
 
 
 @stored
 class FiddleEstimate(CausalEstimate):
-    @property
-    def value(self) -> Any:
-        """The estimate. `refute_estimate` reads it first, which is the one chance to stop with a remedy."""
-        if (call := running_call(CausalModel.refute_estimate)) and call["estimate"] is self:
-            check_refuter(self.estimator, call)
-        return self.__dict__["value"]
-
-    @value.setter
-    def value(self, value: Any) -> None:
-        self.__dict__["value"] = value
-
     def estimate_conditional_effects(self, effect_modifiers: Any = None, num_quantiles: int = 5) -> pd.Series:
         """Return the average effect in each cell of the effect modifiers, on the estimate's scale."""
         return self.estimator._estimate_conditional_effects(self._data, None, effect_modifiers, num_quantiles)
@@ -56,3 +45,24 @@ class FiddleEstimate(CausalEstimate):
             f"{verb[effect.scale]} of {self.estimator._outcome} by {effect.value:.5g}, among "
             f"{among.get(effect.target, 'the target units')}."
         )
+
+
+def _check_refuters_first() -> None:
+    """DoWhy gives an estimator no say before a refuter runs, so its `refute_estimate` is wrapped.
+
+    The estimates of other methods pass through untouched.
+    """
+    refute = CausalModel.refute_estimate
+
+    @functools.wraps(refute)
+    def checked(
+        self: CausalModel, estimand: Any, estimate: Any, method_name: Any = None, *rest: Any, **options: Any
+    ) -> Any:
+        if isinstance(estimate, FiddleEstimate):
+            check_refuter(estimate.estimator, estimand, method_name, options)
+        return refute(self, estimand, estimate, method_name, *rest, **options)
+
+    CausalModel.refute_estimate = checked
+
+
+_check_refuters_first()

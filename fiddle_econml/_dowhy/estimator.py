@@ -30,7 +30,7 @@ from fiddle_econml._dowhy.graphs import (
     common_causes,
     instrument_concern,
 )
-from fiddle_econml._dowhy.on_ray import check_options, fit_with
+from fiddle_econml._dowhy.on_ray import check_options
 from fiddle_econml._dowhy.refuters import FirstInstruments, coded_floats, without_noise
 from fiddle_econml._dowhy.rows import FittedRows, Origin, by_label, for_rows
 from fiddle_econml._estimator.fiddle import FIDDLE
@@ -146,7 +146,7 @@ class FiddleEstimator(Delegation, Bootstrap):
             arguments |= {
                 name: for_rows(name, value, data, labels) for name, value in self._fit_params.items()
             }
-            self.fiddle: FIDDLE = fit_with(self._unfitted(), arguments, self._on_ray or {})
+            self.fiddle: FIDDLE = self._fitted_to(arguments)
         graph = self._graph
         self._graph = None
         adjusted = {*self._effect_modifier_names, *self._controls}
@@ -162,6 +162,13 @@ class FiddleEstimator(Delegation, Bootstrap):
             self.fiddle._fitted.warnings.insert(0, concern)
             warn(concern)
         return self
+
+    def _fitted_to(self, arguments: dict[str, Any]) -> FIDDLE:
+        if not self._on_ray:
+            return self._unfitted().fit(**arguments)
+        from fiddle_econml.distributed._in_turn import fit_on_ray
+
+        return fit_on_ray(self._unfitted(), arguments, self._on_ray)
 
     def _mended(self, data: pd.DataFrame) -> pd.DataFrame:
         """Undo what a refuter should not have done to the data that it hands over."""

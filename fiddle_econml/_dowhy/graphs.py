@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
@@ -12,20 +11,14 @@ from dowhy import CausalModel
 from fiddle_econml._utils.checks import listing
 
 
-def running_call(method: Callable[..., Any]) -> dict[str, Any] | None:
-    """Return the arguments of the innermost running call of a method, which DoWhy does not hand on."""
+def calling_models_graph() -> Any:
+    """An estimand does not hold its graph, but the `CausalModel` that is building an estimator does."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code is method.__code__:
-            return dict(frame.f_locals)
+        if frame.f_code is CausalModel.estimate_effect.__code__:
+            return frame.f_locals["self"]._graph._graph
         frame = frame.f_back
     return None
-
-
-def calling_models_graph() -> Any:
-    """An estimand does not hold its graph, but the `CausalModel` that builds an estimator does."""
-    call = running_call(CausalModel.estimate_effect)
-    return call and call["self"]._graph._graph
 
 
 def common_causes(graph: nx.DiGraph | None, treatments: list[str], outcome: str) -> set[str]:

@@ -6,7 +6,6 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._utils.checks import nearest
 
 _SET_HERE = {"estimator", "refit", "data", "sample_weight", "groups", "propensity"}
@@ -25,20 +24,3 @@ def check_options(name: str, options: Any) -> dict[str, Any]:
     for key in sorted(set(options) - known):
         raise TypeError(f"{name} has an unknown key {key!r}.{nearest(key, known)}")
     return dict(options)
-
-
-def fit_with(estimator: FIDDLE, arguments: dict[str, Any], on_ray: dict[str, dict[str, Any]]) -> FIDDLE:
-    """Tune the estimator if that is asked for, and then fit it here or on Ray Train."""
-    if not on_ray:
-        return estimator.fit(**arguments)
-    from fiddle_econml.distributed import train, tune
-
-    if "tune" in on_ray:
-        if "Z" in arguments:
-            raise ValueError(
-                "tune searches the models of a treatment, and not of an instrument. Leave it out."
-            )
-        estimator = tune(
-            **arguments, estimator=estimator, refit="train" not in on_ray, **on_ray["tune"]
-        ).estimator
-    return train(estimator, **arguments, **on_ray["train"]) if "train" in on_ray else estimator

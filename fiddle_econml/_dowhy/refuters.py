@@ -14,11 +14,10 @@ from fiddle_econml._utils.checks import listing
 _ALIGNED = "placebos_are_aligned"
 
 
-def check_refuter(estimator: Any, call: dict[str, Any]) -> None:
-    """Prepare for a `call` of `refute_estimate`, or raise an error if it would fail inside DoWhy."""
+def check_refuter(estimator: Any, estimand: Any, refuter: Any, options: dict[str, Any]) -> None:
+    """Prepare for a call of `refute_estimate`, or raise an error if it would fail inside DoWhy."""
     data = estimator._data
-    options = call["kwargs"]
-    if call["method_name"] == "placebo_treatment_refuter":
+    if refuter == "placebo_treatment_refuter":
         if len(estimator._treatments) > 1:
             raise ValueError(
                 "DoWhy's placebo replaces one treatment, and this estimate has "
@@ -32,10 +31,9 @@ def check_refuter(estimator: Any, call: dict[str, Any]) -> None:
             )
     flipped = data[[*estimator._treatments, estimator._outcome]]
     has_booleans = any(map(pd.api.types.is_bool_dtype, flipped.dtypes))
-    if call["method_name"] == "add_unobserved_common_cause" and has_booleans:
+    if refuter == "add_unobserved_common_cause" and has_booleans:
         _let_dowhy_flip_booleans()
-    if call["method_name"] == "bootstrap_refuter" and options.get("required_variables", True) is True:
-        estimand = call["estimand"]
+    if refuter == "bootstrap_refuter" and options.get("required_variables", True) is True:
         changed = [
             *estimand.get_adjustment_set(),
             *estimand.instrumental_variables,

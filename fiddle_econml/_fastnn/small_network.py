@@ -57,59 +57,101 @@ def fit_network(working_set: WorkingSet, leverage: float = 0.0) -> NetworkFit:
     """
     design = working_set.design
     inputs = design.factor_variables + working_set.variables[:MOST_NETWORK_INPUTS]
-    weigh_arms = design.n_arms > 1 and not working_set.target.n_classes
 
-    target = working_set.target
-    trend = _linear_trend(working_set, target)
-    if weigh_arms:
-        target = _weighted_by_arm_precision(
-            working_set, in_received_arm(predictors(trend, design), design.arms)
-        )
-        trend = _linear_trend(working_set, target)
+    # Train the network on what a linear trend leaves.
+    target, trend = _weighted_trend(working_set)
     gain_of_terms = _gain_of_selected_terms(working_set, target, trend)
     ensemble = fit_ensemble(design, target, trend, inputs, working_set.settings, gain_of_terms)
     trend_fitted = in_received_arm(predictors(trend, design), design.arms)  # (rows, tasks)
-    if weigh_arms:
+    if _weighs_arms(working_set):
         target = _weighted_by_arm_precision(working_set, trend_fitted + ensemble.out_of_fold)
 
-    tasks = target.tasks()
-    network_fitted = in_received_arm(ensemble.fitted, design.arms)  # (rows, tasks)
-    network_weights = np.zeros((design.n_arms, len(tasks)))
-    held_out = np.empty_like(network_fitted)
-    glms = []
-    for k, task in enumerate(tasks):
-        in_sample = network_fitted[:, k]
+    # For each task, weigh the network against the terms, and then fit the terms beside it.
+    in_sample = in_received_arm(ensemble.fitted, design.arms)  # (rows, tasks)
+    fits = []
+    for k, task in enumerate(target.tasks()):
         out_of_fold = ensemble.out_of_fold[:, k]
-        if _follows_residuals(out_of_fold, Working.at(trend_fitted[:, k], task).score, task):
-            selections = list(working_set.selections)
-            selections[k] = _select_beside_network(working_set, selections[k], task, out_of_fold)
-            working_set = replace(working_set, selections=selections)
-            network_weights[:, k] = np.clip(selections[k].competitor_weights, 0, 1)
-        weight = design.arms @ network_weights[:, k]
-        regression, fit = _fit_terms(working_set, task, working_set.selections[k].terms, weight * in_sample)
-        glms.append(fit.glm)
-        # Each row's own influence leaves the fixed effects, then the network, and then the random effects.
-        held_out[:, k] = regression.leave_one_out(fit) + weight * (out_of_fold - in_sample)
-        held_out[:, k] += task.shift - Working.at(fit.predictor, task).self_influence(leverage)
-        del regression
+        working_set, weights = _weigh_network(working_set, k, task, trend_fitted[:, k], out_of_fold)
+        terms = working_set.selections[k].terms
+        fits.append(_fit_task(working_set, task, terms, weights, in_sample[:, k], out_of_fold, leverage))
 
+    # Put the tasks together.
+    network_weights = np.column_stack([fit.network_weights for fit in fits])  # (arms, tasks)
     columns = design.columns_of(inputs + working_set.variables)
     model = replace(
         ensemble.model,
         network_scale=network_weights * ensemble.model.network_scale,
-        base=glms,
-        links=[fit_link(held_out[:, k], task) for k, task in enumerate(tasks) if task.n_classes],
+        base=[fit.terms.glm for fit in fits],
+        links=[fit_link(fit.held_out, fit.task) for fit in fits if fit.task.n_classes],
         columns=[j for j in columns if design.projection.inverse_scale[j]],
         complete=all(selection.complete for selection in working_set.selections),
     )
-    held_out = model.respond(held_out)
+    held_out = model.respond(np.column_stack([fit.held_out for fit in fits]))
     model.held_out_loss = mean_loss(held_out, working_set.target)
     offset = 0.0 if target.offset is None else target.offset[:, None]
     network = network_weights * ensemble.fitted  # (rows, arms, tasks)
-    fitted = model.respond(predictors(glms, design) + network + offset)
-    noise = dispersion(fit.predictor, task)
-    linear_part = LinearPart(design, task, fit.glm, 1 / fit.prior_precision, network[:, :, -1], noise)
-    return NetworkFit(model, fitted, held_out, linear_part)
+    fitted = model.respond(predictors(model.base, design) + network + offset)
+    return NetworkFit(model, fitted, held_out, fits[-1].linear_part(design, network[:, :, -1]))
+
+
+@dataclass
+class _TaskFit:
+    task: Target
+    terms: PenalisedFit
+    network_weights: Array  # (arms,)
+    held_out: Array  # (rows,): each row's linear predictor, had it been left out
+
+    def linear_part(self, design: Design, network: Array) -> LinearPart:
+        noise = dispersion(self.terms.predictor, self.task)
+        return LinearPart(design, self.task, self.terms.glm, 1 / self.terms.prior_precision, network, noise)
+
+
+def _weighs_arms(working_set: WorkingSet) -> bool:
+    return working_set.design.n_arms > 1 and not working_set.target.n_classes
+
+
+def _weighted_trend(working_set: WorkingSet) -> tuple[Target, list[GLM]]:
+    """Return the target with each arm weighted by its precision about a linear trend, and that trend."""
+    design = working_set.design
+    target = working_set.target
+    trend = _linear_trend(working_set, target)
+    if not _weighs_arms(working_set):
+        return target, trend
+    target = _weighted_by_arm_precision(working_set, in_received_arm(predictors(trend, design), design.arms))
+    return target, _linear_trend(working_set, target)
+
+
+def _weigh_network(
+    working_set: WorkingSet, k: int, task: Target, trend: Array, out_of_fold: Array
+) -> tuple[WorkingSet, Array]:
+    """Return the working set with the k-th task selected again beside the network, and its (arms,) weights.
+
+    A network whose held-out predictions do not follow the trend's residuals gets no weight.
+    """
+    if not _follows_residuals(out_of_fold, Working.at(trend, task).score, task):
+        return working_set, np.zeros(working_set.design.n_arms)
+    selections = list(working_set.selections)
+    selections[k] = _select_beside_network(working_set, selections[k], task, out_of_fold)
+    weights = np.clip(selections[k].competitor_weights, 0, 1).astype(float)
+    return replace(working_set, selections=selections), weights
+
+
+def _fit_task(
+    working_set: WorkingSet,
+    task: Target,
+    terms: list[Term],
+    network_weights: Array,
+    in_sample: Array,
+    out_of_fold: Array,
+    leverage: float,
+) -> _TaskFit:
+    """Fit the terms with the weighted network as an offset. Its (rows,) predictions come in both forms."""
+    weight = working_set.design.arms @ network_weights
+    regression, fit = _fit_terms(working_set, task, terms, weight * in_sample)
+    # Each row's own influence leaves the fixed effects, then the network, and then the random effects.
+    held_out = (regression.leave_one_out(fit) + weight * (out_of_fold - in_sample)).astype(in_sample.dtype)
+    held_out += task.shift - Working.at(fit.predictor, task).self_influence(leverage)
+    return _TaskFit(task, fit, network_weights, held_out)
 
 
 def mean_loss(predicted: Array, target: Target) -> float:

@@ -21,7 +21,6 @@ from operator import add
 
 import numpy as np
 
-from fiddle_econml._aipw.directions import find_directions
 from fiddle_econml._aipw.predictions import LinearForm, NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.rows import Rows
@@ -108,55 +107,95 @@ def _adjust(
     residuals = _observed_residuals(predictions)
     form, effects_of = _stacked_forms(predictions)
     model = influence_on(form)
-    balancing = form.balancing
-    influence = form.influence
-    weights = balancing + model.weights
-    shrinkage_covariance = model.shrinkage_covariance
+
+    # How far the first correction moved each effect, and the standard error of that move.
     correction = model.correction
     model.correction_weights *= residuals[:, None]
     correction_error = np.sqrt(_sandwich(model.correction_weights, rows))
+
+    # Each outcome's whole weight w, in the directions in which the effects are judged.
+    sums = _WeightedSums(
+        form.balancing, form.balancing + model.weights, form.influence, model.shrinkage_covariance
+    )
     del form, model
+    directions = predictions.directions_of(sums.balancing)
+    if directions is not None:
+        sums = sums.rotated(directions)
 
-    directions = np.eye(len(correction))
-    if rows.dose is not None and len(correction) > 1:
-        directions = find_directions(balancing)
-        balancing, influence, weights = (values @ directions for values in (balancing, influence, weights))
-    shrinkage_variance = np.diag(directions.T @ shrinkage_covariance @ directions)
-
-    one_minus_leverage = _one_minus_leverage(weights, residuals, refitted, rows)
-    score_variance = _sandwich(influence, rows)
-    products = total(np.matmul(influence.T, influence, dtype=float))
-    # The scores' influence is d + balancing e. The whole weight, raised for the leverage, takes that one's
-    # place.
-    influence += (weights / np.sqrt(one_minus_leverage) - balancing) * residuals[:, None]
-    sampling_variance = _sandwich(influence, rows)
-    del influence, balancing
-
-    variance = np.maximum(sampling_variance + shrinkage_variance, score_variance)
-    factors = np.maximum(ratio_or_zero(variance, score_variance), 1)
-    equal_units = _satterthwaite(weights, residuals, sampling_variance + shrinkage_variance, rows)
-    dof_fractions = np.minimum(equal_units * one_minus_leverage / rows.unit_count(), 1)
-
-    to_effects = np.linalg.inv(directions).T
-    covariance = to_effects @ (correlations(products) * np.sqrt(np.outer(variance, variance))) @ to_effects.T
+    variances = _Variances.of(sums, residuals, refitted, rows)
+    covariance = variances.covariance
+    if directions is not None:
+        to_effects = np.linalg.inv(directions).T
+        covariance = to_effects @ covariance @ to_effects.T
     correlation = correlations(covariance)
-    before, after = total([rows.weight @ residuals**2, rows.weight @ (residuals * refitted)])
-    noise_factor = float(np.clip(ratio_or_zero(before, after), 1, 1 / (1 - _MOST_LEVERAGE)))
+    noise_factor = _noise_factor(residuals, refitted, rows)
 
+    # A population's least factor serves all its effects, and any that needs more gets the rest by itself.
     adjustments = {}
     for key, effects in effects_of.items():
-        common = float(factors[effects].min())
+        common = float(variances.factors[effects].min())
         adjustments[key] = VarianceAdjustment(
             stderr=np.sqrt(np.diag(covariance)[effects]),
             variance_factor=common,
-            extra_variance=factors[effects] / common - 1,
-            dof_fractions=dof_fractions[effects],
+            extra_variance=variances.factors[effects] / common - 1,
+            dof_fractions=variances.dof_fractions[effects],
             correction=correction[effects],
             correction_error=correction_error[effects],
             correlation=correlation[effects, effects],
             noise_factor=noise_factor,
         )
     return adjustments
+
+
+@dataclass
+class _WeightedSums:
+    """Some effects as weighted sums of the outcomes. The first three are (rows, effects)."""
+
+    balancing: Array  # b
+    weights: Array  # w
+    influence: Array  # of the scores: d + b e
+    shrinkage_covariance: Array
+
+    def rotated(self, directions: Array) -> _WeightedSums:
+        by_row = [values @ directions for values in (self.balancing, self.weights, self.influence)]
+        return _WeightedSums(
+            by_row[0], by_row[1], by_row[2], directions.T @ self.shrinkage_covariance @ directions
+        )
+
+
+@dataclass
+class _Variances:
+    covariance: Array  # V on its diagonal, with the scores' correlations
+    factors: Array  # V over the scores' variance
+    dof_fractions: Array
+
+    @classmethod
+    def of(cls, sums: _WeightedSums, residuals: Array, refitted: Array, rows: Rows) -> _Variances:
+        """Apply the formula at the top of this file. It uses up the `influence` of the `sums`."""
+        influence = sums.influence
+        sums.influence = np.empty(0)
+        of_scores = _sandwich(influence, rows)
+        correlation = correlations(total(np.matmul(influence.T, influence, dtype=float)))
+
+        # In the scores' influence d + b e, the whole weight, raised for the leverage, takes the place of b.
+        one_minus_leverage = _one_minus_leverage(sums.weights, residuals, refitted, rows)
+        influence += (sums.weights / np.sqrt(one_minus_leverage) - sums.balancing) * residuals[:, None]
+        whole = _sandwich(influence, rows) + np.diag(sums.shrinkage_covariance)
+        del influence
+
+        variance = np.maximum(whole, of_scores)
+        equal_units = _satterthwaite(sums.weights, residuals, whole, rows)
+        return cls(
+            covariance=correlation * np.sqrt(np.outer(variance, variance)),
+            factors=np.maximum(ratio_or_zero(variance, of_scores), 1),
+            dof_fractions=np.minimum(equal_units * one_minus_leverage / rows.unit_count(), 1),
+        )
+
+
+def _noise_factor(residuals: Array, refitted: Array, rows: Rows) -> float:
+    """Return 1 / (1 - h), for the rows' mean leverage h."""
+    before, after = total([rows.weight @ residuals**2, rows.weight @ (residuals * refitted)])
+    return float(np.clip(ratio_or_zero(before, after), 1, 1 / (1 - _MOST_LEVERAGE)))
 
 
 def mean_adjustments(repeats: list[dict[Key, VarianceAdjustment]]) -> dict[Key, VarianceAdjustment]:

@@ -150,50 +150,68 @@ def _fit_assignment(
     The correction must know each scored row's own assignment. So in a fold its scores come from one more
     refit, which reads the held-out rows' assignments too. Nothing reads their outcomes.
     """
-    settings = problem.treatment_settings
     features = outcome.features
     preselected = outcome.working_set.pooled_terms
     pooled = design.pooled()
-    n_tasks = len(target.tasks())
+    shape = len(design), design.n_arms, len(target.tasks())
+    known = np.zeros((len(design), shape[2])) if target.offset is None else target.offset
 
-    models: dict[tuple[int, int], MixedModel] = {}  # by arm and task
-    if len(outcome.component_variances):
-        for arm, is_member in enumerate(design.arms.T):
-            for k, task in enumerate(replace(target, weight=target.weight * is_member).tasks()):
-                if design.n_arms == 1 or information_rows(task) >= 2 * tuned.FEWEST_LOST_OUTCOMES:
-                    models[arm, k] = _estimate_ratio(outcome, pooled, task, preselected, settings.seed)
+    # Estimate kappa.
+    models = _ratio_models(outcome, design, target, problem.treatment_settings.seed)
 
-    known = np.zeros((len(design), n_tasks)) if target.offset is None else target.offset
+    # Select terms beside those random effects.
     first_offset = known.copy()
     for (arm, k), model in models.items():
         first_offset[:, k] += design.arms[:, arm] * model.random_part
-    working_set = select_terms(design, replace(target, offset=first_offset), settings, preselected)
+    beside_them = replace(target, offset=first_offset)
+    working_set = select_terms(design, beside_them, problem.treatment_settings, preselected)
     if not target.n_classes:
         working_set = screen_for_shapes(working_set)
 
-    coefficients = np.zeros((len(outcome.slab), design.n_arms, n_tasks))
+    # Refit the random effects beside those terms.
     terms = preselected + working_set.pooled_terms
+    coefficients = np.zeros((len(outcome.slab), *shape[1:]))
     scored = target if problem.fold is None else problem.with_held_out_rows(target)
     feature_scores = []
     for (arm, k), model in models.items():
         coefficients[:, arm, k], residuals = _refit(model, model.target, pooled, terms)
-        if scored is not target:
-            _, residuals = _refit(
-                model, replace(model.target, weight=scored.weight * design.arms[:, arm]), pooled, terms
-            )
-        ratio = _ratio_for_correction(model, is_known=target.offset is not None)
-        [scores] = total(features.rmatvec((residuals * levelling_factors(scored))[None]))
-        feature_scores.append(np.sqrt(ratio / model.noise) * scores)
+        if problem.fold is not None:
+            with_held_out = replace(model.target, weight=scored.weight * design.arms[:, arm])
+            _, residuals = _refit(model, with_held_out, pooled, terms)
+        feature_scores.append(_feature_scores(model, residuals, scored))
 
-    by_arm = features.matvec(coefficients.reshape(len(coefficients), design.n_arms * n_tasks))
-    offset = known + in_received_arm(by_arm.reshape(len(design), design.n_arms, n_tasks), design.arms)
-    effective_dof = sum(model.effective_dof for model in models.values()) / n_tasks
+    by_arm = features.matvec(coefficients.reshape(len(coefficients), shape[1] * shape[2])).reshape(shape)
+    offset = known + in_received_arm(by_arm, design.arms)
+    effective_dof = sum(model.effective_dof for model in models.values()) / shape[2]
     return AssignmentEffects(
         working_set=replace(working_set, target=replace(target, offset=offset)),
         random_effects=features.fitted(coefficients),
         leverage=effective_dof / total(np.count_nonzero(target.weight)),
         feature_scores=feature_scores,
     )
+
+
+def _ratio_models(
+    outcome: OutcomeEffects, design: Design, target: Target, seed: int
+) -> dict[tuple[int, int], MixedModel]:
+    """Return a mixed model for each arm and task, or none if the outcome has no random effects.
+
+    An arm that has lost too few outcomes gets none for being observed.
+    """
+    models = {}
+    preselected = outcome.working_set.pooled_terms
+    for arm, is_member in enumerate(design.arms.T if len(outcome.component_variances) else []):
+        for k, task in enumerate(replace(target, weight=target.weight * is_member).tasks()):
+            if design.n_arms == 1 or information_rows(task) >= 2 * tuned.FEWEST_LOST_OUTCOMES:
+                models[arm, k] = _estimate_ratio(outcome, design.pooled(), task, preselected, seed)
+    return models
+
+
+def _feature_scores(model: MixedModel, residuals: Array, assignment: Target) -> Array:
+    """Return sqrt(kappa) Z'v / tau, for the weighted `residuals` v."""
+    ratio = _ratio_for_correction(model, is_known=assignment.offset is not None)
+    [scores] = total(model.equations.features.rmatvec((residuals * levelling_factors(assignment))[None]))
+    return np.sqrt(ratio / model.noise) * scores
 
 
 def _ratio_for_correction(model: MixedModel, is_known: bool) -> float:

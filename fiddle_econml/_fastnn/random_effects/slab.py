@@ -35,6 +35,15 @@ def updated_slab(
 
     `gaussian` holds the variance components' priors. `observed` holds the squares of the scores Z'Py over the
     noise, and `expected` their means under the present priors.
+
+    Let a feature have the score u, the precision q given all the others, the Gaussian prior variance g and
+    the whole prior variance d. Unshrunk, its estimate would be u (1 + d q) / q, and without a slab that would
+    have the variance (1 + g q) / q. So
+
+        z^2  = u^2 (1 + d q)^2 / (q (1 + g q)),
+        slab = E[effect^2 | z] (1 + g q) / q,
+
+    where the expectation is the mixture's, in units of that variance.
     """
     priors = gaussian + slab
     slab = slab.copy()
@@ -43,11 +52,8 @@ def updated_slab(
         used = (sums_of_squares > _CONSTANT * sums_of_squares.max(initial=0)) & has_prior[span]
         if not used.any():
             continue
-        # Were a feature unshrunk, its estimate would be its score times (1 + prior precision) / precision.
         precision = _precisions(sums_of_squares, priors[span], expected[span], used)
-        null_factor = (
-            1 + gaussian[span] * precision
-        )  # that estimate's variance without a slab, times precision
+        null_factor = 1 + gaussian[span] * precision
         z2 = observed[span] * np.square(1 + priors[span] * precision) / precision / null_factor
 
         proposal = np.zeros(len(z2))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fiddle_econml import _tuned as tuned
-from fiddle_econml._fastnn.design import LINEAR, Term, linear_term, variables_of
+from fiddle_econml._fastnn.design import LINEAR, Design, Term, linear_term, variables_of
 from fiddle_econml._fastnn.glm import Working
 from fiddle_econml._fastnn.selection.screening import Screen, left_out_variances
 from fiddle_econml._utils.arithmetic import ratio_or_zero
@@ -47,47 +47,72 @@ def nominate(screen: Screen, chosen: list[Term], preselected: Sequence[Term], re
     in_use = [atom.variable for term in (*chosen, *preselected) for atom in term.atoms]
     factors = design.factor_variables
     active = list(dict.fromkeys(factors[:_LEADING_FACTORS] + in_use + factors))
+
+    # The parents. Only the simple ones are tried with every one of the p columns.
     slopes = [linear_term(variable) for variable in active[: _PARENTS // 2]]
     growable = [term for term in chosen if len(term.atoms) < _MOST_DEGREE]
     parents = list(dict.fromkeys(intercepts + slopes + growable))[: len(intercepts) + _PARENTS]
     probes = screen.probes(parents, residuals)
-
-    # Only the simple parents are tried with every one of the p columns.
     simple = slice(len(intercepts) + len(slopes))
-    found = screen.columns(parents[simple], probes[simple])
+    with_any_column = screen.columns(parents[simple], probes[simple])
+    if design.p > _ALL_COLUMNS_POOLED:
+        with_any_column = agreed(with_any_column)
+
+    pool = _pool(design, active, in_use, with_any_column)
+    cubed = list(dict.fromkeys(in_use + active))[:_CUBED_VARIABLES]
+    found = [
+        *with_any_column,
+        *_at_smaller_ranks(design, chosen),
+        *screen.products(parents, probes, pool),
+        *screen.thresholds(parents, probes, pool),
+        *(linear_term(j) for j in design.columns_of(active)),
+        *preselected,
+        *screen.cubes(intercepts, residuals, cubed),
+        *_variants(screen, chosen, intercepts),
+    ]
+    return agreed(found)
+
+
+def _pool(design: Design, active: list[int], in_use: list[int], with_any_column: list[Term]) -> list[int]:
+    """Return the variables that every parent is tried with.
+
+    They are the active ones and the raw columns. Of a wide table, only the columns that look promising count.
+    """
     columns: Iterable[int] = range(design.p)
     if design.p > _ALL_COLUMNS_POOLED:
-        found = agreed(found)
-        columns = design.columns_of(active[:_POOLED_COLUMNS] + variables_of(found[:_NEW_COLUMNS_POOLED]))
+        promising = variables_of(with_any_column[:_NEW_COLUMNS_POOLED])
+        columns = design.columns_of(active[:_POOLED_COLUMNS] + promising)
     pool = active[:_POOLED_VARIABLES] + [design.raw(j) for j in columns]
 
-    # If the number of factors is in doubt, so are the idiosyncratic parts. Products try each smaller number.
-    if not design.projection.rank_is_clear:
-        products = [term for term in chosen if _is_plain_product(term)]
-        ranks = range(1, min(design.projection.rank, _LEADING_FACTORS))
-        found += [design.with_rank(term, rank) for term in products[:_TERMS_TRIED_BY_RANK] for rank in ranks]
-        if at_smaller_rank := [variable for variable in in_use if variable < 0]:
-            first_at_that_rank = at_smaller_rank[0] // design.p * design.p
-            pool += [first_at_that_rank + j for j in design.columns_of(active[:_VARIABLES_TRIED_BY_RANK])]
-    pool = list(dict.fromkeys(pool))
+    # Once a term is chosen at a smaller number of factors, the other columns are tried at that number too.
+    at_smaller_rank = [variable for variable in in_use if variable < 0]
+    if at_smaller_rank and not design.projection.rank_is_clear:
+        first_at_that_rank = at_smaller_rank[0] // design.p * design.p
+        pool += [first_at_that_rank + j for j in design.columns_of(active[:_VARIABLES_TRIED_BY_RANK])]
+    return list(dict.fromkeys(pool))
 
-    found += screen.products(parents, probes, pool)
-    found += screen.thresholds(parents, probes, pool)
-    found += [linear_term(j) for j in design.columns_of(active)]
-    found += preselected
-    found += screen.cubes(intercepts, residuals, list(dict.fromkeys(in_use + active))[:_CUBED_VARIABLES])
+
+def _at_smaller_ranks(design: Design, chosen: list[Term]) -> list[Term]:
+    """If the number of factors is in doubt, so are the idiosyncratic parts. Products try each smaller one."""
+    if design.projection.rank_is_clear:
+        return []
+    products = [term for term in chosen if _is_plain_product(term)]
+    ranks = range(1, min(design.projection.rank, _LEADING_FACTORS))
+    return [design.with_rank(term, rank) for term in products[:_TERMS_TRIED_BY_RANK] for rank in ranks]
+
+
+def _variants(screen: Screen, chosen: list[Term], intercepts: list[Term]) -> list[Term]:
+    """Return the chosen terms with their knots moved, and in other arms."""
+    variants = []
     for term in chosen[:_TERMS_WITH_MOVED_KNOTS]:
-        found += screen.neighbours(term)
+        variants += screen.neighbours(term)
     for term in chosen[:_TERMS_WITH_NUDGED_STEPS]:
-        found += screen.nudged(term)
-    if design.n_arms > 1:  # a term that was found in one arm may belong in all, and the other way round
-        found += [Term(term.atoms) for term in chosen]
-        found += [
-            Term(term.atoms, intercept.arm)
-            for term in chosen[:_TERMS_TRIED_BY_ARM]
-            for intercept in intercepts
-        ]
-    return agreed(found)
+        variants += screen.nudged(term)
+    if len(intercepts) > 1:  # a term that was found in one arm may belong in all, and the other way round
+        variants += [Term(term.atoms) for term in chosen]
+        for term in chosen[:_TERMS_TRIED_BY_ARM]:
+            variants += [Term(term.atoms, intercept.arm) for intercept in intercepts]
+    return variants
 
 
 def _is_plain_product(term: Term) -> bool:
