@@ -223,5 +223,9 @@ FIRST_MODIFIER_PRICE = 4.0
 """The squared z-score from which the slope varies with the expected dose."""
 LOG_LINK_Z = 1.5
 """The z-score from which the logarithm fits an outcome better than the identity does."""
+LOG_LINK_SPREAD = 0.5
+"""With arms it is tried only if the outcome's standard deviation is above this fraction of its mean,"""
+LOG_LINK_SKEWNESS = 1.0
+"""and its skewness is above this. Otherwise the two links differ little, and this saves time."""
 MISFIT_PRICE = 1.5
 """A term that the final curve lacks raises a warning if it passes its price this many times."""

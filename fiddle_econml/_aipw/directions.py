@@ -25,6 +25,11 @@ class Directions:
     extra_variance: Array  # (directions,): the fraction by which each needs more than the common variance
     dof_fractions: Array  # (directions,)
 
+    @property
+    def widening(self) -> Array:
+        """The (effects, effects) matrix that gives any errors of the effects their extra variances."""
+        return np.linalg.inv(self.matrix).T * np.sqrt(1 + self.extra_variance) @ self.matrix.T
+
     def adjusted(self, covariance: Array) -> tuple[Array, Array]:
         """Return the effects' covariance with the extra variances, and their (effects, directions) errors."""
         widening = np.sqrt(1 + self.extra_variance)

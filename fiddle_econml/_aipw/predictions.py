@@ -13,6 +13,7 @@ import pandas as pd
 
 from fiddle_econml._aipw.balance import Balance
 from fiddle_econml._aipw.comparison import Comparison
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.rows import Rows
@@ -50,6 +51,17 @@ class Adjustment(NamedTuple):
     variance_factor: float  # with the allowance for bias
     dof_fraction: float | None
     extra_variance: Array | None  # see `Scores.covariance`
+
+    def towards(self, other: Adjustment, fraction: float) -> Adjustment:
+        """Return the adjustment that lies this `fraction` of the way to the `other`."""
+
+        def between(mine: Any, theirs: Any, absent: float) -> Any:
+            if mine is None and theirs is None:
+                return None
+            mine, theirs = (absent if each is None else each for each in (mine, theirs))
+            return mine + fraction * (theirs - mine)
+
+        return Adjustment(*map(between, self, other, (1.0, 1.0, 0.0)))
 
 
 class Places(NamedTuple):
@@ -161,6 +173,15 @@ class NuisancePredictions:
         """Return a study in which the `comparison` is one between two columns of the scores."""
         return self, comparison
 
+    def equations(self) -> Equations | None:
+        """Return the equations for effects that vary, or None if a ratio of its scores serves."""
+        return None
+
+    def effect_losses(self, effects: Array) -> Array:
+        """Return each row's squared error, for the effects that a final model predicts."""
+        scores = self.scores()
+        return scores.denominator * np.square(scores.by_row - effects).mean(axis=1)
+
     # What they share
 
     def scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
@@ -174,9 +195,12 @@ class NuisancePredictions:
         return self._scores(rows, key, adjustment)
 
     def adjustment(self, key: Key = "ate", mask: Array | None = None) -> Adjustment:
-        squared_bias = (self.squared_biases or {}).get(key, 0.0)
-        if squared_bias and mask is not None:  # a subgroup has the same bias, beside a larger variance
-            squared_bias *= weighted_mean(mask, self.rows.weight)
+        """Return that of a population, or of its subgroup `mask`."""
+        return self._adjustment(key, 1.0 if mask is None else float(weighted_mean(mask, self.rows.weight)))
+
+    def _adjustment(self, key: Key, share: float) -> Adjustment:
+        """A `share` of the population has the same bias, beside a larger variance."""
+        squared_bias = (self.squared_biases or {}).get(key, 0.0) * share
         return Adjustment(
             (self.variance_factors or {}).get(key, self.rows.variance_factor) * (1 + squared_bias),
             (self.dof_fractions or {}).get(key, self.rows.dof_fraction),
@@ -186,6 +210,11 @@ class NuisancePredictions:
     def with_dof_fractions(self, by_population: dict[Key, Array]) -> Self:
         """Take step 8's fraction for each effect. A population keeps its least."""
         return replace(self, dof_fractions={key: float(each.min()) for key, each in by_population.items()})
+
+    @property
+    def complete_rows(self) -> Rows:
+        """The rows, with each outcome weighted to stand for those like it that are missing."""
+        return self.rows if self.response is None else self.rows.only(self.response)
 
     @property
     def n_arms(self) -> int:

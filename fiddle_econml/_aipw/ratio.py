@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.inference import interval, pvalue, z_score
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Means, ratio_of_means
@@ -50,6 +51,19 @@ def ratio(joint: Means) -> Means:
         raise ValueError("The instrument does not move the treatment at all in these rows. Use another.")
     gradients = np.array([[0, 0], [1 / b, -a / b**2]])
     return Means(np.array([0, a / b]), gradients @ joint.covariance @ gradients.T, joint.dof, joint.n_rows)
+
+
+def instrument_equations(
+    reduced_form: NuisancePredictions, first_stage: NuisancePredictions, joint: Means
+) -> Equations:
+    """Return the equations for an effect that varies. A constant one gets the variance of a / b."""
+    outcome = reduced_form.scores()
+    uptake = first_stage.scores().effects
+    rows = replace(outcome.rows, variance_factor=1.0)
+    _, influence = ratio_of_means(outcome.effects, uptake[:, 0], rows)
+    [[plain]], _ = sandwich(influence, rows)
+    rows = replace(rows, variance_factor=max(float(ratio_or_zero(ratio(joint).covariance[1, 1], plain)), 1.0))
+    return Equations(rows, outcome.effects, np.ones_like(uptake), uptake, may_be_weak=True)
 
 
 def strength(joint: Means) -> float:

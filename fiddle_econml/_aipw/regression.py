@@ -1,4 +1,4 @@
-"""A small generalised linear model with a canonical link, for the second stage of a curve."""
+"""A small generalised linear model with a canonical link, for second stages and pilots."""
 
 from __future__ import annotations
 
@@ -50,8 +50,11 @@ class Regression:
     inverse_information: Array
 
     @classmethod
-    def fit(cls, columns: Array, rows: Rows, link: str) -> Regression:
-        """Fit the (rows, columns) `columns`, which may be collinear, by Newton's method."""
+    def fit(cls, columns: Array, rows: Rows, link: str, offset: Array | float = 0.0) -> Regression:
+        """Fit the (rows, columns) `columns`, which may be collinear, by Newton's method.
+
+        An `offset` is a known part of the fitted rows' linear predictor.
+        """
         weight = rows.weight
         center, whitening = _whitening(columns, weight)
         design = np.column_stack([np.ones(len(columns)), (columns - center) @ whitening])
@@ -60,8 +63,10 @@ class Regression:
         penalty = np.diag(np.append(0, np.full(whitening.shape[1], precision)))
 
         coefficients = np.append(apply_link(link, mean_outcome), np.zeros(whitening.shape[1]))
+        if np.ndim(offset):
+            coefficients[0] = 0
         for _ in range(_MOST_NEWTON_STEPS):
-            fitted, slopes = inverse_link(link, design @ coefficients)
+            fitted, slopes = inverse_link(link, offset + design @ coefficients)
             information, score = totals(
                 design.T * (weight * slopes) @ design, weight * (rows.y - fitted) @ design
             )
@@ -73,7 +78,7 @@ class Regression:
             coefficients = coefficients + step / max(length / _LARGEST_STEP, 1)
             if agreed(length < _CONVERGED):
                 break
-        fitted, slopes = inverse_link(link, design @ coefficients)
+        fitted, slopes = inverse_link(link, offset + design @ coefficients)
         inverse_information = np.linalg.inv(information + penalty)
         return cls(rows, center, whitening, design, coefficients, fitted, slopes, inverse_information)
 

@@ -79,7 +79,8 @@ class Scores:
     def means(self) -> Means:
         """Return each arm's mean outcome, or for a dose zero and its effects."""
         values, influence = ratio_of_means(self.values, self.denominator, self.rows)
-        covariance, dof = self.covariance(influence[:, :, None], n_parameters=self.balancing[0].size)
+        covariance, dof = sandwich(influence, self.rows, n_parameters=self.balancing[0].size)
+        covariance = self._with_extra_variances(self._with_known_level(covariance)[:, None, :, None])
         n_rows = total(np.count_nonzero(self.rows.weight * self.denominator))
         means = Means(values, covariance[:, 0, :, 0], dof, int(n_rows))
         if self.directions is not None:
@@ -104,13 +105,29 @@ class Scores:
         """
         n_rows, n_arms, n_statistics = influence.shape
         covariance, dof = sandwich(influence.reshape(n_rows, -1), self.rows, n_parameters)
-        covariance = covariance.reshape(n_arms, n_statistics, n_arms, n_statistics)
+        return self._with_extra_variances(covariance.reshape(n_arms, n_statistics, n_arms, n_statistics)), dof
+
+    def _with_known_level(self, covariance: Array) -> Array:
+        """Take step 8's factor off the part of the arms' means that no model's fit can hide.
+
+        With the arms' shares p of the population, p'means is about its plain mean outcome. The factor is for
+        the contrasts, so it stays only on each arm's departure from that level.
+        """
+        rows = self.rows
+        if rows.variance_factor <= 1:
+            return covariance
+        sizes = total(np.bincount(rows.t, rows.weight * self.denominator, len(covariance)))
+        departures = np.eye(len(sizes)) - sizes / sizes.sum()
+        kept = 1 / rows.variance_factor
+        return kept * covariance + (1 - kept) * departures @ covariance @ departures.T
+
+    def _with_extra_variances(self, covariance: Array) -> Array:
         if self.extra_variance is not None:
             for arm, extra in enumerate(self.extra_variance, 1):
                 with_control = covariance[arm, :, 0] + covariance[0, :, arm]
                 of_effect = covariance[arm, :, arm] - with_control + covariance[0, :, 0]
                 covariance[arm, :, arm] += extra * of_effect
-        return covariance, dof
+        return covariance
 
 
 def ratio_of_means(numerators: Array, denominator: Array, rows: Rows) -> tuple[Array, Array]:

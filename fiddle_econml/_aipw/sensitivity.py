@@ -28,6 +28,7 @@ class Sensitivity:
     dof: float
     sigma_squared: float
     nu_squared: float
+    influence: Array  # (rows, 2): on sigma^2 and on nu^2
 
     @classmethod
     def estimate(cls, predictions: NuisancePredictions, key: Key, comparison: Comparison) -> Sensitivity:
@@ -36,7 +37,9 @@ class Sensitivity:
         arm_means, mean_influence = ratio_of_means(scores.values, scores.denominator, scores.rows)
         t0, t1 = comparison.pair
         effect = float(arm_means[t1] - arm_means[t0])
-        sigma_squared, nu_squared, scale_influence = _scale(predictions, scores, comparison.pair, effect)
+        sigma_squared, nu_squared, on_both = _scale(predictions, scores, comparison.pair, effect)
+        by_product = on_both @ [nu_squared, sigma_squared]
+        scale_influence = ratio_or_zero(by_product, 2 * float(np.sqrt(sigma_squared * nu_squared)))
 
         # Each arm has two statistics: its mean, and the scale, which is the same in all.
         influence = np.stack(np.broadcast_arrays(mean_influence, scale_influence[:, None]), axis=2)
@@ -48,7 +51,8 @@ class Sensitivity:
         covariance = np.einsum("iak,akbl,jbl->ij", gradients, by_arm, gradients)
         nu_squared *= comparison.step**2
         scale = float(np.sqrt(sigma_squared * nu_squared))
-        return cls(comparison.step * effect, scale, covariance, dof, sigma_squared, nu_squared)
+        on_both = on_both * [1, comparison.step**2]
+        return cls(comparison.step * effect, scale, covariance, dof, sigma_squared, nu_squared, on_both)
 
     def bounds(self, c_y: float, c_t: float, rho: float, alpha: float, kind: str) -> tuple[float, float]:
         check_number("c_y", c_y, 0, 1, closed=True)
@@ -81,7 +85,7 @@ class Sensitivity:
 def _scale(
     predictions: NuisancePredictions, scores: Scores, pair: tuple[int, int], effect: float
 ) -> tuple[float, float, Array]:
-    """Return sigma^2, nu^2, and each row's influence on sigma nu.
+    """Return sigma^2, nu^2, and each row's influence on both.
 
     The Riesz representer a gives each residual's weight in the effect, and nu^2 = E[a^2]. It is estimated in
     the debiased form 2 m(a) - a^2, where m(a) is the effect that the function a would have as an outcome
@@ -99,12 +103,7 @@ def _scale(
 
     both = np.column_stack([squares, second_moments])
     (sigma_squared, nu_squared), influence = ratio_of_means(both, np.ones(len(both)), rows)
-    scale = float(np.sqrt(sigma_squared * nu_squared))
-    return (
-        float(sigma_squared),
-        float(nu_squared),
-        ratio_or_zero(influence @ [nu_squared, sigma_squared], 2 * scale),
-    )
+    return float(sigma_squared), float(nu_squared), influence
 
 
 def e_values(ratio: Effect) -> tuple[float, float]:

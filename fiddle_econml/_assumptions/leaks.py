@@ -17,7 +17,6 @@ from fiddle_econml._utils.matrix import as_dense, column_moments, column_sums
 from fiddle_econml._utils.shards import Array, row_count, weighted_mean, workers
 
 _WORTH_A_LOOK = 2.5  # times what a leak leaves, left by the nuisance model, which may be a poor one
-_NOISELESS = 1e-3  # left by all the covariates together
 _SAMPLE_ROWS = 4000
 _CANDIDATES = 20
 _PAIRED = 8
@@ -34,9 +33,10 @@ def leak_concerns(
     predictions: NuisancePredictions,
     plain: NuisancePredictions,
     folds: list[Nuisances],
+    losses: dict[str, tuple[str, float, float]],
     seed: int,
 ) -> list[str]:
-    """`plain` has the predictions of models without covariates."""
+    """`plain` has the predictions of models without covariates, and `losses` are as a `Result` keeps them."""
     rows = inputs.rows
     schema = inputs.schema
     notes = []
@@ -54,18 +54,24 @@ def leak_concerns(
             continue
         networks = [network for models in folds for network in models.networks(role)]
         selected = list(dict.fromkeys(j for network in networks for j in network.columns))
-        names = _culprits(
+        names, are_enough = _culprits(
             inputs, weight, target - constant, selected, arms if role == "outcome" else None, limit, seed
         )
         subject = f"outcome {schema.outcome!r}" if role == "outcome" else f"treatment {schema.treatment!r}"
-        if names:
+        _, held_out, without_covariates = losses.get(role, ("", 1.0, 1.0))
+        if are_enough:
             verb = "determines" if len(names) == 1 else "determine"
             notes.append(
                 f"{' and '.join(map(repr, names))} all but {verb} the {subject}. {_ADVICE[role]} "
                 "Leave it out unless it was known before treatment."
             )
-        elif role == "outcome" and left < _NOISELESS * whole and networks:
-            notes.append(f"The covariates determine the {subject} almost exactly. {_ADVICE[role]}")
+        elif (
+            role == "outcome" and networks and held_out < outcome_of(schema).left_by_all * without_covariates
+        ):
+            notes.append(
+                f"The covariates determine the {subject} almost exactly. {_ADVICE[role]} Look first at "
+                f"{' and '.join(map(repr, names))}."
+            )
     return notes
 
 
@@ -77,8 +83,8 @@ def _culprits(
     arms: Array | None,
     limit: float,
     seed: int,
-) -> list[str]:
-    """Name one or two of the caller's columns that leave under `limit` of the centred `target`.
+) -> tuple[list[str], bool]:
+    """Name the one or two columns that leave least of the centred `target`; say if that is under `limit`.
 
     A raw column is named with its strongest part, such as a word.
     """
@@ -114,11 +120,11 @@ def _culprits(
     alone = {name: left((name,)) for name in parts}
     ranked = sorted(alone, key=alone.__getitem__)
     if alone[ranked[0]] < limit:
-        return [strongest_part(ranked[0])]
+        return [strongest_part(ranked[0])], True
     shortlist = dict.fromkeys([*ranked[:_PAIRED], *sources[_CANDIDATES:][:_PAIRED], *sources[: _PAIRED // 2]])
-    together = {pair: left(pair) for pair in combinations(shortlist, 2)}
-    best = min(together, key=together.__getitem__, default=None)
-    return [strongest_part(name) for name in best] if best and together[best] < limit else []
+    together: dict[tuple[str, ...], float] = {pair: left(pair) for pair in combinations(shortlist, 2)}
+    best = min(together, key=together.__getitem__, default=(ranked[0],))
+    return [strongest_part(name) for name in best], together.get(best, 1.0) < limit
 
 
 def _unexplained(features: Array, y: Array, seed: int) -> float:

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._aipw.variance import count_clusters
-from fiddle_econml._cate.linear import Fingerprint, LinearEffects, least_squares, linear_predictions
+from fiddle_econml._cate.linear import (
+    Fingerprint,
+    LinearEffects,
+    independent_basis,
+    least_squares,
+    linear_predictions,
+)
 from fiddle_econml._cate.networks import (
     FlexibleEffects,
     SelectedEffects,
@@ -20,6 +29,7 @@ from fiddle_econml._cate.networks import (
     second_opinions,
 )
 from fiddle_econml._cate.supplied import Featurizer, RegressorEffects
+from fiddle_econml._cate.systems import least_strength, solve_system
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
@@ -33,9 +43,11 @@ from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, 
 
 Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
 
-REDUNDANT_FEATURES = "Among the effect's features"  # so begins the final model's only warning
+FINAL_MODEL_WARNING = "Among the effect's features"  # so begins each of the final model's warnings
 
 _MAX_COEFFICIENTS = 600
+_LEAST_STRENGTH = 0.2  # of the mean; so that rows which an instrument hardly moves do not get wild labels
+_WEAK = 10  # Staiger and Stock's mark for an F statistic
 # with fewer, the first block could teach nothing
 _BLOCKS = 5
 _FEWEST_ROWS = 100
@@ -56,10 +68,11 @@ def fit_effects(
     parameters: Parameters,
     inputs: Inputs,
     predictions: NuisancePredictions,
+    equations: Equations | None,
     models: list[Nuisances],
     seed: int,
 ) -> tuple[Effects | None, Featurizer | None]:
-    """Fit the final model.
+    """Fit the final model, to the `equations` if there are any, and otherwise to the scores.
 
     It also fills in `block`, `held_out` and `effects` of the `predictions`, and may add to the notes.
     """
@@ -73,7 +86,7 @@ def fit_effects(
     if parameters.featurizer is not None:
         featurizer, X = Featurizer.fit(seeded(parameters.featurizer, seed), X, names)
         names = featurizer.outputs
-    fitter = _Fitter(X, inputs, predictions, seed)
+    fitter = _Fitter(X, inputs, predictions, equations, seed)
     effects: Effects
     if not isinstance(choice, str):
         effects, learner = fitter.supplied(seeded(choice, seed, parameters.device), names)
@@ -91,13 +104,14 @@ def fit_effects(
             dropped := [name for name in effects.redundant_in(names) if name not in first_levels]
         ):
             inputs.notes.append(
-                f"{REDUNDANT_FEATURES}, {listing(dropped)} cannot be told from a constant "
+                f"{FINAL_MODEL_WARNING}, {listing(dropped)} cannot be told from a constant "
                 "or from earlier ones, and so got no coefficient. Predictions are unaffected."
             )
+    inputs.notes += fitter.concerns()
     predictions.effects = effects.predict(X).astype(np.float32)
     predictions.block = _blocks(predictions.rows, seed)
     if predictions.block is not None:
-        predictions.held_out = np.zeros((len(X), max(len(inputs.schema.arms) - 1, 1)))
+        predictions.held_out = np.zeros(predictions.effects.shape)
         for turn in range(1, _BLOCKS):
             predictions.held_out[predictions.block == turn] = learner(predictions.block < turn)[
                 predictions.block == turn
@@ -111,9 +125,17 @@ class _Fitter:
     Where they can, the learners read the overlap scores, which are the least noisy.
     """
 
-    def __init__(self, X: Array, inputs: Inputs, predictions: NuisancePredictions, seed: int) -> None:
+    def __init__(
+        self,
+        X: Array,
+        inputs: Inputs,
+        predictions: NuisancePredictions,
+        equations: Equations | None,
+        seed: int,
+    ) -> None:
         self._X = X
         self._predictions = predictions
+        self._equations = equations
         self._fingerprint = Fingerprint.of(X)
         # The scores are too noisy to show many small effects, so these models have no random effects.
         self._settings = FASTNNRegressor(background=False, random_state=seed, device="cpu")._settings(
@@ -124,15 +146,11 @@ class _Fitter:
     def default(self, order: Array) -> tuple[Effects, _Learner]:
         """Of collinear columns, the last in `order` is dropped: for a category, its first level."""
         X = self._X
-        scores = self._predictions.scores()
-        rows = self._predictions.rows
-        units = int(total(np.count_nonzero(rows.weight)))
-        noun = "rows"
-        if rows.clusters is not None:
-            units = count_clusters(rows.weight, rows.clusters)
-            noun = "groups"
-        limit = int(min(2 * np.sqrt(units), units / 5, _MAX_COEFFICIENTS / scores.effects.shape[1])) - 1
+        scores = self._scores()
+        limit, units, noun = self._support
         if X.shape[1] <= limit:
+            if self._equations is not None:
+                return solve_system(X, self._equations, self._fingerprint, order), self._linear
             return least_squares(X, scores, self._fingerprint, order), self._linear
         refusal = (
             f"No interval can be justified for effects that depend on X: it has {X.shape[1]} columns, and "
@@ -147,8 +165,8 @@ class _Fitter:
         """If X `is_all` the covariates, weights by overlap change nothing but the noise."""
         predictions = self._predictions
         outcomes = []
-        scores = predictions.scores("overlap" if is_all else "ate")
-        has_contrasts = predictions.n_arms > 1  # between the outcome model's arms
+        scores = self._scores("overlap" if is_all else "ate")
+        has_contrasts = predictions.n_arms > 1 and self._equations is None  # between the outcome model's arms
         start = np.zeros(scores.effects.shape)
         if has_contrasts:
             fits, designs = second_opinions(inputs, predictions.rows, self._settings.seed)
@@ -163,8 +181,8 @@ class _Fitter:
         parts, fitted = fit_flexible(
             self._designs, start, is_all or not has_contrasts, scores, self._settings
         )
-        scores = predictions.scores()
-        weight = predictions.rows.weight
+        scores = self._scores()
+        weight = scores.rows.weight
         gap, size = totals(
             weight @ (scores.effects - scores.denominator[:, None] * fitted), weight @ scores.denominator
         )
@@ -172,9 +190,7 @@ class _Fitter:
 
     def supplied(self, model: Any, names: list[str]) -> tuple[Effects, _Learner]:
         def fit(mask: Array | None) -> RegressorEffects:
-            return RegressorEffects.fit(
-                model, self._X, names, self._predictions.scores(mask=mask), self._fingerprint
-            )
+            return RegressorEffects.fit(model, self._X, names, self._scores(mask=mask), self._fingerprint)
 
         def learner(mask: Array) -> Array:
             try:
@@ -184,13 +200,60 @@ class _Fitter:
 
         return fit(None), learner
 
+    def concerns(self) -> list[str]:
+        """Warn if an instrument is too weak for some kind of row."""
+        equations = self._equations
+        if equations is None or not equations.may_be_weak or self._X.shape[1] > self._support[0]:
+            return []
+        basis, _ = independent_basis(self._X, equations.rows, self._fingerprint, np.arange(self._X.shape[1]))
+        if (least := least_strength(basis, equations)) >= _WEAK:
+            return []
+        return [
+            f"{FINAL_MODEL_WARNING} are some at which the instrument is weak, with F = {least:.2g}. So "
+            "effect(X), its coefficients and their intervals are unreliable. Use fewer columns as X, or "
+            "subgroup_effects, whose intervals hold however weak it is."
+        ]
+
+    def _scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
+        if self._equations is None:
+            return self._predictions.scores(key, mask)
+        start, strength = self._first_guess
+        # Held-out predictions may owe nothing to other rows, so they start from a constant.
+        return self._equations.scores(start if mask is None else self._equations.constant, strength, mask)
+
+    @cached_property
+    def _first_guess(self) -> tuple[Array, Array]:
+        """The effects, and each row's expected strength, as linear functions of X. See `Equations.scores`."""
+        equations = self._equations
+        assert equations is not None
+        X = self._X
+        ones = np.ones(len(X))
+        of_strength = Scores(
+            equations.rows, np.column_stack([0 * ones, equations.strength]), ones, ones, ones
+        )
+        strength = np.maximum(linear_predictions(X, of_strength, self._fingerprint)[:, 0], _LEAST_STRENGTH)
+        from_constant = equations.scores(equations.constant, strength)
+        return linear_predictions(X, from_constant, self._fingerprint), strength
+
+    @cached_property
+    def _support(self) -> tuple[int, int, str]:
+        """The most columns that least squares can take, and the number and the name of the units."""
+        rows = self._predictions.rows
+        n_effects = self._scores().effects.shape[1]
+        units = int(total(np.count_nonzero(rows.weight)))
+        noun = "rows"
+        if rows.clusters is not None:
+            units = count_clusters(rows.weight, rows.clusters)
+            noun = "groups"
+        n_together = 1 if self._equations is None else n_effects
+        limit = int(min(2 * np.sqrt(units), units / (5 * n_together), _MAX_COEFFICIENTS / n_effects)) - 1
+        return limit, units, noun
+
     def _linear(self, mask: Array) -> Array:
-        return linear_predictions(self._X, self._predictions.scores("overlap", mask), self._fingerprint)
+        return linear_predictions(self._X, self._scores("overlap", mask), self._fingerprint)
 
     def _selected(self, mask: Array) -> Array:
-        return regress(
-            self._designs, self._predictions.scores("overlap", mask), replace(self._settings, max_epochs=0)
-        )[1]
+        return regress(self._designs, self._scores("overlap", mask), replace(self._settings, max_epochs=0))[1]
 
 
 def _blocks(rows: Rows, seed: int) -> Array | None:

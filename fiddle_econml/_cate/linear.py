@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fiddle_econml._aipw.scores import Scores
+from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import column_moments, independent_columns
 from fiddle_econml._utils.shards import Array, row_count, total, totals, weighted_mean
@@ -77,11 +78,9 @@ def least_squares(X: Array, scores: Scores, fingerprint: Fingerprint, order: Arr
 
     A column that is collinear with those before it in `order` is dropped.
     """
-    basis = _basis(X, fingerprint)
     rows = scores.rows
+    basis, redundant = independent_basis(X, rows, fingerprint, order)
     denominator = scores.denominator[:, None]
-    redundant = np.setdiff1d(order, order[independent_columns(X[rows.weight > 0][:, order])])
-    basis[:, 1 + redundant] = 0
     moment, right = _normal_equations(basis, scores)
     bread = np.linalg.pinv(moment, rcond=1e-11, hermitian=True)
     bread[1 + redundant] = bread[:, 1 + redundant] = 0
@@ -94,6 +93,14 @@ def least_squares(X: Array, scores: Scores, fingerprint: Fingerprint, order: Arr
     covariance = covariance[1:, :, 1:]
     per_row = bread * weighted_mean(scores.denominator, rows.weight)  # so that it measures leverage in rows
     return LinearEffects(fingerprint, coefficients, covariance, per_row, dof, redundant)
+
+
+def independent_basis(X: Array, rows: Rows, fingerprint: Fingerprint, order: Array) -> tuple[Array, Array]:
+    """Return one and the standardised columns, with zeros for the redundant ones; and their positions."""
+    basis = _basis(X, fingerprint)
+    redundant = np.setdiff1d(order, order[independent_columns(X[rows.weight > 0][:, order])])
+    basis[:, 1 + redundant] = 0
+    return basis, redundant
 
 
 def linear_predictions(X: Array, scores: Scores, fingerprint: Fingerprint) -> Array:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from fiddle_econml._result.result import Result
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
-_NEED_ARMS: dict[str, str | None] = {"target": "ate", "scale": "difference", "missing_outcome": "error"}
+_NEED_ARMS: dict[str, str | None] = {"target": "ate", "scale": "difference"}
 _NEED_ARMS |= dict.fromkeys(("control", "treated", "propensity"))
 _AS_OPTIONS = {
     "set discrete_treatment=False": "give --dose",

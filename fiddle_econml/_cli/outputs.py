@@ -50,12 +50,14 @@ def record(findings: Findings, study: Study) -> dict[str, Any]:
 
 def effects_by_row(result: Result, study: Study) -> str:
     """One line for each row of the file, to be joined to it. Rows that were left out are empty."""
-    schema = result.schema
-    names = (
-        ["effect"] if len(schema.arms) <= 2 else [f"effect of {arm}" for arm in result.treatment.labels[1:]]
-    )
+    comparisons = result.treatment.comparisons()
+    effects = effects_at(result, study.arguments["X"])
+    weights = np.column_stack([comparison.weights(effects.shape[1]) for comparison in comparisons])
+    names = ["effect"]
+    if len(comparisons) > 1:
+        names = [f"effect of {result.treatment.short_name(comparison)}" for comparison in comparisons]
     values = np.full((len(study.kept), len(names)), np.nan)
-    values[study.kept.to_numpy()] = effects_at(result, study.arguments["X"])
+    values[study.kept.to_numpy()] = effects @ weights
     return pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1, name="row"), names).to_csv(
         float_format="%.6g"
     )

@@ -16,6 +16,7 @@ from scipy.sparse import issparse
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.guess import choose_readers
 from fiddle_econml._data.kinds.guess_text import Place
+from fiddle_econml._data.kinds.nesting import levels_of_one_cluster
 from fiddle_econml._data.kinds.profile import FEW_LEVELS, MAX_LEVELS
 from fiddle_econml._data.kinds.reader import OTHER_VALUE, Reader, label_of, with_records_as_text
 from fiddle_econml._data.table import (
@@ -59,6 +60,7 @@ class Encoder:
     every_level: bool = False  # keep rare levels too, in a sparse table if they are many
     readers: dict[int, Reader] | None = None  # by input; None in fits of format version 3 or earlier
     indexed: list[int] | None = None  # the large categories of a long table, which the models read as indices
+    nested: dict[int, int] | None = None  # input -> its levels that were left out for only naming a cluster
 
     @classmethod
     def fit(
@@ -68,10 +70,12 @@ class Encoder:
         every_level: bool = False,
         column_kinds: Mapping[str, str] | None = None,
         are_modifiers: bool = False,
+        clusters: Array | None = None,
     ) -> tuple[Encoder, Array]:
         """Learn the encoding, and return it with the table's plain outputs.
 
         The outputs of effect modifiers are dense, so with `every_level` their rare levels go into a block.
+        `clusters` are given if each is treated as a whole.
         """
         inputs = column_names(table, role)
         readers, notes = choose_readers(table, inputs, column_kinds or {}, Place(are_modifiers, every_level))
@@ -83,6 +87,9 @@ class Encoder:
         n = row_count(table)
         for j, counts in _count_levels(table).items():
             encoder._choose_levels(j, counts)
+            if clusters is not None:
+                nested = levels_of_one_cluster(*_labels(table.iloc[:, j]), clusters)
+                encoder._leave_out(j, nested, counts, are_modifiers)
         encoder.indexed = [j for j in encoder.levels if encoder._is_worth_an_index(j, n)]
         widths = [len(encoder.levels[j]) if j in encoder.levels else 1 for j in range(len(inputs))]
         encoder.sources = np.repeat(np.arange(len(inputs)), widths)
@@ -163,6 +170,8 @@ class Encoder:
         """The fraction of a category's rows that its plain outputs tell apart; zero for any other input."""
         if j not in self.levels:
             return 0.0
+        if j in (self.nested or {}):
+            return 1.0
         if len(self.others[j]) <= 1 and OTHER_VALUE not in self.others[j]:  # the reference level
             return 1.0
         return float(self.means[self.sources[: len(self.means)] == j].sum())
@@ -174,6 +183,8 @@ class Encoder:
         for j in sorted({*self.levels, *(self.readers or {})}):
             reader = (self.readers or {}).get(j)
             line = "" if reader is None else reader.describe()
+            if n_nested := (self.nested or {}).get(j):
+                line = f"a category. Its {n_nested:,} levels that only name one of the groups were left out"
             if not line and j in self.levels:
                 n_levels = len(self.levels[j]) + len(self.others[j])
                 line = f"a category of {n_levels:,} levels" if n_levels > 1 else "a category with one level"
@@ -248,6 +259,20 @@ class Encoder:
             kept = _frequent_levels(kept, counts)
         self.levels[j] = kept or [""]
         self.others[j] = sorted(set(counts) - set(kept))
+
+    def _leave_out(self, j: int, nested: set[str], counts: Counter[str], is_modifier: bool) -> None:
+        """Take the outputs from the `nested` levels, if most of the rows have one."""
+        if 2 * sum(counts[level] for level in nested) < counts.total():
+            return
+        if is_modifier:
+            self.notes.append(
+                f"The levels of {self.inputs[j]!r} name groups that were each treated as a whole, so no "
+                "effect can be seen within one, and the interval may be far too wide. Leave it out of X."
+            )
+            return
+        self.nested = (self.nested or {}) | {j: len(nested)}
+        self.levels[j] = [level for level in self.levels[j] if level not in nested] or [""]
+        self.others[j] = sorted(set(counts) - set(self.levels[j]))
 
     def _expand(self, table: Table) -> tuple[Covariates, list[tuple[int, Array]]]:
         """Return the outputs, NaN where missing, and the rows of each input with a new category."""

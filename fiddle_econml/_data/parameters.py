@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -37,4 +37,7 @@ class Parameters:
 
     @classmethod
     def of(cls, estimator: object) -> Parameters:
+        """A generator of splits can be read only once, so the estimator keeps them as a list from then on."""
+        if isinstance(getattr(estimator, "cv", None), Iterator):
+            vars(estimator)["cv"] = list(vars(estimator)["cv"])
         return cls(**{field.name: getattr(estimator, field.name) for field in fields(cls)})

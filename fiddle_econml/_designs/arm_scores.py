@@ -25,6 +25,7 @@ from fiddle_econml._utils.matrix import Covariates, column_range
 from fiddle_econml._utils.shards import Array, weighted_mean
 
 _TINY = 1e-12
+_MOST_OUTSIDE = 0.95  # of the rows; with more, the trimmed ones are too few to go by
 
 
 @stored
@@ -39,6 +40,22 @@ class ArmPredictions(NuisancePredictions):
     @property
     def is_trimmed_in(self) -> Array:
         return self.raw.min(axis=1) >= trimming_bound(self.n_arms)
+
+    def adjustment(self, key: Key = "ate", mask: Array | None = None) -> Adjustment:
+        """Everyone's adjustment exceeds the trimmed rows' for the sake of the other rows.
+
+        So a subgroup takes that excess only as far as it has its share of those.
+        """
+        of_everyone = super().adjustment(key, mask)
+        if key != "ate" or mask is None or "trimmed" not in (self.variance_factors or {}):
+            return of_everyone
+        is_outside = ~self.is_trimmed_in
+        kinds = np.column_stack([mask, is_outside, mask & is_outside])
+        share, outside, in_both = weighted_mean(kinds, self.rows.weight)
+        if in_both >= share * outside or outside > _MOST_OUTSIDE:
+            return of_everyone
+        of_trimmed = self._adjustment("trimmed", min(share / (1 - outside), 1.0))
+        return of_trimmed.towards(of_everyone, in_both / (share * outside))
 
     def _scores(self, rows: Rows, key: Key, adjustment: Adjustment) -> Scores:
         if key == "trimmed":

@@ -25,7 +25,7 @@ def curvature_concerns(predictions: NuisancePredictions) -> list[str]:
 
     The splines f and h are there because an effect that varies with g would otherwise look like a bend.
     """
-    rows = predictions.rows
+    rows = predictions.complete_rows
     expected = predictions.propensity[:, 0]
     dose = rows.doses[:, 0]
     used = dose[rows.weight > 0]

@@ -102,6 +102,9 @@ class DoseCurve(SeveralDoses):
                 f"which the interval leaves out. {common}."
             )
 
+    def short_name(self, comparison: Comparison) -> str:
+        return self.phrase(comparison)
+
     def _step(self, effect: Effect) -> str | None:
         return None
 

@@ -35,7 +35,7 @@ def fit_curve(
     responses = choose_link(predictions, curve)
 
     # Each further term needs a model of its expected value, so the nuisances are fitted again.
-    if curve.knots is not None and (terms := missing_terms(responses, predictions.rows, dose)):
+    if curve.knots is not None and (terms := missing_terms(responses, predictions.complete_rows, dose)):
         curve = curve.with_terms(terms, dose[inputs.rows.weight > 0])
         columns, doses = curve_columns(curve, dose, inputs.schema.treatment)
         inputs = replace(
@@ -44,7 +44,7 @@ def fit_curve(
         predictions = fit_nuisances(inputs)
         responses = choose_link(predictions, curve)
 
-    rows = predictions.rows
+    rows = predictions.complete_rows
     terms = missing_terms(responses, rows, dose, tuned.MISFIT_PRICE)
     further = term_values(terms, dose)
     expected_dose = Regression.fit(rows.doses, replace(rows, y=dose), "identity").predictor(

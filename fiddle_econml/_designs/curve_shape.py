@@ -33,7 +33,7 @@ def choose_link(predictions: NuisancePredictions, curve: Curve) -> RowResponses:
     An outcome from 0 to 1 that is mostly at those ends gets the logit. One that is never negative gets the
     logarithm, if that fits better than the identity.
     """
-    rows = predictions.rows
+    rows = predictions.complete_rows
     additive = _without_modifiers(predictions, curve, "identity")
     kinds = np.column_stack([rows.y < 0, rows.y > 1, rows.y == 0, rows.y == 1])
     negative, above_one, zeros, ones = weighted_mean(kinds, rows.weight)
@@ -82,7 +82,7 @@ def choose_modifiers(
     the expected dose, is the commonest, and has a lower price. The (rows, terms) `further` functions of the
     dose are held fixed in each test, so that a curve of the wrong shape does not pass for one that varies.
     """
-    rows = predictions.rows
+    rows = predictions.complete_rows
     slopes = predictions.scores().means().values[1:]
     baseline = predictions.outcomes[:, 0] - predictions.propensity @ slopes
     modifiers = [expected_dose, _normal_scores(expected_dose, rows), baseline]
@@ -115,7 +115,7 @@ def choose_modifiers(
 
 
 def _without_modifiers(predictions: NuisancePredictions, curve: Curve, link: str) -> RowResponses:
-    rows = predictions.rows
+    rows = predictions.complete_rows
     expected = predictions.outcomes[:, 0]
     knots = np.unique(quantiles(expected[rows.weight > 0], _INDEX_KNOTS))
     controls = [predictions.propensity, natural_spline(expected, knots)]
@@ -129,7 +129,7 @@ def _without_modifiers(predictions: NuisancePredictions, curve: Curve, link: str
 
 def _bounded_mean(predictions: NuisancePredictions, link: str) -> Array:
     """The expected outcome, kept inside the link's range."""
-    mean = weighted_mean(predictions.rows.y, predictions.rows.weight)
+    mean = weighted_mean(predictions.complete_rows.y, predictions.complete_rows.weight)
     highest = 1 - _LEAST_MEAN * (1 - mean) if link == "logit" else np.inf
     return predictions.outcomes[:, 0].clip(_LEAST_MEAN * mean, highest)
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.inference import Effect, target_name
 from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.regression import Regression
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.columns import as_column, called, name_of, read_dose
 from fiddle_econml._data.doses import Doses, dose_columns, independent_doses
@@ -22,6 +25,7 @@ from fiddle_econml._designs.curvature import curvature_concerns
 from fiddle_econml._designs.dose_scores import DosePredictions
 from fiddle_econml._designs.identification import check_doses_vary
 from fiddle_econml._designs.treatment import Facts, Pair, Reading, Treatment, Words
+from fiddle_econml._fastnn.calibration import LEAST_PROBABILITY
 from fiddle_econml._fastnn.predictor import Units
 from fiddle_econml._utils.checks import check_number, tidy
 from fiddle_econml._utils.shards import Array, cluster_sums, total, workers
@@ -30,10 +34,6 @@ _NEED_ARMS = {
     "per_arm": (False, "a dose has no arms"),
     "categories": ("auto", "a dose has no arms"),
     "min_propensity": ("auto", "a dose has no propensity to clip"),
-    "missing_outcome": (
-        "error",
-        "weights for the loss need an outcome model at every dose. Group it into arms",
-    ),
 }
 """The value that each of these parameters must have with a dose, and why."""
 
@@ -111,6 +111,15 @@ class Dose(Treatment):
     def default_clip(self, rows: Rows) -> float:
         """Nothing is divided by an expected dose."""
         return 0.0
+
+    def probability_observed(self, rows: Rows, by_covariates: Array, expected: Array) -> Array:
+        """The model of being observed reads no dose, so a logistic regression adds what the dose tells."""
+        if rows.observed is None or not total(rows.weight @ ~rows.observed):
+            return by_covariates
+        v = rows.doses - expected
+        offset = logit(by_covariates.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+        columns = np.column_stack([v, np.square(v[:, 0])])
+        return Regression.fit(columns, replace(rows, y=rows.observed.astype(float)), "logit", offset).fitted
 
     def row_losses(self, predicted: Array, rows: Rows) -> Array:
         return np.square(rows.doses - predicted).mean(axis=1)
@@ -255,6 +264,9 @@ class SeveralDoses(Dose):
 
     def phrase(self, comparison: Comparison) -> str:
         return "{1!r} against {0!r}".format(*comparison.labels)
+
+    def short_name(self, comparison: Comparison) -> str:
+        return str(self.labels[comparison.labels[1].index(1)])
 
     def facts(self, populations: Facts, effect: Effect, predictions: NuisancePredictions | None) -> Facts:
         meaning = "the change in the outcome for one more unit, with the others held fixed"

@@ -6,6 +6,9 @@ With the residual v = t - E[t | x], one dose has the slope E[N] / E[D], where
 
 With two arms, that is the overlap score again. For several columns of doses v is a vector, and their slopes
 solve the linear system E[v v'] theta = E[v (y - E[y | x])].
+
+Where outcomes are missing, N and D are both divided by the probability of being observed. The slopes are then
+right if that probability and the expected dose are, or else if the outcome model is.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ import numpy as np
 from fiddle_econml._aipw.balance import Balance, correlations
 from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._aipw.directions import Directions, find_directions
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.predictions import Adjustment, NuisancePredictions, Places, Representer
 from fiddle_econml._aipw.response import RowResponses
 from fiddle_econml._aipw.scores import Key, Scores
@@ -29,6 +33,7 @@ from fiddle_econml._utils.matrix import Covariates, column_range
 from fiddle_econml._utils.shards import Array, total, totals, weighted_mean
 
 _COLLINEAR = 1e-12
+_WEIGHTED = ("values", "denominator", "balancing")  # the fields of the scores that a missing outcome lacks
 
 
 @stored
@@ -55,9 +60,12 @@ class DosePredictions(NuisancePredictions):
         return super().scores()
 
     def _scores(self, rows: Rows, key: Key, adjustment: Adjustment) -> Scores:
-        scores = self._partially_linear(rows)
+        scores = self._partially_linear(rows.only(self.response))
         if self.row_responses is not None:
             scores = self.row_responses.added_to(scores)
+        if self.response is not None:
+            by_row = {name: (getattr(scores, name).T * self.response).T for name in _WEIGHTED}
+            scores = replace(scores, rows=rows, **by_row)
         return replace(scores, directions=self._directions)
 
     def _partially_linear(self, rows: Rows) -> Scores:
@@ -84,13 +92,14 @@ class DosePredictions(NuisancePredictions):
     def _directions(self) -> Directions | None:
         if self.direction_dof_fractions is None:
             return None
-        matrix = find_directions(self._partially_linear(self.rows).balancing * self.rows.weight[:, None])
+        rows = self.complete_rows
+        matrix = find_directions(self._partially_linear(rows).balancing * rows.weight[:, None])
         extra_variance = (self.extra_variances or {}).get("ate", np.zeros(len(matrix)))
         return Directions(matrix, extra_variance, self.direction_dof_fractions)
 
     @cached_property
     def _slopes(self) -> Array:
-        return self._partially_linear(self.rows).means().values[1:]
+        return self._partially_linear(self.complete_rows).means().values[1:]
 
     @property
     def residuals(self) -> Array:
@@ -124,6 +133,9 @@ class DosePredictions(NuisancePredictions):
 
     def reduced_to(self, comparison: Comparison) -> tuple[NuisancePredictions, Comparison]:
         """Reduce several doses to one, whose slope is the effect (Frisch, Waugh and Lovell)."""
+        if self.response is not None:
+            complete = replace(self, rows=replace(self.complete_rows, observed=None), response=None)
+            return complete.reduced_to(comparison)
         change = comparison.change
         if change is None:
             return self, comparison
@@ -148,6 +160,29 @@ class DosePredictions(NuisancePredictions):
         dof_fractions: dict[Key, float] | None = {"ate": dof_fraction} if np.isfinite(dof_fraction) else None
         reduced = replace(reduced, variance_factors={"ate": float(factor)}, dof_fractions=dof_fractions)
         return reduced, comparison._replace(change=None)
+
+    def equations(self) -> Equations | None:
+        """One straight dose has its own ratio."""
+        v = self.treatment_residuals
+        if v.shape[1] == 1 and self.row_responses is None:
+            return None
+        scores = self.scores()
+        numerators = v * (self.rows.y - self.fitted_outcome)[:, None]
+        average = None if self.row_responses is None else scores
+        return Equations(scores.rows.only(self.response), numerators, v, v, self._directions, average)
+
+    def effect_losses(self, effects: Array) -> Array:
+        """It is the loss of the R-learner (Nie and Wager 2021)."""
+        errors = self.rows.y - self.fitted_outcome - (self.treatment_residuals * effects).sum(axis=1)
+        return np.square(errors) * (1 if self.response is None else self.response)
+
+    def unadjusted(self) -> Self:
+        """It is the regression among the rows that have an outcome."""
+        plain = super().unadjusted()
+        if self.response is None:
+            return plain
+        mean = weighted_mean(self.rows.doses, self.rows.with_outcome.weight)
+        return replace(plain, propensity=np.broadcast_to(mean, self.propensity.shape))
 
     def fraction_without_counterparts(self) -> float:
         return 0.0

@@ -135,7 +135,6 @@ def read_stages(
 def _refuse_other_designs(inputs: Inputs) -> None:
     schema = inputs.schema
     unsupported = {
-        "X: the instrument identifies one average effect. Pass those columns in W": schema.modifiers,
         "a curve or several doses, each of whose columns would need an instrument of its own. "
         "Estimate the slope of one dose": schema.doses,
         "more than two arms, each of which would need an instrument of its own. If the arms are ordered, "

@@ -36,6 +36,8 @@ class Outcome:
     is_binary: ClassVar[bool] = False
     left_by_a_leak: ClassVar[float] = 0.02
     """The fraction of its variance that a leak leaves. Honest predictors leave more."""
+    left_by_all: ClassVar[float] = 1e-3
+    """The same for all the covariates together, as a fraction of the held-out loss without them."""
 
     @classmethod
     def read(cls, Y: Any, parameters: Parameters) -> tuple[Outcome, Rows]:
@@ -97,6 +99,7 @@ class Event(Outcome):
     mean_name = "Risk"
     is_binary = True
     left_by_a_leak = 0.1
+    left_by_all = 0.1
 
     def _as_numbers(self, column: pd.Series) -> pd.Series:
         if column.nunique() > 2 or (column.nunique() == 2 and not (column == self.event).any()):

@@ -22,6 +22,7 @@ from fiddle_econml._data.covariates import with_blocks
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.kinds.declared import check_declared_columns, unexpanded_columns
+from fiddle_econml._data.kinds.nesting import are_treated_whole
 from fiddle_econml._data.kinds.relevance import Responses
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
@@ -66,16 +67,12 @@ def read_inputs(
     reading = kind.read(T, rows, parameters, has_propensity=propensity is not None)
     treatment = reading.treatment
     rows = reading.rows
-    if treatment.doses and X is not None:
-        raise ValueError(
-            "A curve, or the effect of each of several doses, is taken to be the same for everyone, so X "
-            "cannot modify it. Pass those columns in W, and compare subgroups with average_effect."
-        )
     known = read_propensity(propensity, len(rows.y), len(treatment.arms))
 
     # The covariates
+    responses = _responses(rows, len(treatment.arms), Z)
     fitted = {
-        role: Encoder.fit(table, role, every_level, declared, are_modifiers=role == "X")
+        role: Encoder.fit(table, role, every_level, declared, role == "X", responses.clusters)
         for role, table in tables.items()
         if table.shape[1]
     }
@@ -97,12 +94,11 @@ def read_inputs(
             role for role, each in zip("YT", named_columns, strict=False) if not isinstance(each.name, str)
         ],
     )
-    has_raw_columns = any(encoder.readers for encoder in schema.encoders)
     covariates = with_blocks(
         schema,
         [tables[role] for role in fitted],
         side_by_side([values for _, values in fitted.values()], len(rows.y)),
-        _responses(rows, len(treatment.arms), Z) if has_raw_columns else None,
+        responses,
         clustered=rows.clusters is not None,
         declared=declared,
     )
@@ -146,4 +142,9 @@ def _responses(rows: Rows, n_arms: int, Z: Any) -> Responses:
         columns.append(rows.observed)
     used = np.repeat((rows.weight > 0)[:, None], len(columns), axis=1)
     used[:, 0] = rows.with_outcome.weight > 0
-    return Responses(np.column_stack(columns).astype(float), used, treatment_columns, compared)
+    responses = Responses(np.column_stack(columns).astype(float), used, treatment_columns, compared)
+    if rows.clusters is not None and are_treated_whole(
+        responses.values[:, compared], used[:, 1], rows.clusters
+    ):
+        responses.clusters = rows.clusters
+    return responses

@@ -134,6 +134,10 @@ class Treatment(ABC):
     def row_losses(self, predicted: Array, rows: Rows) -> Array:
         """Return each row's loss under its model's predictions."""
 
+    def probability_observed(self, rows: Rows, by_covariates: Array, expected: Array) -> Array:
+        """Return each row's probability of having an outcome, from that given its covariates and its arm."""
+        return by_covariates
+
     def fit(self, inputs: Inputs, fit_nuisances: FitNuisances) -> tuple[Inputs, NuisancePredictions]:
         """Return the inputs as they finally are, and what enters the scores."""
         return inputs, fit_nuisances(inputs)
@@ -222,6 +226,10 @@ class Treatment(ABC):
     @abstractmethod
     def facts(self, populations: Facts, effect: Effect, predictions: NuisancePredictions | None) -> Facts:
         """Say what its effects mean. `populations` describes those that are shown."""
+
+    def short_name(self, comparison: Comparison) -> str:
+        """Tell one of its usual `comparisons` from the others."""
+        return str(comparison.labels[1])
 
     def weighting_facts(self, effective_sizes: Iterable[float]) -> Facts:
         return []

@@ -72,7 +72,7 @@ class FiddleEstimator(Delegation, Bootstrap):
     _instrument_options: dict[str, Any] | None = None
     _on_ray: dict[str, dict[str, Any]] | None = None
     _instrument: str | list[str] | None = None
-    _modifiers_as_controls: tuple[str, ...] = ()  # in a design that has one effect for all
+    _modifiers_as_controls: tuple[str, ...] = ()  # earlier releases fitted some designs so
     _first_instruments: FirstInstruments | None = None  # in a refuter's copy
     _first_codes: pd.DataFrame | None = None  # likewise, the covariates that noise must not change
 
@@ -184,7 +184,6 @@ class FiddleEstimator(Delegation, Bootstrap):
         return clone(self._template).set_params(column_kinds=kinds)
 
     def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
-        """An instrument, a curve and several doses have one effect for all, so modifiers are controls."""
         estimand = self._target_estimand
         options = dict(self._instrument_options or {})
         treatments, self._outcome, adjusted = read_estimand(estimand, data)
@@ -195,7 +194,7 @@ class FiddleEstimator(Delegation, Bootstrap):
                 "discrete_treatment=False."
             )
         self._instrument = None
-        modifiers = {*(modifier_names or ()), *(self._modifiers_as_controls if self._is_refit else ())}
+        modifiers = set(modifier_names or ())
         if estimand.identifier_method == "iv":
             instruments = choose_instruments(estimand, data, options.get("iv_instrument_name"))
             self._instrument = instruments[0] if len(instruments) == 1 else instruments
@@ -206,10 +205,8 @@ class FiddleEstimator(Delegation, Bootstrap):
             adjusted = present(options["common_causes"], data) | (
                 {"w_random"} & set(data) if self._is_refit else set()
             )
-        if self._instrument or len(treatments) > 1 or self._template.treatment_featurizer is not None:
-            adjusted = (adjusted | modifiers) - set(self._instruments)
-            self._modifiers_as_controls = tuple(sorted(modifiers - set(self._instruments)))
-            modifiers = set()
+        adjusted = (adjusted | set(self._modifiers_as_controls)) - set(self._instruments)
+        modifiers -= set(self._instruments)
         # DoWhy's sets come in an order that differs between processes. The data's order does not.
         self._effect_modifier_names = [name for name in data.columns if name in modifiers]
         self._controls = [name for name in data.columns if name in adjusted - modifiers]
@@ -264,9 +261,7 @@ class FiddleEstimator(Delegation, Bootstrap):
                 raise ValueError(
                     f"The data lack {listing(absent)}. Pass rows of effect modifiers as target_units."
                 )
-            other = self._for_other_rows().fit(
-                data, [*self._effect_modifier_names, *self._modifiers_as_controls]
-            )
+            other = self._for_other_rows().fit(data, self._effect_modifier_names)
             return other.estimate_effect(data, treatment_value, control_value, target_units)
         modifiers = self._effect_modifier_names
         conditional = None

@@ -9,6 +9,8 @@ second moment of the weights, in that short model and in the long one (Chernozhu
 Terms that were selected flatter the longer model more, so both models are compared on held-out rows. They
 go without the second correction, which adds noise to each prediction on purpose. The denominator of c_y is
 the fit's own sigma^2, which the bounds multiply it by.
+
+With arms and a FAST-NN propensity, c_t comes from the gain in the Brier score; see `_designs/confounder.py`.
 """
 
 from __future__ import annotations
@@ -22,12 +24,15 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from fiddle_econml._aipw.comparison import Comparison
-from fiddle_econml._aipw.scores import Key
+from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.scores import Key, ratio_of_means
 from fiddle_econml._aipw.sensitivity import Sensitivity
+from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._data.kinds.declared import unexpanded_columns
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.table import as_table, column_names
+from fiddle_econml._designs.confounder import gain_in_weights
 from fiddle_econml._estimator.fitting import read_data
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._nuisances.recipe import is_working_set
@@ -35,6 +40,7 @@ from fiddle_econml._result.result import Result
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import as_seed, listing, nearest
 from fiddle_econml._utils.progress import showing_progress
+from fiddle_econml._utils.shards import Array
 
 _FOLDS = 3
 _NEARLY_ALL = 0.999  # a fraction of one would bound nothing
@@ -47,6 +53,7 @@ def benchmark(
     data: tuple[Any, ...],
     key: Key,
     comparison: Comparison,
+    with_errors: bool,
 ) -> pd.DataFrame:
     """`data` is the fitted Y, T, X and W. The weights and clusters are the fit's own."""
     names = [columns] if isinstance(columns, str) else [str(name) for name in columns]
@@ -73,36 +80,65 @@ def benchmark(
     )
     fitted = Sensitivity.estimate(result.predictions, key, comparison)
 
-    def refitted(parameters: Parameters, X: Any, W: Any) -> Sensitivity:
+    def refitted(parameters: Parameters, X: Any, W: Any) -> tuple[Sensitivity, NuisancePredictions]:
         inputs = read_data(parameters, Y, T, X, W, rows.weight, rows.clusters, None)
         if not _are_the_same(inputs.rows, rows):
             raise ValueError(
                 "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
             )
         with showing_progress():
-            refit = estimate(parameters, inputs, second_correction=False)
+            refit = estimate(parameters, inputs, second_correction=False, with_final_model=False)
         same = refit.treatment.compare(*comparison.labels)  # a curve may have other columns now
-        return Sensitivity.estimate(refit.predictions, key, same)
+        return Sensitivity.estimate(refit.predictions, key, same), refit.predictions
 
     is_in_sample = isinstance(parameters.cv, Integral) and parameters.cv == 1
     if is_in_sample:
         parameters = replace(parameters, cv=_FOLDS)
     may_be_shifted = is_working_set(parameters.model_regression)
-    long = refitted(parameters, X, W) if is_in_sample or may_be_shifted else fitted
+    long, with_them = fitted, result.predictions
+    if is_in_sample or may_be_shifted:
+        long, with_them = refitted(parameters, X, W)
     kinds = {name: kind for name, kind in (parameters.column_kinds or {}).items() if str(name) not in names}
     others = [_without(table, role, names, parameters) for role, table in (("X", X), ("W", W))]
-    short = refitted(replace(parameters, column_kinds=kinds), *others)
+    short, without_them = refitted(replace(parameters, column_kinds=kinds), *others)
 
     in_outcome = max(short.sigma_squared - long.sigma_squared, 0)
-    in_weights = max(long.nu_squared - short.nu_squared, 0)
+    error_in_outcome, error_in_weights = _errors(long.influence - short.influence, rows)
+    c_t = ratio_or_zero(max(long.nu_squared - short.nu_squared, 0), short.nu_squared)
+    c_t_error = ratio_or_zero(error_in_weights, short.nu_squared)
+    if result.treatment.n_classes and result.models[0].networks("propensity"):
+        c_t, c_t_error = _from_brier_score(with_them, without_them, key, comparison, result.overlap.clip)
+    in_weights = c_t * short.nu_squared
     change = short.effect - long.effect
     found = {
         "c_y": min(ratio_or_zero(in_outcome, fitted.sigma_squared), _NEARLY_ALL),
-        "c_t": min(ratio_or_zero(in_weights, short.nu_squared), _NEARLY_ALL),
+        "c_t": min(c_t, _NEARLY_ALL),
         "rho": np.clip(ratio_or_zero(change, np.sqrt(in_outcome * in_weights)), -1, 1),
         "change": change,
     }
+    if with_errors:
+        found |= {
+            "c_y_stderr": ratio_or_zero(error_in_outcome, fitted.sigma_squared),
+            "c_t_stderr": c_t_error,
+        }
     return pd.DataFrame(found, index=pd.Index([", ".join(names)], name="like"))
+
+
+def _from_brier_score(
+    long: NuisancePredictions, short: NuisancePredictions, key: Key, comparison: Comparison, clip: float
+) -> tuple[float, float]:
+    """Return c_t, and how far it would rise with a gain that was one standard error larger."""
+    rows = long.rows
+    losses = [np.square(fit.exposure - fit.raw).sum(axis=1, keepdims=True) for fit in (short, long)]
+    [gain], influence = ratio_of_means(losses[0] - losses[1], np.ones(len(rows.y)), rows)
+    [error] = _errors(influence, rows)
+    gain = max(gain, 0)
+    c_t, higher = (gain_in_weights(short, each, key, comparison.pair, clip) for each in (gain, gain + error))
+    return c_t, higher - c_t
+
+
+def _errors(influence: Array, rows: Rows) -> Array:
+    return np.sqrt(np.diag(sandwich(influence, rows)[0]))
 
 
 def _without(data: Any, role: str, names: list[str], parameters: Parameters) -> Any:

@@ -78,9 +78,12 @@ def coefficient_inference(contrasts: Contrasts, T: Treatment, part: slice | int)
     if by_arm.ndim == 1 and T is not None and result.treatment.categories:
         names["treatment_names"] = [f"{result.schema.treatment}_{T}"]
     n_arms = len(by_arm) if by_arm.ndim > 1 else 1
-    return contrasts.results(
+    results = contrasts.results(
         n_arms, values, stderr, None, "intercept" if part == INTERCEPT else "coefficient", names
     )
+    if result.effects is not None:
+        results.instrumented = None  # these are no multiples of the average effect
+    return results
 
 
 def feature_names_of(result: Result, given: Sequence[str]) -> list[str]:

@@ -68,9 +68,22 @@ class Contrasts:
         """Return the (1 or rows, effects) contrasts of `T1` against `T0`."""
         return self.result.treatment.between(T0, T1, self.pair, None if features is None else len(features))
 
+    def slopes(self, T: Any, features: Array | None) -> Array:
+        """Return a curve's derivative at the doses `T`."""
+        slopes = (self.effects(features) * self._of_slopes(T, features)).sum(axis=1)
+        return slopes[:, None] if self.result.schema.dose_axis else slopes
+
+    def _of_slopes(self, T: Any, features: Array | None) -> Array:
+        contrasts = self.result.treatment.slopes_at(T)
+        if features is not None and len({len(contrasts), len(features)} - {1}) > 1:
+            raise ValueError(
+                f"T has {len(contrasts)} values for {len(features)} rows. Give one, or one for each row."
+            )
+        return contrasts
+
     def slope_inference(self, T: Any, features: Array | None) -> _PointResults:
-        """Return a curve's derivative at the doses `T`, with its standard error."""
-        slopes = self.inference(features, self.result.treatment.slopes_at(T))
+        """The same, with its standard error."""
+        slopes = self.inference(features, self._of_slopes(T, features))
         if not self.result.schema.dose_axis:
             return slopes
         stderr_of_mean = np.array([slopes.mean_pred_stderr])
@@ -109,6 +122,8 @@ class Contrasts:
         covariance = covariance.reshape(gradients.shape[1], -1)
         stderr = np.sqrt(np.maximum(np.einsum("ij,ij->i", gradients @ covariance, gradients), 0))
         results = self.results(None, values, stderr[:-1], stderr[-1], "effect", self.names)
+        if features is not None and model is not None:
+            results.instrumented = None  # these are no multiples of the average effect
         results.dof = self.result.everyone.dof_of(contrasts)
         results.dof_of_mean = self.result.everyone.dof_of(contrasts.mean(axis=0))
         return results
@@ -121,6 +136,7 @@ class Contrasts:
         stderr = np.column_stack([part.stderr for part in parts])
         stderr_of_means = np.array([part.mean_pred_stderr for part in parts])
         results = self.results(len(parts), values, stderr, stderr_of_means, "effect", self.names)
+        results.instrumented = parts[0].instrumented
         results.dof = self.result.everyone.dof_of(self.of_all_arms)
         return results
 
@@ -144,6 +160,7 @@ class Contrasts:
             )
             summary.pred_stderr = np.broadcast_to(overall.stderr[0], summary.pred.shape)
         summary.center = overall.pred[0]
+        summary.instrumented = overall.instrumented
         summary.mean_pred_stderr = overall.mean_pred_stderr
         return summary
 

@@ -914,7 +914,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         """
         if self._fitted.treatment.has_constant_slopes:
             return super().marginal_effect(T, X)
-        return self.marginal_effect_inference(T, X).point_estimate
+        contrasts = self._contrasts
+        return contrasts.slopes(T, contrasts.features(X))
 
     def marginal_effect_interval(
         self, T: Treatment, X: Table | None = None, *, alpha: float = 0.05
@@ -1251,6 +1252,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         T0: Treatment = None,
         T1: Treatment = None,
         target: Population = "ate",
+        stderr: bool = False,
     ) -> pd.DataFrame:
         """Return how strong an unmeasured confounder would be, if it were like the named `columns` together.
 
@@ -1267,6 +1269,8 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
             By default the control and the next arm, or 0 and 1 of a dose. Several doses take a list each.
         target : {"ate", "att", "atc", "overlap", "trimmed"}, default="ate"
             The population, as in `average_effect`.
+        stderr : bool, default=False
+            Add the standard errors `c_y_stderr` and `c_t_stderr`, which `plot_sensitivity` draws.
 
         Returns
         -------
@@ -1287,7 +1291,7 @@ class FIDDLE(BaseEstimator, LinearCateEstimator):
         """
         comparison = self._compare(T0, T1)
         key = self._population_key(target, comparison)
-        return benchmark(Parameters.of(self), self._fitted, columns, (Y, T, X, W), key, comparison)
+        return benchmark(Parameters.of(self), self._fitted, columns, (Y, T, X, W), key, comparison, stderr)
 
     def plot_sensitivity(
         self,

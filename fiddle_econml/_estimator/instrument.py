@@ -10,19 +10,19 @@ from fiddle_econml._assumptions.concerns import bias_concerns
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._designs.instrument import Stages
+from fiddle_econml._estimator.refitting import with_new_final_model
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._fastnn.network import plain_torch
 from fiddle_econml._nuisances.crossfit import fit_nuisances
 from fiddle_econml._result.instrumented import Instrumented
+from fiddle_econml._result.result import Result
 from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 
 _WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic
 
 
 @plain_torch()
-def estimate_with_instrument(
-    parameters: Parameters, inputs: Inputs, stages: Stages, seed: int
-) -> Instrumented:
+def estimate_with_instrument(parameters: Parameters, inputs: Inputs, stages: Stages, seed: int) -> Result:
     """`model_propensity` models both the instrument and the treatment."""
     stages.check_parameters(parameters)
     parameters = replace(parameters, random_state=seed)
@@ -32,7 +32,7 @@ def estimate_with_instrument(
             model_regression=_as_regressor(parameters.model_regression),
             model_propensity=_as_regressor(parameters.model_propensity),
         )
-    result = estimate(parameters, stages.reduced_form)
+    result = estimate(parameters, stages.reduced_form, with_final_model=False)
     for_treatment = replace(
         parameters, model_regression=parameters.model_propensity, discrete_outcome=stages.has_arms
     )
@@ -55,13 +55,14 @@ def estimate_with_instrument(
             weak += " If its values only label judges or the like, declare it a category in column_kinds."
         notes.insert(0, weak)
     of_treatment = replace(result, schema=inputs.schema, everyone=ratio(joint), by_arm=[], warnings=notes)
-    return Instrumented(
+    instrumented = Instrumented(
         **vars(of_treatment),
         instrument=result.schema,
         uptake=uptake,
         is_leave_out=stages.is_leave_out,
         stages=joint,
     )
+    return with_new_final_model(parameters, instrumented, inputs.covariates)
 
 
 def _as_regressor(model: Any) -> Any:

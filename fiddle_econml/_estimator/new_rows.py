@@ -47,8 +47,7 @@ def score_rows(
     result: Result, Y: Any, T: Any, X: Any, W: Any, weight: Any, propensity: Any, may_lack: bool
 ) -> float:
     schema = result.schema
-    if schema.doses or result.diagnosed is not result:
-        raise ValueError("score compares models of how the effect varies with X, and this fit can have none.")
+    result.require_means("the effect in a single row, which score needs,")
     check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
     if (result.models[0].propensity is None) != (propensity is not None):
         raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")
@@ -59,10 +58,7 @@ def score_rows(
     predictions = predict_rows(
         result, X, W, read_propensity(propensity, len(rows.y), len(schema.arms)), rows.t
     )
-    scores = predictions.beside(result.treatment, rows, result.overlap.clip).scores()
-    return float(
-        np.average(
-            scores.denominator * np.square(scores.by_row - effects_at(result, X)).mean(axis=1),
-            weights=rows.weight,
-        )
+    losses = predictions.beside(result.treatment, rows, result.overlap.clip).effect_losses(
+        effects_at(result, X)
     )
+    return float(np.average(losses, weights=rows.weight))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from fiddle_econml._cate.fitting import REDUNDANT_FEATURES, check_modifiers, fit_effects
+from fiddle_econml._cate.fitting import FINAL_MODEL_WARNING, check_modifiers, fit_effects
 from fiddle_econml._cate.supplied import check_final
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
@@ -22,10 +22,12 @@ def with_new_final_model(parameters: Parameters, result: Result, covariates: Cov
     if result.schema.modifiers is None:
         return result
     predictions = replace(result.predictions)
-    notes = [note for note in result.warnings if not note.startswith(REDUNDANT_FEATURES)]
+    notes = [note for note in result.warnings if not note.startswith(FINAL_MODEL_WARNING)]
     inputs = Inputs(result.schema, predictions.rows, covariates, None, False, None, notes)
     seed = as_seed(parameters.random_state)
-    effects, featurizer = fit_effects(parameters, inputs, predictions, result.models, seed)
+    effects, featurizer = fit_effects(
+        parameters, inputs, predictions, result.equations(), result.models, seed
+    )
     return replace(
         result, effects=effects, featurizer=featurizer, row_predictions=predictions, warnings=notes
     )

@@ -29,7 +29,9 @@ from fiddle_econml._utils.shards import total, weighted_mean
 
 
 @plain_torch()
-def estimate(parameters: Parameters, inputs: Inputs, second_correction: bool = True) -> Result:
+def estimate(
+    parameters: Parameters, inputs: Inputs, second_correction: bool = True, with_final_model: bool = True
+) -> Result:
     """Fit the nuisances, form the scores and summarise them."""
     seed = as_seed(parameters.random_state)
     check_modifiers(parameters, inputs.schema)
@@ -55,11 +57,18 @@ def estimate(parameters: Parameters, inputs: Inputs, second_correction: bool = T
     assert everyone.means is not None
     assert everyone.balance is not None
     assert everyone.events is not None
-    effects, featurizer = fit_effects(parameters, inputs, predictions, fitted.models, seed)
-    notes = inputs.notes + leak_concerns(inputs, predictions, plain, fitted.models, seed) + fitted.notes
+    effects = featurizer = None
+    if with_final_model and schema.modifiers is not None:
+        equations = predictions.equations()
+        effects, featurizer = fit_effects(parameters, inputs, predictions, equations, fitted.models, seed)
+    losses = _losses(fitted, plain, treatment)
+    notes = (
+        inputs.notes + leak_concerns(inputs, predictions, plain, fitted.models, losses, seed) + fitted.notes
+    )
     if inputs.propensity is not None:
         notes += stated_probabilities(rows, inputs.propensity, treatment.labels)
-    notes += outcome_of(schema).concerns(rows, everyone.events, fitted.predictions.observed, treatment)
+    p_observed = treatment.probability_observed(rows, fitted.predictions.observed, predictions.raw)
+    notes += outcome_of(schema).concerns(rows, everyone.events, p_observed, treatment)
     notes += treatment.concerns(predictions)
     notes += everyone.warnings
     notes += few_groups(rows, len(schema.arms))
@@ -74,7 +83,7 @@ def estimate(parameters: Parameters, inputs: Inputs, second_correction: bool = T
         effects=effects,
         overlap=Overlap.measure(predictions, everyone, clip),
         balance=np.stack([everyone.balance.before, everyone.balance.after]),
-        losses=_losses(fitted, plain, treatment),
+        losses=losses,
         design=_design_facts(parameters, inputs, fitted),
         warnings=notes,
         row_predictions=predictions,

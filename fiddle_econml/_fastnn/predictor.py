@@ -30,7 +30,8 @@ _LEAST_SQUARE = 1e-12  # so that a constant response still has weights
 class Predictor:
     """A fitted FAST-NN with its projection.
 
-    It predicts center + scale * model, mixed with the deep network.
+    It predicts center + scale * model, mixed with the deep network; or under a log link, the exponential
+    of that.
     """
 
     projection: Projection
@@ -45,6 +46,7 @@ class Predictor:
     components: list[Label] | None = None  # the larger variance components of its random effects
     limits: Limits | None = None  # of the covariates that the projection reads
     least_probabilities: Array | None = None  # (classes,), of a scikit-learn classifier
+    log_ceiling: float | None = None  # under a log link, the logarithm of the largest prediction
 
     def core_of(self, X: Covariates) -> Covariates:
         """The covariates that the projection reads."""
@@ -81,7 +83,8 @@ class Predictor:
         return predictions / predictions.sum(axis=2, keepdims=True) if self.model.n_classes else predictions
 
     def in_original_units(self, predictions: Array) -> Array:
-        return self.center + self.scale * predictions
+        values = self.center + self.scale * predictions
+        return values if self.log_ceiling is None else np.exp(np.minimum(values, self.log_ceiling))
 
     @property
     def columns(self) -> list[int]:

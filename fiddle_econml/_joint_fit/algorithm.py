@@ -13,6 +13,7 @@ from fiddle_econml._joint_fit.correction import correct, status_of
 from fiddle_econml._joint_fit.diffuse import BiasAssessment, detect_diffuse_confounding
 from fiddle_econml._joint_fit.extrapolation import Walks, known_index, propensity_walks
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
+from fiddle_econml._joint_fit.log_link import choose_link, with_own_loss
 from fiddle_econml._joint_fit.networks import train_networks
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import ModelInfluence
@@ -30,6 +31,7 @@ from fiddle_econml._utils.shards import Array
 
 @dataclass
 class JointFit:
+    problem: Problem  # with the outcome on the scale of its link
     models: JointModels
     predictions: FoldPredictions  # for all rows
     bias: BiasAssessment | None  # None if there was no diffuse confounding to look for
@@ -46,9 +48,11 @@ def fit_jointly(problem: Problem, min_propensity: float | str) -> JointFit:
     """
     inputs = problem.designs.inputs
 
-    # 2. Select the outcome's terms.
+    # 2. Select the outcome's terms, and its link.
     stage("selecting the outcome's terms")
     selected = screen_for_shapes(select_terms(problem.design, problem.outcome, problem.outcome_settings))
+    on_own_scale = problem
+    problem, selected = choose_link(problem, selected)
 
     # 3. Test whether the residuals still follow the covariates.
     stage("looking for many weak confounders")
@@ -62,7 +66,9 @@ def fit_jointly(problem: Problem, min_propensity: float | str) -> JointFit:
 
     # 6. Refit the outcome with the first correction. Poor overlap, or a known propensity, adds columns to it.
     corrected = correct(problem, outcome_fit.linear_part, outcome, assignments)
-    models, own = assemble(problem, outcome, outcome_fit.model, corrected, assignments, assignment_fits)
+    models, own = assemble(
+        problem, outcome, with_own_loss(problem, outcome_fit), corrected, assignments, assignment_fits
+    )
     walks = propensity_walks(problem, own.in_sample(inputs, min_propensity))
     if further := Walks.joined([walks, known_index(problem)]):
         corrected = correct(problem, outcome_fit.linear_part, outcome, assignments, further)
@@ -78,16 +84,16 @@ def fit_jointly(problem: Problem, min_propensity: float | str) -> JointFit:
     if problem.fold is not None:
         influence = fold_influence(scored, corrected.smoother, problem.fold.held_out)
         predictions = replace(predictions, deep_gains=gains, influence=influence)
-        return JointFit(models, predictions, bias, held_out, deep)
-    scored, moves = undersmooth(problem, scored, gains, predictions.selected)
+        return JointFit(problem, models, predictions, bias, held_out, deep)
+    scored, moves = undersmooth(on_own_scale, scored, gains, predictions.selected)
     predictions = predictions.shifted(scored.outcomes, moves.corrections)
     if problem.is_for_prediction:
-        return JointFit(models, predictions, bias, held_out, deep)
+        return JointFit(problem, models, predictions, bias, held_out, deep)
 
     # 8. Find each effect's variance, and allow for the bias that may be left.
     adjustments = adjust_variances(scored, corrected.smoother, problem.seed)
     predictions.adjustments, bias = allow_for_bias(adjustments, moves, bias)
-    return JointFit(models, predictions, bias, held_out, deep)
+    return JointFit(problem, models, predictions, bias, held_out, deep)
 
 
 @one_pool()

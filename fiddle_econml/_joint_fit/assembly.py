@@ -127,6 +127,7 @@ def outcome_predictor(
         layout=problem.layout,
         block_columns=block_columns,
         components=list(dict.fromkeys(label for task in by_task for label in task.labels)),
+        log_ceiling=problem.likelihood.log_ceiling,
     )
 
 

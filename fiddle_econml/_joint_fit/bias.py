@@ -1,8 +1,8 @@
 """For step 8: the bias that may be left after both corrections, which the interval allows for.
 
 No data can show what neither model has learnt. So the bias that is left is gauged, in standard errors, by how
-far the corrections moved the estimate. The first correction, or the forests, with a move c that has the
-standard error c_0, leave
+far the corrections moved the estimate. The first correction, apart from what it owes to the levels of
+categories, or the forests, with a move c that has the standard error c_0, leave
 
     min(0.35 |c|, sqrt(c_0 |c|)).
 
@@ -59,7 +59,7 @@ def _with_bias(adjustment: VarianceAdjustment, moves: Moves, key: Key, least: fl
         c = adjustment.in_standard_errors(move)
         return min((tuned.BIAS_LEFT * c) ** 2, largest_error(errors) * c)
 
-    squared_biases = [least, left_by(adjustment.correction, adjustment.correction_error)]
+    squared_biases = [least, left_by(adjustment.doubtful_correction, adjustment.correction_error)]
     variance_factor = adjustment.variance_factor
     if deep := moves.deep.get(key):
         # A move that is small only by luck counts for as much as its own standard error.

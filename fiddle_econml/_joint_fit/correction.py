@@ -30,6 +30,7 @@ from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import Smoother
 from fiddle_econml._joint_fit.status import FIRST_CORRECTION, Status
 from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
+from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, weighted_mean
 
 _TOLERANCE = 2e-3  # of the solver, for the estimate
@@ -91,7 +92,14 @@ def correct(
     start = np.concatenate([linear_part.glm.coefficients, np.zeros(len(extra_by_arm)), outcome.coefficients])
     predictor = fixed.matvec(start[: of_features.start]) + outcome.random_part
     equations = Henderson.of(features, fixed, Working.at(predictor, target).weight)
+    before = predictor
     solution, predictor = fit_at_variances(equations, target, predictor, variances, _TOLERANCE, start)
+    for _ in range(problem.likelihood.n_linearisations):
+        target = problem.likelihood.relinearised(target, predictor + target.shift, before + target.shift)
+        equations.reweigh(target.weight)
+        before = predictor
+        start = solution.coefficients[:, 0]
+        solution, predictor = fit_at_variances(equations, target, predictor, variances, _TOLERANCE, start)
     coefficients = solution.coefficients[:, 0]
 
     # The interval needs to know how far the corrections moved the fit.
@@ -121,11 +129,22 @@ def correct(
         likelihood=problem.likelihood,
         dose_map=problem.dose_map,
         correction=moved,
+        doubtful=_doubtful_fraction(outcome, feature_scores),
         uncorrected_variances=uncorrected_variances,
         of_walks=of_walks,
     )
     glm = GLM(terms, coefficients[: len(terms)])
     return CorrectedOutcome(glm, features.fitted(on_features[:, :, None]), dose_slopes, smoother)
+
+
+def _doubtful_fraction(outcome: OutcomeEffects, feature_scores: list[Array]) -> float:
+    """Return the fraction of v'Kv that is not due to the levels of categories.
+
+    A move of the estimate usually hints at more of the same that no feature spans. But levels span all that a
+    category can do. For them the correction is Mundlak's (1978), which gives the within estimator.
+    """
+    by_feature = sum((outcome.variances * np.square(scores) for scores in feature_scores), 0 * outcome.slab)
+    return 1 - float(ratio_or_zero(by_feature @ outcome.features.are_levels, by_feature.sum()))
 
 
 def status_of(problem: Problem, corrected: CorrectedOutcome, walks: Walks | None) -> dict[str, Status]:

@@ -47,7 +47,11 @@ class FoldPredictions:
 
     def beside(self, treatment: Treatment, rows: Rows, clip: float) -> NuisancePredictions:
         """Join the predictions to their rows, with the propensities clipped."""
-        response = None if rows.observed is None else response_weights(rows, self.observed)
+        response = None
+        if rows.observed is not None:
+            response = response_weights(
+                rows, treatment.probability_observed(rows, self.observed, self.propensity)
+            )
         clipped = clip_propensity(self.propensity, clip)
         return treatment.score(rows, self.outcomes, clipped, unclipped=self.propensity, response=response)
 

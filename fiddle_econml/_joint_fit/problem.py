@@ -224,8 +224,9 @@ def _double_selection(
     terms = mandatory_terms(design) + every_column(design, outcome)
     for target in targets:
         terms += select_terms(design, target, settings).terms
+    with_outcome = [replace(target, weight=target.weight * (outcome.weight > 0)) for target in targets]
     residuals = np.array(
-        [target.values - PenalisedGLM(design, target, terms).fit().predictor for target in targets]
+        [target.values - PenalisedGLM(design, target, terms).fit().predictor for target in with_outcome]
     )
     moments = total(residuals * outcome.weight @ residuals.T) / total(outcome.weight.sum())
     dose_moments = moments[1:, 1:] + MIN_DISPERSION * np.eye(len(doses))

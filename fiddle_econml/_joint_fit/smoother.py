@@ -31,6 +31,7 @@ class ModelInfluence:
     shrinkage_covariance: Array  # (estimates, estimates): from the effects that the model shrinks
     correction: Array  # (estimates,): how far the first correction moved each
     correction_weights: Array  # (rows, estimates): the part of the weights that is that correction's
+    doubtful_correction: Array  # (estimates,): the part of its move that hints at further bias
 
     def __add__(self, other: ModelInfluence) -> ModelInfluence:
         """The estimates are sums over the models of separate folds, so all of their parts add."""
@@ -52,6 +53,7 @@ class Smoother:
     likelihood: Likelihood = field(default_factory=Gaussian)
     dose_map: Array = field(default_factory=lambda: np.empty((0, 0)))  # takes the doses to the last columns
     correction: Array | float = 0.0  # how far the first correction moved each coefficient
+    doubtful: float = 1.0  # the fraction of that move which hints at further bias
     uncorrected_variances: Array | None = None  # D with none for that correction, if there is one
     of_walks: slice = field(default_factory=lambda: slice(0))  # the coefficients of the walks
 
@@ -118,11 +120,13 @@ class Smoother:
                 right_side=gradient,
             )
             correction_weights = weights + uncorrected.scores / received_slopes
+        correction = self.unit * np.sum(gradient.T * self.correction, axis=1)
         return ModelInfluence(
             weights=weights,
             shrinkage_covariance=self.unit**2 * self.noise * shrinkage,
-            correction=self.unit * np.sum(gradient.T * self.correction, axis=1),
+            correction=correction,
             correction_weights=correction_weights,
+            doubtful_correction=self.doubtful * correction,
         )
 
     def _gradient(self, form: LinearForm, slopes: Array) -> Array:

@@ -47,6 +47,7 @@ class VarianceAdjustment:
     extra_variance: Array  # the fraction by which an arm's needs more, as when its mean is extrapolated
     dof_fractions: Array  # of the units' degrees of freedom
     correction: Array  # how far the first correction moved each effect
+    doubtful_correction: Array  # the part of that which hints at further bias
     correction_error: Array  # the standard error of that move
     correlation: Array  # (effects, effects)
     noise_factor: float  # the outcome's noise variance over that of its residuals: 1 / (1 - h)
@@ -110,6 +111,7 @@ def _adjust(
 
     # How far the first correction moved each effect, and the standard error of that move.
     correction = model.correction
+    doubtful_correction = model.doubtful_correction
     model.correction_weights *= residuals[:, None]
     correction_error = np.sqrt(_sandwich(model.correction_weights, rows))
 
@@ -140,6 +142,7 @@ def _adjust(
             extra_variance=variances.factors[effects] / common - 1,
             dof_fractions=variances.dof_fractions[effects],
             correction=correction[effects],
+            doubtful_correction=doubtful_correction[effects],
             correction_error=correction_error[effects],
             correlation=correlation[effects, effects],
             noise_factor=noise_factor,

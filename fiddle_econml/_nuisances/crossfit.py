@@ -20,6 +20,7 @@ from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, choose_clip
 from fiddle_econml._joint_fit.status import Status
 from fiddle_econml._joint_fit.variance_adjustment import influence_of_folds, mean_adjustments
+from fiddle_econml._nuisances.copies import without_copies
 from fiddle_econml._nuisances.folds import Split, make_splits, stratified_splits
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
@@ -64,11 +65,17 @@ def fit_nuisances(
     parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
 ) -> Fitted:
     """Fit every fold of every repeat, and average each row's predictions over the repeats."""
+    has_own_splits = not isinstance(parameters.cv, Integral)
+    if has_own_splits or (distinct := without_copies(inputs)) is None:
+        return _fit_folds(parameters, inputs, seed, second_correction)
+    fitted = _fit_folds(parameters, distinct[0], seed, second_correction)
+    return replace(fitted, predictions=fitted.predictions.take(distinct[1]))
+
+
+def _fit_folds(parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool) -> Fitted:
     treatment = treatment_of(inputs.schema)
     repeats = parameters.mc_iters or 1
     cv = parameters.cv
-    if not isinstance(cv, Integral) and not hasattr(cv, "split"):
-        cv = list(cv)
     tasks: list[tuple[Recipe, Split | None]] = []
     for repeat in range(repeats):
         repeat_seed = seed if not repeat else int(np.random.default_rng([seed, repeat]).integers(2**31))

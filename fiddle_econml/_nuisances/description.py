@@ -42,6 +42,8 @@ def _model(models: Nuisances, role: str, schema: Schema) -> str:
         bool(term.atoms) for network in networks for glm in network.model.base for term in glm.terms
     )
     parts = [f"{n_terms} term{'' if n_terms == 1 else 's'}"]
+    if networks[0].log_ceiling is not None:
+        parts.insert(0, "a log link")
     if any(network.model.network_scale.any() for network in networks):
         parts.append("a small network")
     parts.append(_random_effects(networks, schema))

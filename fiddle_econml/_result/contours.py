@@ -39,8 +39,10 @@ def draw_contours(
             label = f"The bound reaches {null:g}; robustness value {robustness:.2g}"
             axes.plot([robustness], [robustness], "o-", color=ORANGE, linewidth=2, label=label)
             figure.legend(loc="outside lower center")
-        for name, (c_y, c_t) in points.iterrows():
+        for name, (c_y, c_t, c_y_error, c_t_error) in points.iterrows():
             bound = analysis.bounds(c_y, c_t, rho, alpha, kind)[side]
+            if c_y_error or c_t_error:
+                axes.errorbar(c_t, c_y, c_y_error, c_t_error, color=BLUE, linewidth=1)
             axes.plot([c_t], [c_y], "D", color=BLUE, clip_on=False)
             axes.annotate(
                 f"like {shortened(name)}: {in_figures(bound)}", (c_t, c_y), (7, 5), textcoords="offset points"
@@ -58,8 +60,9 @@ def draw_contours(
 
 def _read_benchmarks(benchmarks: object) -> pd.DataFrame:
     columns = ["c_y", "c_t"]
+    errors = ["c_y_stderr", "c_t_stderr"]
     if benchmarks is None:
-        return pd.DataFrame(columns=columns, dtype=float)
+        return pd.DataFrame(columns=columns + errors, dtype=float)
     tables = list(benchmarks) if isinstance(benchmarks, list | tuple) else [benchmarks]
     if not tables or not all(
         isinstance(table, pd.DataFrame) and set(columns) <= set(table) for table in tables
@@ -68,4 +71,6 @@ def _read_benchmarks(benchmarks: object) -> pd.DataFrame:
             "benchmarks must be what sensitivity_benchmark returns, or a list of those: DataFrames with the "
             "columns c_y and c_t."
         )
-    return pd.concat(tables)[columns].astype(float)
+    return (
+        pd.concat(tables).reindex(columns=columns + errors).astype(float).fillna(dict.fromkeys(errors, 0.0))
+    )

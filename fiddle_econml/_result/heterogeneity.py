@@ -70,12 +70,14 @@ def heterogeneity(
             "This fit has no held-out predictions of the effect. They need 100 rows, 10 groups if there are "
             "groups, and a fit by this release."
         )
-    t0, t1 = comparison.pair
     tested = (predictions.block > 0) & (predictions.rows.weight > 0)
-    by_arm = np.column_stack([np.zeros(len(tested)), predictions.held_out])
-    predicted = comparison.step * (by_arm[:, t1] - by_arm[:, t0])
-    scores = predictions.scores("overlap", tested)
-    effect = comparison.step * (scores.values[:, t1] - scores.values[:, t0])
+    weights = comparison.weights(predictions.held_out.shape[1])
+    predicted = predictions.held_out @ weights
+    if (equations := result.equations()) is None:
+        scores = predictions.scores("overlap", tested)
+    else:
+        scores = equations.scores(equations.constant, equations.strength, tested)
+    effect = scores.effects @ weights
     unit = _ROUNDING * np.sqrt(np.square(effect).sum() / np.square(scores.denominator).sum())
     blocks = pd.Series(np.round(ratio_or_zero(predicted, unit)))[tested].groupby(predictions.block[tested])
     z = np.zeros(len(tested))
@@ -97,7 +99,7 @@ def heterogeneity(
         mean = np.average(predicted, weights=predictions.rows.weight * mask)
         table[k] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
-    return HeterogeneityTest(*_slope_test(z, scores, comparison), frame)
+    return HeterogeneityTest(*_slope_test(z, scores, weights), frame)
 
 
 def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:
@@ -146,12 +148,12 @@ def _large_enough(
     return merged
 
 
-def _slope_test(z: Array, scores: Scores, comparison: Comparison) -> tuple[float, float]:
+def _slope_test(z: Array, scores: Scores, weights: Array) -> tuple[float, float]:
     """Return the z-score and the one-sided p-value of the effect's slope on the (rows,) predictions `z`.
 
-    The statistic is sum w (z - mean z) (N - D theta) for each arm's scores, contrasted between two arms.
-    These are the overlap scores, which need no extrapolation. That would be the same in every block, and
-    would look real.
+    The statistic is sum w (z - mean z) (N - D theta) for each arm's scores, combined by the effect's
+    `weights`. These are the overlap scores, which need no extrapolation. That would be the same in every
+    block, and would look real.
     """
     weight = scores.rows.weight
     denominator = scores.denominator
@@ -159,9 +161,7 @@ def _slope_test(z: Array, scores: Scores, comparison: Comparison) -> tuple[float
     arm_means = weight @ scores.values / (weight @ denominator)
     deviations = scores.values - denominator[:, None] * arm_means  # (rows, arms)
     products = (weight * centred)[:, None] * deviations
-    t0, t1 = comparison.pair
-    arms = np.eye(len(arm_means))
-    contrast = comparison.step * (arms[t1] - arms[t0])
+    contrast = np.append(-weights.sum(), weights)
     covariance, dof = scores.covariance(products[:, :, None], n_parameters=2)
     variance = contrast @ covariance[:, 0, :, 0] @ contrast
     if variance <= 0:

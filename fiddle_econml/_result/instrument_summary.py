@@ -82,4 +82,5 @@ class InstrumentFindings(Findings):
             ),
             f"Effects of {change}": self.stages,
         }
+        self._add_variation(facts, tables)
         return Page(self.title, facts, tables, self.diagnostics.warnings, digits)

@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 
 from fiddle_econml._aipw.comparison import Comparison
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.inference import Effect, contrast
 from fiddle_econml._aipw.predictions import NuisancePredictions
-from fiddle_econml._aipw.ratio import anderson_rubin, anderson_rubin_pvalue, is_strong, joint_effects, ratio
+from fiddle_econml._aipw.ratio import (
+    anderson_rubin,
+    anderson_rubin_pvalue,
+    instrument_equations,
+    is_strong,
+    joint_effects,
+    ratio,
+)
 from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._result.result import Result
@@ -20,7 +28,7 @@ from fiddle_econml._stored import stored
 @stored
 @dataclass(kw_only=True)
 class Instrumented(Result):
-    """`schema`, `everyone` and `warnings` are about the treatment. All else is the reduced form's."""
+    """`schema`, `everyone`, `effects` and `warnings` are the treatment's. All else is the reduced form's."""
 
     instrument: Schema  # the reduced form's, with the instrument as its treatment
     uptake: NuisancePredictions | None  # the first stage; None if the rows stayed on a cluster
@@ -35,6 +43,10 @@ class Instrumented(Result):
     @property
     def stages_of_everyone(self) -> Means:
         return self.stages
+
+    def equations(self) -> Equations:
+        assert self.uptake is not None
+        return instrument_equations(self.predictions, self.uptake, self.stages)
 
     def joint(self, target: Any = "ate") -> Means:
         """The instrument's effects on the outcome and on the treatment, for everyone or in a subgroup."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fiddle_econml._aipw.comparison import Comparison
+from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.inference import SCALES, Effect, contrast
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key, Means, trimming_bound
@@ -77,6 +78,10 @@ class Result:
     def stages_of_everyone(self) -> Means | None:
         """An instrument's effects on the outcome and on the treatment, if there is one."""
         return None
+
+    def equations(self) -> Equations | None:
+        """Return those for effects that vary, or None if a ratio of the scores serves."""
+        return self.predictions.equations()
 
     def require_means(self, what: str) -> None:
         """Raise an error unless the fit identifies mean outcomes, without which it cannot give `what`."""

@@ -101,20 +101,20 @@ class Findings:
             tables[f"{self.outcome.mean_name} had {whom} been in each arm"] = self._arm_means()
         if self.e_values(self.comparisons[0]):
             facts.append(("E-value", self._e_value_text()))
+        self._add_variation(facts, tables)
+        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
+
+    def _add_variation(self, facts: list[tuple[str, str]], tables: dict[str, pd.DataFrame]) -> None:
+        """Say how the effects vary with X, if there is one."""
         tables |= self._coefficients()
         facts += self._baselines()
         for comparison in self.comparisons:
             if test := self.heterogeneity(comparison):
                 of = self._of(comparison)
-                facts.append(
-                    (
-                        f"Variation with X{of}",
-                        f"p = {test.pvalue:.2g} against a constant effect, on held-out rows",
-                    )
-                )
+                finding = f"p = {test.pvalue:.2g} against a constant effect, on held-out rows"
+                facts.append((f"Variation with X{of}", finding))
                 if not isinstance(self.result.effects, LinearEffects):
                     tables[f"Effect{of} by quantile of its held-out prediction"] = test.effects
-        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
 
     def _of(self, comparison: Comparison) -> str:
         return f" ({comparison.labels[1]} vs {comparison.labels[0]})" if len(self.comparisons) > 1 else ""
@@ -205,11 +205,13 @@ class Findings:
         tables = {}
         if not isinstance(model, LinearEffects) or len(names) >= _MAX_COEFFICIENTS:
             return {}
-        values, covariance = model.in_original_units()
-        for k, comparison in enumerate(self.treatment.comparisons()):
-            stderr = np.sqrt(np.maximum(np.diag(covariance[k, :, k]), 0))
-            table = estimates(values[k], stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
-            table = table.assign(pvalue=pvalue(values[k], stderr, model.dof)).drop(model.redundant_in(names))
+        by_effect, covariance = model.in_original_units()
+        for comparison in self.treatment.comparisons():
+            weights = comparison.weights(len(by_effect))
+            values = weights @ by_effect
+            stderr = np.sqrt(np.maximum(np.einsum("a,aibi,b->i", weights, covariance, weights), 0))
+            table = estimates(values, stderr, model.dof, self._alpha, pd.Index(["intercept", *names]))
+            table = table.assign(pvalue=pvalue(values, stderr, model.dof)).drop(model.redundant_in(names))
             of = self.treatment.phrase(comparison)
             tables[f"Best linear predictor of the effect of {of}"] = table
         return tables

@@ -102,7 +102,7 @@ def _fit_corrected(designs: Designs, n_classes: int, settings: Settings) -> Targ
     problem = replace(problem, is_for_prediction=True, wants_second_correction=has_all_rows)
     fit = fit_jointly(problem, "auto")
     [predictor] = fit.models.outcome.predictors
-    predictor = _for_new_rows(problem, predictor, fit.held_out, fit.deep)
+    predictor = _for_new_rows(fit.problem, predictor, fit.held_out, fit.deep)
 
     acted = {name for name, status in fit.predictions.corrections.items() if status is Status.ACTED}
     shift = None

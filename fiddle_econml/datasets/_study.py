@@ -39,16 +39,12 @@ class Study:
 
     def oracle_scores(self) -> Array:
         """Return the AIPW scores under the true nuisances; their mean is the oracle estimate."""
-        from fiddle_econml._aipw.predictions import NuisancePredictions
         from fiddle_econml._data.rows import Rows
+        from fiddle_econml._designs.arm_scores import ArmPredictions
 
         propensity = np.column_stack([1 - self.propensity, self.propensity])
         rows = Rows(self.Y, self.T, np.ones(len(self.Y)), None)
-        return (
-            NuisancePredictions(rows, np.column_stack([self.mu0, self.mu1]), propensity)
-            .scores()
-            .effects[:, 0]
-        )
+        return ArmPredictions(rows, np.column_stack([self.mu0, self.mu1]), propensity).scores().effects[:, 0]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ unequal noise:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -39,6 +39,7 @@ class Responses:
     used: Array  # (rows, responses): false for a row without weight or without an outcome
     treatment: slice  # the columns that the outcome's pilot fit adjusts for
     compared: slice  # those whose arms are compared: the instrument, if there is one
+    clusters: Array | None = None  # if each of them is treated as a whole
 
 
 @dataclass
@@ -49,6 +50,12 @@ class Relevance:
     outcome_pvalue: float  # of the outcome's alone
     column_z2: Array  # each column's largest squared score over the responses
     diffuse_z: float  # standard normal if it has many small effects on no response
+
+    def at_most(self, other: Relevance) -> Relevance:
+        """Return the weaker of two tests' evidence."""
+        return replace(
+            self, pvalue=max(self.pvalue, other.pvalue), diffuse_z=min(self.diffuse_z, other.diffuse_z)
+        )
 
 
 def pilot_residuals(X: Covariates, responses: Responses) -> Array:
@@ -118,20 +125,28 @@ def relevance_of_levels(block: Covariates, residuals: Array, numbers: Array | No
     return _relevance(z, noise, means, variances, joint**2 * reciprocal(joint_variances))
 
 
-def relevance_of_overlapping(block: Covariates, residuals: Array) -> Relevance:
-    """Test columns that may be correlated, such as words. Random signs give the statistics' null moments."""
+def relevance_of_overlapping(block: Covariates, residuals: Array, clusters: Array | None = None) -> Relevance:
+    """Test columns that may be correlated, such as words. Random signs give the statistics' null moments.
+
+    With `clusters` the signs are theirs, so that only what recurs in several of them is evidence.
+    """
     powers = np.hstack([residuals**2, residuals != 0, residuals * residuals[:, :1]], dtype=np.float32)
     squares, sizes, products = np.split(total(block.power(2).T @ powers), 3, axis=1)
     inverse_lengths = reciprocal(np.sqrt(sizes))
     z = total(block.T @ residuals.astype(np.float32)) * inverse_lengths
+    noise = squares * inverse_lengths**2
     rng = np.random.default_rng(0)
     means = []
     variances = []
     joint_variances = []
     for k, residual in enumerate(residuals.T):
-        flipped = random_signs(len(residual), None, _SIGN_FLIPS, rng).T * residual[:, None].astype(np.float32)
+        flipped = random_signs(len(residual), clusters, _SIGN_FLIPS, rng).T * residual[:, None].astype(
+            np.float32
+        )
         flipped -= weighted_mean(flipped, np.ones(len(flipped), dtype=np.float32)).astype(np.float32)
         null_z = total(block.T @ flipped) * inverse_lengths[:, [k]]
+        if clusters is not None:
+            noise[:, k] = np.square(null_z).mean(axis=1)
         null_statistics = np.square(null_z).sum(axis=0)
         means.append(null_statistics.mean())
         variances.append(null_statistics.var(ddof=1))
@@ -139,7 +154,7 @@ def relevance_of_overlapping(block: Covariates, residuals: Array) -> Relevance:
     joint_z2 = _joint_statistics(z, products, inverse_lengths) ** 2 * reciprocal(
         np.array(joint_variances[1:])
     )
-    return _relevance(z, squares * inverse_lengths**2, np.array(means), np.array(variances), joint_z2)
+    return _relevance(z, noise, np.array(means), np.array(variances), joint_z2)
 
 
 def less_level_means(block: Covariates, residuals: Array) -> Array:

@@ -85,7 +85,7 @@ class Screen:
             return np.zeros(1) if self._admits_number(matrix[:, 0], level, source) else None
         if isinstance(block, IndicatorBlock) and block.one_per_row:
             return np.zeros(block.width) if self._admits_levels(block, matrix, level, test, source) else None
-        relevance = relevance_of_overlapping(matrix, self.residuals)
+        relevance = self._across_clusters(relevance_of_overlapping(matrix, self.residuals), matrix)
         if relevance.pvalue >= level:
             return None
         is_weighted = isinstance(block, WordBlock) and block.idf is not None  # the same words again
@@ -100,6 +100,13 @@ class Screen:
         if len(z) < _FEWEST_POOLED or z.sum() / np.sqrt(len(z)) < _POOLED_Z:
             return []
         return [block for block, _ in self.weak_codes]
+
+    def _across_clusters(self, by_row: Relevance, matrix: Covariates) -> Relevance:
+        """Where whole clusters are treated, whatever marks a few of them seems to predict the treatment."""
+        clusters = self.responses.clusters
+        if clusters is None:
+            return by_row
+        return by_row.at_most(relevance_of_overlapping(matrix, self.residuals, clusters))
 
     def _admits_number(self, values: Array, level: float, source: object) -> bool:
         basis = trend_basis(values)
@@ -122,6 +129,7 @@ class Screen:
         relevance = relevance_of_levels(
             matrix, self.residuals, block.keys if has_numbered_levels(block) else None
         )
+        relevance = self._across_clusters(relevance, matrix)
         is_weak_code = test is Test.CODES and relevance.pvalue >= level
         if relevance.pvalue >= level and not (is_weak_code and self.n_tests[test] >= _FEWEST_POOLED):
             return False

@@ -236,6 +236,14 @@ class Features:
         return Matrix(values, self.device)
 
     @property
+    def are_levels(self) -> Array:
+        """Marks the features that are levels of a large category, or of a block like one."""
+        marks = np.zeros(len(self.variances), dtype=bool)
+        for table, span in zip(self._tables, self.rest_spans, strict=True):
+            marks[span] = ~table.groups[0]
+        return marks
+
+    @property
     def gram(self) -> Array:
         """Z'WZ under the sampling weights. It is formed once, for all models."""
         if self._gram is None:
