@@ -68,6 +68,7 @@ IN_THE_MANUAL: Parts = {
     "sample-size": simulations.sample_size,
     "rmse-by-p": overview.rmse_by_p,
     "textbook": textbook.in_brief,
+    "awkward": textbook.awkward,
     "questions": questions.questions,
     "doses": doses.doses,
     "overlap": contests.overlap,

@@ -1,14 +1,16 @@
-"""Studies whose covariates or outcome once spoilt the interval, each beside the textbook's answer to it."""
+"""Studies that each need a mechanism of their own, beside the textbook's answer to them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
@@ -74,17 +76,22 @@ def switchback(rng: np.random.Generator) -> Awkward:
     return Awkward({"Y": Y, "T": T, "W": W, "groups": block}, 1.0, textbook)
 
 
-def pairs_and_singletons(rng: np.random.Generator) -> Awkward:
-    """A unit's effect confounds a dose, and a third of the units have one row."""
+def pairs_and_singletons(rng: np.random.Generator, has_arms: bool = False) -> Awkward:
+    """A unit's effect confounds a dose, or arms, and a third of the units have one row."""
     unit = np.append(np.repeat(np.arange(400), 2), np.arange(400, 600))
     level = rng.normal(size=600)[unit]
     x = rng.normal(size=1000)
     T = level + 0.5 * x + rng.normal(size=1000)
+    T = (T > 0).astype(float) if has_arms else T
     Y = T + 1.5 * level + x + rng.normal(size=1000)
     changes = np.diff(np.array([Y, T, x])[:, :800].reshape(3, 400, 2))[:, :, 0]
     W = pd.DataFrame({"x": x, "unit": pd.Categorical(unit)})
     data = {"Y": Y, "T": T, "W": W, "groups": unit}
-    return Awkward(data, 1.0, _least_squares(*changes), {"discrete_treatment": False})
+    return Awkward(data, 1.0, _least_squares(*changes), {"discrete_treatment": has_arms})
+
+
+def arms_in_pairs(rng: np.random.Generator) -> Awkward:
+    return pairs_and_singletons(rng, has_arms=True)
 
 
 def entered_twice(rng: np.random.Generator) -> Awkward:
@@ -121,6 +128,83 @@ def counts_over_years(rng: np.random.Generator) -> Awkward:
         (ratio, ratio * float(poisson.bse[0])),
         ask=lambda fit: fit.average_effect(scale="ratio"),
     )
+
+
+def _effect_at_one(**arms: Any) -> Callable[[FIDDLE], Any]:
+    """Ask for the effect where the one modifier is 1."""
+
+    def ask(fit: FIDDLE) -> Any:
+        inference = fit.effect_inference([[1.0]], **arms)
+        return SimpleNamespace(value=inference.point_estimate[0], conf_int=np.ravel(inference.conf_int()))
+
+    return ask
+
+
+def _interacted(Y: Any, T: Any, x: Any, controls: Any, contrast: Any, Z: Any = None) -> tuple[float, float]:
+    """Least squares on T and its product with x, or two stages with `Z`. Return the `contrast` at x = 1."""
+
+    def design(columns: Any) -> Any:
+        columns = np.reshape(columns, (len(Y), -1))
+        return np.column_stack([columns, columns * (x[:, None] - 1), np.ones(len(Y)), x, controls])
+
+    regressors = design(T)
+    instruments = regressors if Z is None else design(Z)
+    weights = np.linalg.solve(instruments.T @ regressors, instruments.T)
+    residuals = Y - regressors @ (weights @ Y)
+    of_contrast = contrast @ weights[: len(contrast)]
+    return float(of_contrast @ Y), float(np.linalg.norm(of_contrast * residuals))
+
+
+def instrument_with_a_modifier(rng: np.random.Generator) -> Awkward:
+    """Compliance varies with the modifier too."""
+    x, w, taste, noise = rng.normal(size=(4, 1500))
+    Z = rng.random(1500) < expit(0.5 * w)
+    T = (2 + 0.5 * x) * Z - 1 + taste > 0
+    Y = (1 + 0.5 * x) * T + x + w + 0.7 * taste + noise
+    data = {"Y": Y, "T": T, "X": x[:, None], "W": w, "Z": Z}
+    return Awkward(data, 1.5, _interacted(Y, T, x, w, [1.0], Z), ask=_effect_at_one())
+
+
+def two_doses_with_a_modifier(rng: np.random.Generator) -> Awkward:
+    """How freely the first dose varies depends on the modifier too."""
+    x, w, first, second, noise = rng.normal(size=(5, 800))
+    T = np.column_stack([w + np.exp(0.3 * x) * first, x + 0.5 * first + second])
+    Y = (1 + 0.5 * x) * T[:, 0] - 0.5 * T[:, 1] + x + w + noise
+    data = {"Y": Y, "T": T, "X": x[:, None], "W": w}
+    textbook = _interacted(Y, T, x, w, [1.0, 0.0])
+    return Awkward(data, 1.5, textbook, {"discrete_treatment": False}, _effect_at_one(T0=[0, 0], T1=[1, 0]))
+
+
+def curve_with_a_modifier(rng: np.random.Generator) -> Awkward:
+    """The textbook is a natural spline with five knots, times the modifier."""
+    x, w, own, noise = rng.normal(size=(4, 1000))
+    T = 0.5 * w + 0.3 * x + own
+    Y = (1 + 0.5 * x) * 2 * np.tanh(T / 2) + x + w + noise
+    knots = np.quantile(T, [0.05, 0.275, 0.5, 0.725, 0.95])
+    spline = CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural")
+    inside = T.clip(knots[0], knots[-1])
+    basis = spline(inside) + spline(inside, 1) * (T - inside)[:, None]
+    textbook = _interacted(Y, basis, x, w, spline(1) - spline(0))
+    parameters = {"discrete_treatment": False, "treatment_featurizer": "spline"}
+    data = {"Y": Y, "T": T, "X": x[:, None], "W": w}
+    return Awkward(data, 3 * np.tanh(0.5), textbook, parameters, _effect_at_one(T0=0, T1=1))
+
+
+def dose_with_lost_outcomes(rng: np.random.Generator) -> Awkward:
+    """High doses lose more outcomes, and so do the rows whose effect is large.
+
+    The textbook weighs the others by their true probability of having one.
+    """
+    W = rng.normal(size=(1500, 3))
+    T = 0.6 * W[:, 0] + rng.normal(size=1500)
+    Y = (1 + 0.5 * W[:, 1]) * T + W[:, 0] + rng.normal(size=1500)
+    stays = expit(1 - 0.4 * T - 0.8 * W[:, 1])
+    seen = rng.random(1500) < stays
+    design = np.column_stack([T, np.ones(1500), W])
+    weighted = sm.WLS(Y[seen], design[seen], 1 / stays[seen]).fit(cov_type="HC1")
+    data = {"Y": np.where(seen, Y, np.nan), "T": T, "W": W}
+    parameters = {"discrete_treatment": False, "missing_outcome": "weight"}
+    return Awkward(data, 1.0, (float(weighted.params[0]), float(weighted.bse[0])), parameters)
 
 
 def one_strong_gene(rng: np.random.Generator, genotypes: Any = None) -> Awkward:
@@ -172,8 +256,13 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Awkward]] = {
         stores_treated_whole,
         switchback,
         pairs_and_singletons,
+        arms_in_pairs,
         entered_twice,
         counts_over_years,
+        instrument_with_a_modifier,
+        two_doses_with_a_modifier,
+        curve_with_a_modifier,
+        dose_with_lost_outcomes,
         one_strong_gene,
     )
 }

@@ -13,10 +13,12 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 from fiddle_econml import FIDDLE
+from ray_jobs.benchmarks.awkward_designs import DESIGNS
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.benchmarks.textbook_designs import ARMS, KNOBS, Textbook, textbook
 
 _DRAWS = 600
+_AWKWARD_DRAWS = 100  # of each design
 _FIRST = 100_000  # times the run's seed
 _ENOUGH = 40  # draws, for a pair of values to be judged
 _STANDARDS = {"bias": (-0.3, 0.3), "covers": (0.92, 0.98), "width": (0, 1.25), "warns": (0, 0.1)}
@@ -114,6 +116,29 @@ def once(seed: int) -> dict[str, Any]:
         "regression's bias": (value - study.truth) / stderr,
         "regression covers": abs(value - study.truth) <= quantile * stderr,
     }
+
+
+def awkward_once(name: str, seed: int) -> dict[str, Any]:
+    study = DESIGNS[name](np.random.default_rng([seed, 20]))
+    fit = study.fit()
+    effect = study.ask(fit)
+    value, stderr = study.textbook
+    groups = study.data.get("groups", np.arange(len(study.data["Y"])))
+    quantile = stats.t.ppf(0.975, len(np.unique(groups)) - 1)
+    return {
+        "design": name,
+        "bias": (effect.value - study.truth) / stderr,
+        "covers": effect.conf_int[0] <= study.truth <= effect.conf_int[1],
+        "width": np.ptp(effect.conf_int) / (2 * quantile * stderr),
+        "warns": bool(fit.diagnostics().warnings),
+        "regression covers": abs(value - study.truth) <= quantile * stderr,
+    }
+
+
+def awkward(seed: int) -> pd.DataFrame:
+    tasks = [(awkward_once, name, _FIRST * seed + k) for name in DESIGNS for k in range(_AWKWARD_DRAWS)]
+    by_design = pd.DataFrame(run(tasks)).groupby("design", sort=False)
+    return _shown(pd.DataFrame({name: _measures(draws) for name, draws in by_design}).T)
 
 
 def _measures(draws: pd.DataFrame) -> dict[str, float]:

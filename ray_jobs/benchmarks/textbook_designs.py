@@ -55,7 +55,8 @@ def _is_sound(k: dict[str, Any]) -> bool:
         and k["rows"] * (0.1 if k["outcome"] == "rare" else 1) >= 5 * k["columns"]
         and (not clustered or k["rows"] >= (5 if k["clusters"] == "panel" else 3) * k["groups"])
         and (k["clusters"] != "treated whole" or share * k["groups"] >= 10)
-        and (has_arms or (k["outcome"] != "missing" and k["assignment"] != "known propensity"))
+        and (has_arms or k["assignment"] != "known propensity")
+        and (k["treatment"] != "instrument" or k["outcome"] != "missing")
         and (k["treatment"] != "instrument" or k["rows"] >= 300)
         and not (is_skewed and is_event and (k["treatment"] == "dose" or k["clusters"] == "panel"))
     )
@@ -173,10 +174,11 @@ def textbook(seed: int) -> Textbook:
         truth = unit * truth
 
     oracle = None
-    seen = np.ones(n, dtype=bool)
+    stays = np.ones(n)
+    if k["outcome"] == "missing":
+        stays = expit(1.5 + 0.7 * X[:, -1] - 0.5 * (np.reshape(T, (n, -1))[:, 0] > 0))
+    seen = rng.random(n) < stays
     if kind in ARMS:
-        stays = expit(1.5 + 0.7 * X[:, -1] - 0.5 * (T > 0)) if k["outcome"] == "missing" else np.ones(n)
-        seen = rng.random(n) < stays
         own = (np.arange(n), T)
         oracle = (
             means[:, 1]
