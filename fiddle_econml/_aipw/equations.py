@@ -18,7 +18,7 @@ import numpy as np
 from fiddle_econml._aipw.directions import Directions
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._data.rows import Rows
-from fiddle_econml._utils.shards import Array, total, weighted_mean
+from fiddle_econml._utils.shards import Array, agreed, total, weighted_mean
 
 
 @dataclass
@@ -48,6 +48,17 @@ class Equations:
     def strength(self) -> Array:
         """How much each row tells of the effects, tr(M^-1 D) over their number. Its mean is one."""
         return (self.instruments @ self._inverse.T * self.regressors).mean(axis=1)
+
+    def uncorrelated(self) -> tuple[Equations, Array]:
+        """Return the same equations for mixtures of the effects, and the matrix that takes those back.
+
+        With M = L L', the mixtures L'theta have uncorrelated errors. A single effect stays as it is.
+        """
+        if self.numerators.shape[1] == 1:
+            return self, np.eye(1)
+        unmixing = agreed(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(self._inverse))))
+        arrays = [each @ unmixing.T for each in (self.numerators, self.instruments, self.regressors)]
+        return Equations(self.rows, arrays[0], arrays[1], arrays[2]), unmixing
 
     def residuals(self, effects: Array) -> Array:
         """Return N - D theta, for effects that are given once or for each row."""

@@ -42,6 +42,7 @@ class RowResponses:
     controls: Array  # (rows, controls)
     modifiers: Array  # (rows, modifiers)
     directions: Array  # (columns, modifiers)
+    are_due_to_x: bool = False  # whether the responses differ only as the caller's own X lets them
 
     def columns(self, basis: Array) -> Array:
         """Return the regression's columns, for (rows, columns) values of b."""

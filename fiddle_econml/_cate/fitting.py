@@ -29,7 +29,7 @@ from fiddle_econml._cate.networks import (
     second_opinions,
 )
 from fiddle_econml._cate.supplied import Featurizer, RegressorEffects
-from fiddle_econml._cate.systems import least_strength, solve_system
+from fiddle_econml._cate.systems import MixedEffects, least_strength, solve_system
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
@@ -41,7 +41,7 @@ from fiddle_econml._sklearn.estimators import FASTNNRegressor
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, totals, workers
 
-Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects
+Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects | MixedEffects
 
 FINAL_MODEL_WARNING = "Among the effect's features"  # so begins each of the final model's warnings
 
@@ -107,6 +107,7 @@ def fit_effects(
                 f"{FINAL_MODEL_WARNING}, {listing(dropped)} cannot be told from a constant "
                 "or from earlier ones, and so got no coefficient. Predictions are unaffected."
             )
+    effects, learner = fitter.unmixed(effects, learner)
     inputs.notes += fitter.concerns()
     predictions.effects = effects.predict(X).astype(np.float32)
     predictions.block = _blocks(predictions.rows, seed)
@@ -136,6 +137,7 @@ class _Fitter:
         self._X = X
         self._predictions = predictions
         self._equations = equations
+        self._mixtures, self._unmixing = (None, np.eye(1)) if equations is None else equations.uncorrelated()
         self._fingerprint = Fingerprint.of(X)
         # The scores are too noisy to show many small effects, so these models have no random effects.
         self._settings = FASTNNRegressor(background=False, random_state=seed, device="cpu")._settings(
@@ -200,6 +202,14 @@ class _Fitter:
 
         return fit(None), learner
 
+    def unmixed(self, effects: Effects, learner: _Learner) -> tuple[Effects, _Learner]:
+        """Whatever was fitted to the scores of several doses predicts their mixtures, until now."""
+        if len(self._unmixing) == 1:
+            return effects, learner
+        if not isinstance(effects, LinearEffects | MixedEffects):
+            effects = MixedEffects(effects, self._unmixing)
+        return effects, lambda mask: learner(mask) @ self._unmixing
+
     def concerns(self) -> list[str]:
         """Warn if an instrument is too weak for some kind of row."""
         equations = self._equations
@@ -215,16 +225,16 @@ class _Fitter:
         ]
 
     def _scores(self, key: Key = "ate", mask: Array | None = None) -> Scores:
-        if self._equations is None:
+        if self._mixtures is None:
             return self._predictions.scores(key, mask)
         start, strength = self._first_guess
         # Held-out predictions may owe nothing to other rows, so they start from a constant.
-        return self._equations.scores(start if mask is None else self._equations.constant, strength, mask)
+        return self._mixtures.scores(start if mask is None else self._mixtures.constant, strength, mask)
 
     @cached_property
     def _first_guess(self) -> tuple[Array, Array]:
         """The effects, and each row's expected strength, as linear functions of X. See `Equations.scores`."""
-        equations = self._equations
+        equations = self._mixtures
         assert equations is not None
         X = self._X
         ones = np.ones(len(X))

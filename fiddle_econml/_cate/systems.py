@@ -1,6 +1,8 @@
-"""The linear predictor of the effects of several doses, of a curve, or of an instrumented treatment."""
+"""Final models for the effects of several doses, of a curve, or of an instrumented treatment."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,9 +11,35 @@ from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.scores import ratio_of_means
 from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._cate.linear import Fingerprint, LinearEffects, independent_basis
+from fiddle_econml._cate.networks import FlexibleEffects, SelectedEffects
+from fiddle_econml._cate.supplied import RegressorEffects
+from fiddle_econml._stored import stored
 from fiddle_econml._utils.shards import Array, agreed, total, totals, weighted_mean
 
 _COLLINEAR = 1e-11
+
+
+@stored
+@dataclass
+class MixedEffects:
+    """A model of uncorrelated mixtures of the effects.
+
+    A curve's coefficients are nearly collinear. Models that each shrank one would no longer add up to it.
+    """
+
+    model: SelectedEffects | FlexibleEffects | RegressorEffects
+    unmixing: Array  # (mixtures, effects)
+
+    @property
+    def fitted(self) -> Fingerprint:
+        return self.model.fitted
+
+    @property
+    def refusal(self) -> str:
+        return self.model.refusal
+
+    def predict(self, X: Array) -> Array:
+        return self.model.predict(X) @ self.unmixing
 
 
 def solve_system(X: Array, equations: Equations, fingerprint: Fingerprint, order: Array) -> LinearEffects:

@@ -21,6 +21,7 @@ from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, quantiles, total, workers
 
 _KINDS_OF_ROWS = 5  # by their expected dose
+_MOST_PRODUCTS = 120  # a limit on time and memory
 
 
 def fit_curve(
@@ -50,16 +51,33 @@ def fit_curve(
     expected_dose = Regression.fit(rows.doses, replace(rows, y=dose), "identity").predictor(
         predictions.propensity
     )
-    responses = choose_modifiers(responses, predictions, expected_dose, further)
+    one_shape = responses
+    responses = choose_modifiers(one_shape, predictions, expected_dose, further)
     if responses.modifiers.size:  # they may explain what those terms did
         terms = missing_terms(responses, rows, dose, tuned.MISFIT_PRICE)
     if terms:
         inputs = replace(inputs, notes=[*inputs.notes, _misfit(responses, rows, dose, further, curve)])
     if (responses.link != "identity" or responses.modifiers.size) and spans_the_basis(responses.grid):
         assert isinstance(predictions, DosePredictions)
+        if (
+            responses.link == "identity"
+            and (with_x := _products_with(inputs.modifiers, predictions)) is not None
+        ):
+            beyond_x = choose_modifiers(one_shape, predictions, expected_dose, np.hstack([further, with_x]))
+            responses = replace(responses, are_due_to_x=not beyond_x.modifiers.size)
         predictions = replace(predictions, row_responses=responses)
     curve.common_range = _common_range(curve, rows, dose, expected_dose)
     return replace(inputs, shared=None), predictions
+
+
+def _products_with(X: Array | None, predictions: NuisancePredictions) -> Array | None:
+    """Return X, and its products with the basis and with the expected basis; or None if those are many."""
+    columns = np.column_stack(
+        [np.ones(len(predictions.propensity)), predictions.rows.doses, predictions.propensity]
+    )
+    if X is None or X.shape[1] * columns.shape[1] > _MOST_PRODUCTS:
+        return None
+    return (X[:, :, None] * columns[:, None, :]).reshape(len(X), -1)
 
 
 def _misfit(responses: RowResponses, rows: Rows, dose: Array, further: Array, curve: Curve) -> str:

@@ -164,11 +164,12 @@ class DosePredictions(NuisancePredictions):
     def equations(self) -> Equations | None:
         """One straight dose has its own ratio."""
         v = self.treatment_residuals
+        differ_beyond_x = self.row_responses is not None and not self.row_responses.are_due_to_x
         if v.shape[1] == 1 and self.row_responses is None:
             return None
         scores = self.scores()
         numerators = v * (self.rows.y - self.fitted_outcome)[:, None]
-        average = None if self.row_responses is None else scores
+        average = scores if differ_beyond_x else None
         return Equations(scores.rows.only(self.response), numerators, v, v, self._directions, average)
 
     def effect_losses(self, effects: Array) -> Array:

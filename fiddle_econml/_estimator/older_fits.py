@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fiddle_econml._aipw.predictions import Adjustment, NuisancePredictions
 from fiddle_econml._aipw.ratio import joint_effects
 from fiddle_econml._aipw.scores import Key, Means, trimming_bound
 from fiddle_econml._assumptions.populations import Population
+from fiddle_econml._designs.arm_scores import ArmPredictions
 from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 Fields = dict[str, Any]
 
@@ -40,7 +43,7 @@ def _predictions(fields: Fields) -> tuple[str, Fields]:
     if fields["rows"].dose is not None:
         return "DosePredictions", fields
     of_doses = ("direction_dof_fractions", "row_responses")
-    return "ArmPredictions", {name: value for name, value in fields.items() if name not in of_doses}
+    return "OlderArmPredictions", {name: value for name, value in fields.items() if name not in of_doses}
 
 
 def _instrumented(fields: Fields) -> Fields:
@@ -55,6 +58,15 @@ def _instrumented(fields: Fields) -> Fields:
     )
     joint = joint_effects(reduced_form, uptake, is_leave_out=False)
     return fields | {"row_predictions": reduced_form, "uptake": uptake, "stages": joint}
+
+
+@stored
+@dataclass
+class OlderArmPredictions(ArmPredictions):
+    """Up to format version 4, every subgroup took everyone's adjustment. Those fits keep their numbers."""
+
+    def adjustment(self, key: Key = "ate", mask: Array | None = None) -> Adjustment:
+        return NuisancePredictions.adjustment(self, key, mask)
 
 
 @stored

@@ -51,7 +51,7 @@ _RECORDS: dict[str, Any] = {
         *("IdentifierReader", "IntegerReader", "LabelsReader", "TextReader", "TimeReader", "Layout"),
         *("DoseTerm", "RowResponses", "CounterfactualShift", "Limits"),
         *("DateNotation", "LevelsReader", "Part", "PartsReader"),
-        *("ArmPredictions", "DosePredictions", "FirstFormatResult"),
+        *("ArmPredictions", "DosePredictions", "FirstFormatResult", "OlderArmPredictions", "MixedEffects"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {

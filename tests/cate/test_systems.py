@@ -28,6 +28,7 @@ def test_econml_agrees(name):
     make, arms, _ = STUDIES[name]
     data = make(np.random.default_rng(0)).data
     data["W"] = data["W"][:, None]
+    data["T"] = data["T"].reshape(len(data["Y"]), -1)
     splits = list(KFold(2).split(data["Y"]))
     powers = PolynomialFeatures(2, include_bias=False) if name == "curve" else None
     ours = FIDDLE(discrete_treatment=False, treatment_featurizer=powers, cv=splits, **REGRESSIONS)
