@@ -68,7 +68,6 @@ IN_THE_MANUAL: Parts = {
     "sample-size": simulations.sample_size,
     "rmse-by-p": overview.rmse_by_p,
     "textbook": textbook.in_brief,
-    "awkward": textbook.awkward,
     "questions": questions.questions,
     "doses": doses.doses,
     "overlap": contests.overlap,
@@ -90,6 +89,7 @@ ON_A_CLUSTER: Parts = {"hosts": hosts.hosts}
 ON_REQUEST: Parts = {
     "textbook-values": textbook.every_value,
     "textbook-pairs": textbook.every_pair,
+    "awkward": textbook.awkward,
     "stress": simulations.stress,
     "wide-more": on_real.wide_more,
     "designs": confounders.designs,

@@ -168,4 +168,8 @@ def _standardised(residuals: Array, weight: Array) -> Array:
 
 
 def _on_grid(values: Array) -> Array:
-    return np.round(values * _GRID) / _GRID
+    """It rounds in place, since a long table's columns are large."""
+    values *= _GRID
+    np.round(values, out=values)
+    values /= _GRID
+    return values

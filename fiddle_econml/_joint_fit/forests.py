@@ -34,7 +34,8 @@ class Forest:
         `units` codes each row's cluster, or itself.
         """
         n_trees = int(np.clip(tuned.FOREST_ROW_PASSES / row_count(X), *tuned.FOREST_TREES))
-        in_bag = (rng.random((n_trees, units.max(initial=0) + 1)) < tuned.FOREST_IN_BAG)[:, units]
+        n_units = units.max(initial=0) + 1
+        in_bag = np.array([(rng.random(n_units) < tuned.FOREST_IN_BAG)[units] for _ in range(n_trees)])
         in_bag &= weight > 0
 
         def leaves_of(bag: Array, seed: int) -> Array:

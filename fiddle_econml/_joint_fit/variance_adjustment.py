@@ -182,7 +182,8 @@ class _Variances:
 
         # In the scores' influence d + b e, the whole weight, raised for the leverage, takes the place of b.
         one_minus_leverage = _one_minus_leverage(sums.weights, residuals, refitted, rows)
-        influence += (sums.weights / np.sqrt(one_minus_leverage) - sums.balancing) * residuals[:, None]
+        for k, root in enumerate(np.sqrt(one_minus_leverage)):
+            influence[:, k] += (sums.weights[:, k] / root - sums.balancing[:, k]) * residuals
         whole = _sandwich(influence, rows) + np.diag(sums.shrinkage_covariance)
         del influence
 
@@ -258,10 +259,9 @@ def _satterthwaite(weights: Array, residuals: Array, variance: Array, rows: Rows
     noise, covariance = products / np.maximum(counts, 1)
     covariance = np.clip(covariance, 0, noise)
 
-    by_unit = unit_sums(np.hstack([weights, np.square(weights)]), rows.clusters)
-    weight_sums, weight_squares = np.split(by_unit, 2, axis=1)
-    parts = covariance * np.square(weight_sums, dtype=float) + (noise - covariance) * weight_squares
-    expected, sum_of_squares = total([parts.sum(axis=0), np.square(parts).sum(axis=0)])
+    parts = covariance * np.square(unit_sums(weights, rows.clusters), dtype=float)
+    parts += (noise - covariance) * unit_sums(np.square(weights), rows.clusters)
+    expected, sum_of_squares = total([parts.sum(axis=0), np.einsum("ij,ij->j", parts, parts)])
     # Without any noise, the variance is that of the predicted effects, to which every unit adds.
     units = np.full(len(variance), float(rows.unit_count()))
     return np.divide(np.maximum(expected, variance) ** 2, sum_of_squares, out=units, where=sum_of_squares > 0)

@@ -138,7 +138,9 @@ def unit_sums(values: Array, clusters: Array | None) -> Array:
 
 def sum_of_unit_products(values: Array, others: list[Array], clusters: Array | None) -> Array:
     """Multiply each unit's (columns,) sums of `values` by its sums of each of `others`, and add them up."""
-    first, *rest = np.split(unit_sums(np.hstack([values, *others]), clusters), 1 + len(others), axis=1)
+    first, rest = values, others
+    if clusters is not None:
+        first, *rest = np.split(cluster_sums(np.hstack([values, *others]), clusters), 1 + len(others), axis=1)
     return total([np.einsum("ij,ij->j", first, part, dtype=float) for part in rest])
 
 
