@@ -11,13 +11,13 @@ instrument z is one, and N and r are its scores for the outcome and for the trea
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fiddle_econml._aipw.directions import Directions
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._data.rows import Rows
+from fiddle_econml._utils.caching import Cached
 from fiddle_econml._utils.shards import Array, agreed, total, weighted_mean
 
 
@@ -33,7 +33,7 @@ class Equations:
     average: Scores | None = None  # of the average effects, where those are not the equations' solution
     may_be_weak: bool = False  # whether D is a noisy estimate of a mean that may be near zero
 
-    @cached_property
+    @Cached
     def _inverse(self) -> Array:
         """M^-1, for M = E[D]."""
         weight = self.rows.weight

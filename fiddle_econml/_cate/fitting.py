@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +37,7 @@ from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
 from fiddle_econml._nuisances.recipe import Nuisances, seeded
 from fiddle_econml._sklearn.estimators import FASTNNRegressor
+from fiddle_econml._utils.caching import Cached
 from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, totals, workers
 
@@ -231,7 +231,7 @@ class _Fitter:
         # Held-out predictions may owe nothing to other rows, so they start from a constant.
         return self._mixtures.scores(start if mask is None else self._mixtures.constant, strength, mask)
 
-    @cached_property
+    @Cached
     def _first_guess(self) -> tuple[Array, Array]:
         """The effects, and each row's expected strength, as linear functions of X. See `Equations.scores`."""
         equations = self._mixtures
@@ -245,7 +245,7 @@ class _Fitter:
         from_constant = equations.scores(equations.constant, strength)
         return linear_predictions(X, from_constant, self._fingerprint), strength
 
-    @cached_property
+    @Cached
     def _support(self) -> tuple[int, int, str]:
         """The most columns that least squares can take, and the number and the name of the units."""
         rows = self._predictions.rows

@@ -14,7 +14,6 @@ right if that probability and the expected dose are, or else if the outcome mode
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -29,6 +28,7 @@ from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
+from fiddle_econml._utils.caching import Cached
 from fiddle_econml._utils.matrix import Covariates, column_range
 from fiddle_econml._utils.shards import Array, total, totals, weighted_mean
 
@@ -55,7 +55,7 @@ class DosePredictions(NuisancePredictions):
         """Any population but a subgroup is everyone."""
         return self._of_everyone if key == "ate" and mask is None else super().scores(key, mask)
 
-    @cached_property
+    @Cached
     def _of_everyone(self) -> Scores:
         return super().scores()
 
@@ -88,7 +88,7 @@ class DosePredictions(NuisancePredictions):
         ones = np.ones(len(v))
         return Scores(rows, np.column_stack([zeros, effects]), ones, ones, balancing)
 
-    @cached_property
+    @Cached
     def _directions(self) -> Directions | None:
         if self.direction_dof_fractions is None:
             return None
@@ -97,7 +97,7 @@ class DosePredictions(NuisancePredictions):
         extra_variance = (self.extra_variances or {}).get("ate", np.zeros(len(matrix)))
         return Directions(matrix, extra_variance, self.direction_dof_fractions)
 
-    @cached_property
+    @Cached
     def _slopes(self) -> Array:
         return self._partially_linear(self.complete_rows).means().values[1:]
 

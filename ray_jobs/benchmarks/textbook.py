@@ -44,7 +44,11 @@ def regression(study: Textbook) -> tuple[float, float]:
     Y = study.Y[seen]
     W = study.W[seen]
     weight = given.get("sample_weight", np.ones(seen.sum()))
-    D = np.eye(ARMS[kind])[study.T[seen], 1:] if kind in ARMS else study.T.reshape(len(Y), -1).astype(float)
+    D = (
+        np.eye(ARMS[kind])[study.T[seen], 1:]
+        if kind in ARMS
+        else study.T[seen].reshape(len(Y), -1).astype(float)
+    )
     contrast = np.eye(D.shape[1])[0]
     if kind == "curve":
         has_mass = study.knobs["dose"] == "zero-heavy"

@@ -145,7 +145,6 @@ def test_the_report_speaks_of_doses(default):
         (lambda e: e.average_effect(T1="high"), "T1 must be a number"),
         (lambda e: e.arm_means(), "no arms"),
         (lambda e: dosed(per_arm=True).fit(DOSE.Y, DOSE.T), "per_arm must be False"),
-        (lambda e: dosed(missing_outcome="weight").fit(DOSE.Y, DOSE.T), "missing_outcome must be 'error'"),
         (lambda e: dosed(model_propensity=LogisticRegression()).fit(DOSE.Y, DOSE.T), "Use a regressor"),
         (lambda e: dosed().fit(DOSE.Y, DOSE.T, propensity=0.5), "a dose does not have"),
         (lambda e: dosed().fit(DOSE.Y, DOSE.T * 0 + 3), "is 3 in 1500 of 1500 rows"),

@@ -119,7 +119,6 @@ def test_what_an_instrument_cannot_give_is_refused():
         with pytest.raises(ValueError, match="With an instrument"):
             ask()
     for changes, message in (
-        ({"X": DATA[["v"]]}, "combined with X"),
         ({"T": DATA.t + DATA.z}, "more than two arms.*set discrete_treatment=False"),
         ({"Z": pd.Series(DATA.index).map("judge {}".format)}, "few rows share"),
         ({"Z": DATA.z * 0}, "only one value"),

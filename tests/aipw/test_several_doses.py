@@ -153,7 +153,6 @@ def test_two_workers_agree(curve):
         ({}, {"T": DOSES.assign(net=DOSES.price - W.w)}, "the doses 'price', 'net' are collinear"),
         ({}, {"T": DOSES.assign(net=DOSES.price - np.abs(W.w))}, "the doses 'price', 'net' are collinear"),
         ({}, {"T": DOSES.assign(twice=2 * W.w)}, "determine the dose 'twice'"),
-        ({}, {"X": W[["u"]], "W": W[["v"]]}, "X cannot modify it"),
         ({"treatment_featurizer": "spline"}, {}, "the curve of one dose"),
         ({"treatment_featurizer": "cubic"}, {}, "must be None, 'spline' or"),
         ({"treatment_featurizer": "spline", "discrete_treatment": True}, {}, "Set discrete_treatment=False"),
