@@ -73,6 +73,13 @@ class Schema:
         return wide
 
     @property
+    def numbered_levels(self) -> Array:
+        """The features that each mark one value of a column of whole numbers."""
+        marks = [block.part == "level" for _, block in self.blocks]
+        widths = [block.width for _, block in self.blocks]
+        return self.n_plain + np.flatnonzero(np.repeat(marks, np.array(widths, dtype=int)))
+
+    @property
     def column_kinds(self) -> dict[str, str]:
         """An embedding's places, e[0], e[1] and so on, count as its one column."""
         kinds = {name: kind for encoder in self.encoders for name, kind in encoder.kinds.items()}

@@ -74,11 +74,21 @@ def screened_columns(problem: Problem, selected: list[int], residuals: Array) ->
 
 
 def _single_columns(problem: Problem) -> Array:
-    """Return the design's columns that are not read through scores. A table of few columns has no others."""
+    """Return the design's columns that are not read through scores. A table of few columns has no others.
+
+    Indicators of a whole number's values would only crowd out the number, in which a tree finds them anyway.
+    """
     design = problem.design
-    if design.p <= tuned.FEW_COVARIATES:
-        return np.arange(design.p)
-    return np.flatnonzero(~problem.are_levels & (design.projection.inverse_scale > 0))
+    is_single = ~np.isin(_covariates(problem), problem.designs.inputs.schema.numbered_levels)
+    if design.p > tuned.FEW_COVARIATES:
+        is_single &= ~problem.are_levels & (design.projection.inverse_scale > 0)
+    return np.flatnonzero(is_single)
+
+
+def _covariates(problem: Problem) -> Array:
+    """Return the covariate behind each of the design's columns."""
+    inputs = problem.design.projection.inputs
+    return inputs if problem.layout is None else problem.layout.core[inputs]
 
 
 def _shortlist(problem: Problem, columns: Array, selected: list[int]) -> tuple[Array, Array]:
@@ -111,11 +121,8 @@ def _are_selected(problem: Problem, selected: list[int]) -> Array:
     The levels of a month's number, say, take its place in the models, but a tree does better with the number.
     """
     schema = problem.designs.inputs.schema
-    covariates = problem.design.projection.inputs
-    if problem.layout is not None:
-        covariates = problem.layout.core[covariates]
     with_blocks = np.isin(schema.feature_sources[: schema.n_plain], [source for source, _ in schema.blocks])
-    return np.isin(covariates, [*selected, *np.flatnonzero(with_blocks)])
+    return np.isin(_covariates(problem), [*selected, *np.flatnonzero(with_blocks)])
 
 
 def _z_of_bins(sample: Design, columns: Array, residuals: Array) -> Array:
