@@ -137,7 +137,10 @@ class _Fitter:
         self._X = X
         self._predictions = predictions
         self._equations = equations
-        self._mixtures, self._unmixing = (None, np.eye(1)) if equations is None else equations.uncorrelated()
+        self._mixtures: Equations | None = None
+        self._unmixing: Array = np.eye(1)
+        if equations is not None:
+            self._mixtures, self._unmixing = equations.uncorrelated()
         self._fingerprint = Fingerprint.of(X)
         # The scores are too noisy to show many small effects, so these models have no random effects.
         self._settings = FASTNNRegressor(background=False, random_state=seed, device="cpu")._settings(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +17,7 @@ from fiddle_econml._estimator.fiddle import FIDDLE
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import nearest
 from fiddle_econml._utils.shards import Array
-from fiddle_econml._utils.warning import warn
+from fiddle_econml._utils.warning import FiddleWarning, warn
 
 _KEY_COLUMNS = 40
 
@@ -139,10 +141,7 @@ def subgroup_means(
             )
         keys.append(column)
     if comparison.change is not None or result.diagnosed is not result:  # each cell solves its own system
-        cell = pd.Series(0, keys[0].index).groupby(keys, observed=True, dropna=False)
-        codes = cell.ngroup().to_numpy()
-        values = [fiddle.average_effect(codes == k, scale, **arms).value for k in range(cell.ngroups)]
-        return pd.Series(values, cell.size().index)
+        return _cell_by_cell(fiddle, keys, arms, scale)
     rows = scores.rows
     has_outcome = scores.rows.with_outcome.weight > 0
     parts = {"weight": scores.denominator, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
@@ -166,3 +165,16 @@ def subgroup_means(
             "fewer cells."
         )
     return (means["treated"] / means["control"]).where(usable)
+
+
+def _cell_by_cell(fiddle: FIDDLE, keys: list[pd.Series], arms: dict[str, Any], scale: str) -> pd.Series:
+    """DoWhy asks for these unbidden, so a cell that is too small must not stop the estimate."""
+    cells = pd.Series(0, keys[0].index).groupby(keys, observed=True, dropna=False)
+    codes = cells.ngroup().to_numpy()
+    values = pd.Series(np.nan, cells.size().index)
+    for k in range(cells.ngroups):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore", category=FiddleWarning):
+            values.iloc[k] = fiddle.average_effect(codes == k, scale, **arms).value
+    if n_small := values.isna().sum():
+        warn(f"{n_small} of {len(values)} cells are too small for an effect, and are NaN. Use fewer cells.")
+    return values

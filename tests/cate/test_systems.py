@@ -112,6 +112,38 @@ def test_dowhy_and_the_command_pass_the_modifiers_on(tmp_path):
     )
 
 
+def test_small_cells_of_modifiers_do_not_stop_dowhy():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(400, 6)), columns=list("abcsty"))
+    model = CausalModel(frame, ["s", "t"], "y", common_causes=["a"], effect_modifiers=list("abc"))
+    options = {"control_value": [0, 0], "treatment_value": [1, 0]}
+    options["method_params"] = {"discrete_treatment": False, **REGRESSIONS}
+    with pytest.warns(FiddleWarning, match="cells are too small"):
+        estimate = model.estimate_effect(model.identify_effect(), "backdoor.fiddle", **options)
+    assert estimate.cate_estimates.shape == (400,)
+    assert estimate.conditional_estimates.notna().any()
+
+
+@pytest.mark.parametrize(
+    ("options", "n_columns"), [("--treatment s,t --dose", 2), ("--treatment t --curve --exclude s", 4)]
+)
+def test_the_command_writes_each_rows_effects(options, n_columns, tmp_path):
+    data = designs.two_doses_with_a_modifier(np.random.default_rng(0)).data
+    columns = {
+        "y": data["Y"],
+        "t": data["T"][:, 0],
+        "s": data["T"][:, 1],
+        "x": data["X"][:, 0],
+        "w": data["W"],
+    }
+    pd.DataFrame(columns).to_csv(tmp_path / "study.csv", index=False)
+    options = f"{options} --outcome y --modifiers x --effects".split()
+    assert not main(["estimate", str(tmp_path / "study.csv"), *options, str(tmp_path / "effects.csv")])
+    effects = pd.read_csv(tmp_path / "effects.csv", index_col="row")
+    assert effects.shape == (800, n_columns)
+    assert np.corrcoef(effects.iloc[:, -1], columns["x"])[0, 1] > 0.99
+
+
 @pytest.mark.filterwarnings("ignore::fiddle_econml.FiddleWarning")
 @pytest.mark.parametrize("route", ["folds", "own models", "curve", "two doses"])
 def test_a_dose_with_lost_outcomes(route):

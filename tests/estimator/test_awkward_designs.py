@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold
 
 from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, load
 from ray_jobs.benchmarks import awkward_designs as designs
-from tests.support import assert_within_four_errors, linear
+from tests.support import assert_within_four_errors, linear, on_threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::fiddle_econml.FiddleWarning")
 
@@ -27,6 +27,23 @@ def test_the_interval_is_near_the_textbooks(name):
         assert abs(effect.value - study.truth) < 4 * stderr
         widths.append(stderr / study.textbook[1])
     assert 0.75 < np.median(widths) < 1.35
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in designs.DESIGNS if not name.startswith(("one", "trimmed"))]
+)
+def test_two_workers_agree(name):
+    study = designs.DESIGNS[name](np.random.default_rng(0))
+    is_second = np.arange(len(study.data["Y"])) % 4 > 1
+
+    def fit_half(rank):
+        half = {role: values[is_second == rank] for role, values in study.data.items()}
+        return FIDDLE(**study.parameters).fit(**half)
+
+    first, second = map(study.ask, on_threads(fit_half))
+    np.testing.assert_allclose(first.conf_int, second.conf_int)
+    stderr = np.ptp(first.conf_int) / 3.92
+    assert abs(first.value - study.truth) < 4 * stderr < 8 * study.textbook[1]
 
 
 def test_the_trimmed_rows_as_a_mask_get_the_trimmed_effect():
