@@ -214,7 +214,7 @@ class NuisancePredictions:
     @property
     def complete_rows(self) -> Rows:
         """The rows, with each outcome weighted to stand for those like it that are missing."""
-        return self.rows if self.response is None else self.rows.only(self.response)
+        return self.rows.only(self.response)
 
     @property
     def n_arms(self) -> int:

@@ -15,6 +15,7 @@ from fiddle_econml._aipw.variance import sandwich
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, total
 
+WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic
 _STRONG = 105  # the first stage's F, from which the usual interval holds too (Lee et al. 2022)
 
 

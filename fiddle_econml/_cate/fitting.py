@@ -10,6 +10,7 @@ import numpy as np
 
 from fiddle_econml._aipw.equations import Equations
 from fiddle_econml._aipw.predictions import NuisancePredictions
+from fiddle_econml._aipw.ratio import WEAK
 from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._aipw.variance import count_clusters
 from fiddle_econml._cate.linear import (
@@ -47,7 +48,6 @@ FINAL_MODEL_WARNING = "Among the effect's features"  # so begins each of the fin
 
 _MAX_COEFFICIENTS = 600
 _LEAST_STRENGTH = 0.2  # of the mean; so that rows which an instrument hardly moves do not get wild labels
-_WEAK = 10  # Staiger and Stock's mark for an F statistic
 # with fewer, the first block could teach nothing
 _BLOCKS = 5
 _FEWEST_ROWS = 100
@@ -219,7 +219,7 @@ class _Fitter:
         if equations is None or not equations.may_be_weak or self._X.shape[1] > self._support[0]:
             return []
         basis, _ = independent_basis(self._X, equations.rows, self._fingerprint, np.arange(self._X.shape[1]))
-        if (least := least_strength(basis, equations)) >= _WEAK:
+        if (least := least_strength(basis, equations)) >= WEAK:
             return []
         return [
             f"{FINAL_MODEL_WARNING} are some at which the instrument is weak, with F = {least:.2g}. So "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from fiddle_econml._aipw.ratio import joint_effects, ratio, strength
+from fiddle_econml._aipw.ratio import WEAK, joint_effects, ratio, strength
 from fiddle_econml._assumptions.concerns import bias_concerns
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
@@ -17,8 +17,6 @@ from fiddle_econml._nuisances.crossfit import fit_nuisances
 from fiddle_econml._result.instrumented import Instrumented
 from fiddle_econml._result.result import Result
 from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
-
-_WEAK = 10  # Staiger and Stock's mark for the first stage's F statistic
 
 
 @plain_torch()
@@ -45,10 +43,10 @@ def estimate_with_instrument(parameters: Parameters, inputs: Inputs, stages: Sta
         f"With the instrument {name!r} as the treatment: {note}" for note in result.warnings
     ]
     notes += [f"In the first stage: {note}" for note in fitted.notes + bias_concerns(fitted.bias)]
-    if strength(joint) < _WEAK:
+    if strength(joint) < WEAK:
         weak = (
             f"The instrument {name!r} is weak: its first stage has F = {strength(joint):.2g}, "
-            f"below {_WEAK}. The estimate and its standard error are unreliable. The interval is "
+            f"below {WEAK}. The estimate and its standard error are unreliable. The interval is "
             "Anderson and Rubin's, which holds all the same, and may be unbounded."
         )
         if not stages.has_arms and not stages.is_leave_out:
