@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +11,8 @@ from scipy import sparse
 from fiddle_econml._data.kinds.blocks import IndicatorBlock, WordBlock
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._stored import stored
-from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, dense_columns
-from fiddle_econml._utils.shards import Array, total
+from fiddle_econml._utils.matrix import Covariates, Matrix, as_rows, blocks_of, dense_columns, stacked_rows
+from fiddle_econml._utils.shards import Array, row_blocks, total
 
 _DENSE = 0.1  # the fraction of filled entries from which the core is worth storing as an array
 
@@ -69,8 +70,12 @@ class Layout:
         return [Matrix(sparse_block(X, columns, like.values.dtype), like.device) for columns in self.blocks]
 
 
-def sparse_block(X: Covariates, columns: Array, dtype: np.dtype) -> Covariates:
-    """Take some columns. They are cast first, so that no further copy in float64 is held."""
-    X = sparse.csr_array(X)
-    narrowed = sparse.csr_array((X.data.astype(dtype, copy=False), X.indices, X.indptr), shape=X.shape)
-    return narrowed[:, columns]
+def sparse_block(X: Covariates, columns: Array, dtype: Any) -> Covariates:
+    """Take some columns a few rows at a time, so that no further copy of the table is held."""
+    if not sparse.issparse(X):
+        return sparse.csr_array(X[:, columns], dtype=dtype)
+    is_taken = np.zeros(X.shape[1], dtype=bool)
+    is_taken[columns] = True
+    n_entries = sum(np.count_nonzero(is_taken[X.indices[entries]]) for entries in row_blocks(X.nnz, 1))
+    parts = (X[rows][:, columns] for rows in blocks_of(X))
+    return stacked_rows(parts, (X.shape[0], len(columns)), int(n_entries), dtype)

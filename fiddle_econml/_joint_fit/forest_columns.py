@@ -18,6 +18,7 @@ from scipy.stats import chi2
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.projection import subspace_iteration
 from fiddle_econml._fastnn.design import Design
+from fiddle_econml._fastnn.layout import sparse_block
 from fiddle_econml._fastnn.selection.shapes import BINS, bins_of, sums_by_bin
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._utils.arithmetic import ratio_or_zero
@@ -185,7 +186,7 @@ def _scores(problem: Problem, selected: list[int]) -> Array:
     parts = [np.empty((len(design), 0))]
     for columns, overlapping in groups:
         if columns[0] in selected:
-            block = Matrix.of(problem.designs.covariates, lambda x, j: x, columns)
+            block = Matrix(sparse_block(problem.designs.covariates, columns, np.float32))
             parts.append(_principal_scores(block, rng) if overlapping else _level_scores(block, rng))
     scores = np.hstack(parts)
     if not scores.shape[1]:

@@ -66,15 +66,26 @@ class ComputedMatrix:
     def rmatvec(self, probes: Array) -> Array:
         """Return probes @ self, for (vectors, rows)."""
         on_device = self._to_device(probes)
-        by_block = [on_device[:, rows] @ self._unmixed(rows) for rows in self._blocks()]
-        sums = torch.stack(by_block).sum(dim=0)
+        sums = self._sum_over_blocks(lambda rows: on_device[:, rows] @ self._unmixed(rows), len(probes))
         return (sums if self.mixing is None else sums @ self.mixing).cpu().numpy()
 
     def squares(self, weights: Array) -> Array:
         """Return each column's sum of squares under (rows,) weights."""
         on_device = self._to_device(weights)
-        by_block = [on_device[rows] @ self.take(rows).tensor().square() for rows in self._blocks()]
-        return torch.stack(by_block).sum(dim=0).cpu().numpy().astype(float)
+        [sums] = self._sum_over_blocks(lambda rows: on_device[rows] @ self.take(rows).tensor().square(), 1)
+        return sums.cpu().numpy().astype(float)
+
+    def _sum_over_blocks(self, of_block: Callable[[slice], Tensor], n_vectors: int) -> Tensor:
+        """Add up (vectors, columns) terms.
+
+        They go into one tensor. Small ones that outlived their blocks would keep the heap from using each
+        block's memory again.
+        """
+        blocks = list(self._blocks())
+        terms = torch.empty(len(blocks), n_vectors, self.n_columns, dtype=torch.float32, device=self.device)
+        for k, rows in enumerate(blocks):
+            terms[k] = of_block(rows)
+        return terms.sum(dim=0)
 
     def _blocks(self) -> Iterator[slice]:
         cells = _BLOCK_CELLS.get(self.device.type, _DEVICE_BLOCK_CELLS) * torch.get_num_threads()

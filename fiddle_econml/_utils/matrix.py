@@ -7,7 +7,7 @@ worker's rows only; callers pass them through `total`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -340,18 +340,32 @@ def beside(parts: list[Covariates], order: Array | None = None) -> Covariates:
     parts = [sparse.csr_array(part) if sparse.issparse(part) else part for part in parts]
     n_rows = parts[0].shape[0]
     n_entries = sum(int(part.nnz if sparse.issparse(part) else np.count_nonzero(part)) for part in parts)
+
+    def joined(rows: slice) -> Covariates:
+        block = sparse.hstack([sparse.csr_array(part[rows]) for part in parts], format="csr")
+        return block if order is None else block[:, order].sorted_indices()
+
+    blocks = map(joined, row_blocks(n_rows, n_entries // max(n_rows, 1)))
+    shape = n_rows, sum(part.shape[1] for part in parts)
+    return stacked_rows(blocks, shape, n_entries, np.result_type(*(part.dtype for part in parts)))
+
+
+def stacked_rows(
+    blocks: Iterable[Covariates], shape: tuple[int, int], n_entries: int, dtype: Any
+) -> Covariates:
+    """Put sparse blocks of rows below each other, holding only one of them at a time."""
     index_type = np.int32 if n_entries < 2**31 else np.int64
-    entries = np.empty(n_entries, dtype=np.result_type(*(part.dtype for part in parts)))
+    entries = np.empty(n_entries, dtype=dtype)
     columns = np.empty(n_entries, dtype=index_type)
-    starts = np.zeros(n_rows + 1, dtype=index_type)
-    for rows in row_blocks(n_rows, n_entries // max(n_rows, 1)):
-        joined = sparse.hstack([sparse.csr_array(part[rows]) for part in parts], format="csr")
-        joined = joined if order is None else joined[:, order].sorted_indices()
-        first = starts[rows.start]
-        starts[rows.start + 1 : rows.stop + 1] = first + joined.indptr[1:]
-        entries[first : first + joined.nnz] = joined.data
-        columns[first : first + joined.nnz] = joined.indices
-    return sparse.csr_array((entries, columns, starts), shape=(n_rows, sum(part.shape[1] for part in parts)))
+    starts = np.zeros(shape[0] + 1, dtype=index_type)
+    row = 0
+    for block in blocks:
+        first = starts[row]
+        starts[row + 1 : row + 1 + block.shape[0]] = first + block.indptr[1:]
+        entries[first : first + block.nnz] = block.data
+        columns[first : first + block.nnz] = block.indices
+        row += block.shape[0]
+    return sparse.csr_array((entries, columns, starts), shape=shape)
 
 
 def dense_columns(X: Covariates, columns: Array) -> Array:
