@@ -13,6 +13,10 @@ from fiddle_econml._utils.warning import FiddleWarning
 
 if TYPE_CHECKING:
     from fiddle_econml._aipw.inference import Effect
+    from fiddle_econml._data.survival import Survival
+    from fiddle_econml._decisions.policy import Policy
+    from fiddle_econml._decisions.ranking import Ranking
+    from fiddle_econml._decisions.value import PolicyValue
     from fiddle_econml._dowhy.estimator import FiddleEstimator
     from fiddle_econml._estimator.fiddle import FIDDLE, load
     from fiddle_econml._factors.transformer import DiversifiedProjection
@@ -31,6 +35,10 @@ __all__ = [
     "FiddleEstimator",
     "FiddleWarning",
     "HeterogeneityTest",
+    "Policy",
+    "PolicyValue",
+    "Ranking",
+    "Survival",
     "load",
 ]
 

@@ -23,6 +23,8 @@ class Balance:
     before: Array  # (arms - 1, features)
     after: Array
     shift: Array | None = None  # the population's mean less everyone's, in standard deviations
+    means: Array | None = None  # (2, arms, features), before and after weighting; None with doses
+    variances: Array | None = None
 
 
 def standardised_differences(
@@ -35,14 +37,20 @@ def standardised_differences(
     member = rows.t == np.arange(n_arms)[:, None]
     pairs = [np.array([rows.weight] * 2, np.float32), *populations]
     weights = np.vstack([part for in_arm, overall in pairs for part in (member * in_arm, overall)])
-    means, variance = _moments(X, weights, n_arms + 1, n_features)
-    means = means.reshape(len(pairs), n_arms + 1, n_features)
+    means, variances = (
+        each.reshape(len(pairs), n_arms + 1, n_features) for each in _moments(X, weights, n_features)
+    )
+    variance = variances[0]
     difference = means[:, 1:-1] - means[:, :1]
     # A column that is constant within arms but differs between them gets a large finite value.
     pooled = np.maximum(np.sqrt((variance[1:-1] + variance[:1]) / 2), np.abs(difference[0]) / 100)
     before, *afters = ratio_or_zero(difference, pooled)
     shifts = ratio_or_zero(means[1:, -1] - means[0, -1], np.sqrt(variance[-1]))
-    return [Balance(before, after, shift) for after, shift in zip(afters, shifts, strict=True)]
+    means += first_row(X)[:n_features]
+    return [
+        Balance(before, after, shift, means[[0, k], :-1], variances[[0, k], :-1])
+        for k, (after, shift) in enumerate(zip(afters, shifts, strict=True), 1)
+    ]
 
 
 def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) -> Balance:
@@ -51,8 +59,8 @@ def correlations(X: Covariates, rows: Rows, expected: Array, n_features: int) ->
     parts -= weighted_mean(parts, rows.weight)
     parts = ratio_or_zero(parts, np.sqrt(weighted_mean(parts**2, rows.weight)))
     # Weights of 1 + z, for a standardised z, move a mean by its covariance with z.
-    means, variance = _moments(X, rows.weight * np.vstack([np.ones(len(parts)), 1 + parts.T]), 1, n_features)
-    return Balance(*np.split(ratio_or_zero(means[1:] - means[0], np.sqrt(variance)), 2))
+    means, variance = _moments(X, rows.weight * np.vstack([np.ones(len(parts)), 1 + parts.T]), n_features)
+    return Balance(*np.split(ratio_or_zero(means[1:] - means[0], np.sqrt(variance[0])), 2))
 
 
 def significant_imbalances(X: Covariates, rows: Rows, balancing: Array, sizes: Array) -> Array:
@@ -70,17 +78,17 @@ def significant_imbalances(X: Covariates, rows: Rows, balancing: Array, sizes: A
     return marks
 
 
-def _moments(X: Covariates, weights: Array, n_variances: int, n_features: int) -> tuple[Array, Array]:
-    """The columns' means under each row of `weights`, from any origin; and variances under the first few."""
+def _moments(X: Covariates, weights: Array, n_features: int) -> tuple[Array, Array]:
+    """The columns' means under each row of `weights`, less the first row of X; and their variances."""
     origin = first_row(X)
     sums = np.zeros((len(weights), X.shape[1]))
-    squares = np.zeros((n_variances, X.shape[1]))
+    squares = np.zeros(sums.shape)
     for part in blocks_of(X, min_rows=16):
         block = Matrix.of(X[part], lambda x, j: x - origin[j], dtype=float)
         weight = weights[:, part].astype(float)
         sums += block.rmatvec(weight)
-        squares += block.squares(weight[:n_variances])
+        squares += block.squares(weight)
     sums, squares, sizes = totals(sums, squares, weights.sum(axis=1, dtype=float, keepdims=True))
     means = ratio_or_zero(sums, sizes)
-    variance = np.maximum(ratio_or_zero(squares, sizes[:n_variances]) - means[:n_variances] ** 2, 0)
+    variance = np.maximum(ratio_or_zero(squares, sizes) - means**2, 0)
     return means[:, :n_features], variance[:, :n_features]

@@ -14,10 +14,12 @@ from fiddle_econml._aipw.scores import Means
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import correlations, ratio_or_zero
 from fiddle_econml._utils.checks import check_choice, check_number
+from fiddle_econml._utils.rounding import pvalue_phrase, rounded
 from fiddle_econml._utils.shards import Array
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _BAND_DRAWS = 20_000
+_FEWEST_DRAWS = 20  # beyond an estimate, for their fraction to be its p-value
 
 
 @stored
@@ -41,6 +43,8 @@ class Effect:
         Whether the outcome is an event, so that the means are risks.
     anderson_rubin : tuple of intervals
         With an instrument: the confidence set that holds however weak it is. Otherwise None.
+    quantity : str
+        With a `Survival` outcome: what is compared, such as "the event by time 90". Otherwise None.
     """
 
     value: float
@@ -56,19 +60,27 @@ class Effect:
     n: int
     binary: bool = False
     anderson_rubin: tuple[tuple[float, float], ...] | None = None
+    quantity: str | None = None
 
     @property
     def measure(self) -> str:
         """The scale in words, such as "risk difference"."""
         words = self.scale.replace("_", " ")
-        return f"risk {words}" if self.binary and self.scale != "odds_ratio" else words
+        if self.binary and self.scale != "odds_ratio":
+            words = f"risk {words}"
+        if self.quantity is None:
+            return words
+        link = "for" if self.binary else "in" if self.scale == "difference" else "of"
+        return f"{words} {link} {self.quantity}"
 
     def __str__(self) -> str:
-        low, high = self.conf_int
+        value, low, high, stderr = (
+            rounded(x, self.stderr) for x in (self.value, *self.conf_int, self.stderr)
+        )
         return (
             f"{target_name(self.target)} of {self.T1!r} against {self.T0!r} ({self.measure}): "
-            f"{self.value:.5g}, {100 * (1 - self.alpha):g}% interval {low:.5g} to {high:.5g}, "
-            f"standard error {self.stderr:.3g}, p = {self.pvalue:.2g}"
+            f"{value}, {100 * (1 - self.alpha):g}% interval {low} to {high}, "
+            f"standard error {stderr}, {pvalue_phrase(self.pvalue)}"
         )
 
 
@@ -78,6 +90,8 @@ def target_name(target: str) -> str:
         "trimmed": "Trimmed effect",
         "unadjusted": "Unadjusted contrast",
         "instrumented": "Instrumented effect",
+        "gain": "Gain",
+        "qini": "Qini coefficient",
     }
     return names.get(target, target.upper())
 
@@ -155,6 +169,27 @@ def band_widths(gradients: Array, covariance: Array, dofs: Array, alpha: float) 
     tail probability.
     """
     dof = dofs.max()
+    tail = _reference(dof).sf(np.quantile(_largest_statistics(gradients, covariance, dof), 1 - alpha))
+    return _reference(dofs).isf(min(tail, alpha / 2))
+
+
+def familywise(pvalues: Array, covariance: Array, alpha: float) -> tuple[float, Array]:
+    """Return the level at which the estimates' intervals all hold together, and their adjusted p-values.
+
+    Both come from the largest |z| of normal estimates with this `covariance` (Westfall and Young's single
+    step). They lie between the unadjusted ones and Bonferroni's, which stands in where the draws are too few.
+    """
+    check_number("alpha", alpha, 0, 1)
+    n_tests = len(pvalues)
+    least = 2 * stats.norm.sf(_largest_statistics(np.eye(n_tests), covariance, np.inf))
+    adjusted = (least <= pvalues[:, None]).mean(axis=1)
+    adjusted = np.where(adjusted * _BAND_DRAWS < _FEWEST_DRAWS, 1, adjusted)
+    level = np.clip(np.quantile(least, alpha), alpha / n_tests, alpha)
+    return float(level), np.clip(adjusted, pvalues, np.minimum(n_tests * pvalues, 1))
+
+
+def _largest_statistics(gradients: Array, covariance: Array, dof: float) -> Array:
+    """Draw the largest |t| among the rows of `gradients` times the estimates, when all are truly zero."""
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(correlations(covariance))
     roots = gradients * scale @ vectors * np.sqrt(np.maximum(values, 0))
@@ -163,6 +198,4 @@ def band_widths(gradients: Array, covariance: Array, dofs: Array, alpha: float) 
     draws = rng.standard_normal((len(scale), _BAND_DRAWS))
     if np.isfinite(dof):
         draws /= np.sqrt(rng.chisquare(dof, _BAND_DRAWS) / dof)
-    largest = reduce(np.maximum, (np.abs(root @ draws) for root in roots))
-    tail = min(_reference(dof).sf(np.quantile(largest, 1 - alpha)), alpha / 2)
-    return _reference(dofs).isf(tail)
+    return reduce(np.maximum, (np.abs(root @ draws) for root in roots))

@@ -101,6 +101,7 @@ class NuisancePredictions:
     effects: Array | None = None  # (rows, effects), as the final model predicts them
     extra_variances: dict[Key, Array] | None = None  # see `Scores.covariance`
     noise_factor: float = 1.0  # the outcome's noise variance over that of its residuals, which the fit shrank
+    modifiers: Array | None = None  # the encoded X, in which a policy is learnt; None too if it is wide
 
     def __getstate__(self) -> dict[str, Any]:
         """What a subclass has worked out from the fields is not stored."""
@@ -258,9 +259,11 @@ class NuisancePredictions:
         response = None
         if rows.observed is not None:
             response = np.where(rows.observed, (sizes / observed_sizes)[rows.t], 0)
+        elif rows.followed is not None:
+            response = rows.followed * (sizes / observed_sizes)[rows.t]
         return type(self)(rows, outcomes, propensity, response=response)
 
-    def aligned(self, values: Any, name: str) -> pd.Series:
+    def aligned(self, values: Any, name: str, may_lack: bool = False) -> pd.Series:
         column = as_column(values, name)
         n = len(self.rows.y)
         if len(column) != n:
@@ -272,7 +275,7 @@ class NuisancePredictions:
             raise ValueError(
                 f"{name} has a different index from the fitted data. Align it, or pass an array."
             )
-        if column.isna().any():
+        if not may_lack and column.isna().any():
             raise ValueError(f"{name} is missing in {column.isna().sum()} rows. Give every row a value.")
         return column
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -53,9 +54,8 @@ class Population:
             used,
             has_outcome,
             used & clipped.any(axis=1),
-            has_outcome & (rows.y < 0),
-            has_outcome & (rows.y != 0),
-            has_outcome & (rows.y != 1),
+            has_outcome & (rows.y < 0) & (rows.status is None),  # a pseudo-outcome may be, but no time is
+            *rows.event_marks,
         )
         sums = total([np.bincount(rows.t, values, n_arms) for values in (*counted, weights, weights**2)])
         sizes, observed, n_clipped, negative, *events = sums[: len(counted)].astype(np.int64)
@@ -95,9 +95,16 @@ class Population:
 
 
 def survey(
-    predictions: NuisancePredictions, X: Covariates, schema: Schema, clip: float
+    predictions: NuisancePredictions,
+    X: Covariates,
+    schema: Schema,
+    clip: float,
+    alike: dict[Key, Population] | None = None,
 ) -> dict[Key, Population]:
-    """Measure every population. With more than two arms, the arms' own get no balance."""
+    """Measure every population. With more than two arms, the arms' own get no balance.
+
+    `alike` are those of another outcome that has the same weights, and so the same balance.
+    """
     n_arms = len(schema.arms)
     n_features = len(schema.features)
     populations = {}
@@ -108,7 +115,11 @@ def survey(
         if populations[key].means is not None and (isinstance(key, str) or n_arms == 2):
             pair = [predictions.row_weights(scores), scores.tilt]
             weights[key] = (np.array(pair) * scores.rows.weight).astype(np.float32)
-    balances = predictions.balances(X, list(weights.values()), n_features)
+    balances: Sequence[Balance | None]
+    if alike is None:
+        balances = predictions.balances(X, list(weights.values()), n_features)
+    else:
+        balances = [alike[key].balance for key in weights]
     for key, balance in zip(weights, balances, strict=True):
         populations[key].balance = balance
     supported = [key for key, population in populations.items() if population.has_support]

@@ -13,6 +13,7 @@ from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.ratio import WEAK
 from fiddle_econml._aipw.scores import Key, Scores
 from fiddle_econml._aipw.variance import count_clusters
+from fiddle_econml._cate.blocks import BLOCKS, random_blocks
 from fiddle_econml._cate.linear import (
     Fingerprint,
     LinearEffects,
@@ -32,7 +33,6 @@ from fiddle_econml._cate.supplied import Featurizer, RegressorEffects
 from fiddle_econml._cate.systems import MixedEffects, least_strength, solve_system
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
-from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
@@ -40,7 +40,7 @@ from fiddle_econml._nuisances.recipe import Nuisances, seeded
 from fiddle_econml._sklearn.estimators import FASTNNRegressor
 from fiddle_econml._utils.caching import Cached
 from fiddle_econml._utils.checks import listing
-from fiddle_econml._utils.shards import Array, cluster_sums, code_count, total, totals, workers
+from fiddle_econml._utils.shards import Array, total, totals
 
 Effects = LinearEffects | SelectedEffects | FlexibleEffects | RegressorEffects | MixedEffects
 
@@ -48,10 +48,7 @@ FINAL_MODEL_WARNING = "Among the effect's features"  # so begins each of the fin
 
 _MAX_COEFFICIENTS = 600
 _LEAST_STRENGTH = 0.2  # of the mean; so that rows which an instrument hardly moves do not get wild labels
-# with fewer, the first block could teach nothing
-_BLOCKS = 5
-_FEWEST_ROWS = 100
-_FEWEST_GROUPS = 10
+_MOST_KEPT_COLUMNS = 200  # of the encoded X, for a policy
 
 _Learner = Callable[[Array], Array]
 """Learns from a mask of rows, and predicts the effects of all rows."""
@@ -74,7 +71,7 @@ def fit_effects(
 ) -> tuple[Effects | None, Featurizer | None]:
     """Fit the final model, to the `equations` if there are any, and otherwise to the scores.
 
-    It also fills in `block`, `held_out` and `effects` of the `predictions`, and may add to the notes.
+    It also fills in what the `predictions` keep of X and its effects, and may add to the notes.
     """
     X = inputs.modifiers
     encoder = inputs.schema.modifiers
@@ -82,6 +79,8 @@ def fit_effects(
     featurizer = None
     if X is None or encoder is None:
         return None, None
+    if X.shape[1] <= _MOST_KEPT_COLUMNS and predictions.n_arms > 1 and equations is None:
+        predictions.modifiers = X.copy()
     names = encoder.outputs
     if parameters.featurizer is not None:
         featurizer, X = Featurizer.fit(seeded(parameters.featurizer, seed), X, names)
@@ -110,10 +109,10 @@ def fit_effects(
     effects, learner = fitter.unmixed(effects, learner)
     inputs.notes += fitter.concerns()
     predictions.effects = effects.predict(X).astype(np.float32)
-    predictions.block = _blocks(predictions.rows, seed)
+    predictions.block = random_blocks(predictions.rows, seed)
     if predictions.block is not None:
         predictions.held_out = np.zeros(predictions.effects.shape)
-        for turn in range(1, _BLOCKS):
+        for turn in range(1, BLOCKS):
             predictions.held_out[predictions.block == turn] = learner(predictions.block < turn)[
                 predictions.block == turn
             ]
@@ -267,20 +266,3 @@ class _Fitter:
 
     def _selected(self, mask: Array) -> Array:
         return regress(self._designs, self._scores("overlap", mask), replace(self._settings, max_epochs=0))[1]
-
-
-def _blocks(rows: Rows, seed: int) -> Array | None:
-    """Put the rows that count into blocks at random, keeping clusters whole. None if there are too few."""
-    used = rows.weight > 0
-    block = np.zeros(len(rows.weight), dtype=np.int8)
-    if total(np.count_nonzero(used)) < _FEWEST_ROWS:
-        return None
-    if rows.clusters is None:
-        block[used] = np.random.default_rng([seed, workers().rank]).permutation(used.sum()) % _BLOCKS
-        return block
-    present = np.flatnonzero(cluster_sums(used[:, None] * 1.0, rows.clusters))
-    if len(present) < _FEWEST_GROUPS:
-        return None
-    turn = np.zeros(code_count(rows.clusters), dtype=np.int8)
-    turn[present] = np.random.default_rng(seed).permutation(len(present)) % _BLOCKS
-    return turn[rows.clusters]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fiddle_econml._aipw.scores import Scores
 from fiddle_econml._cate.linear import Fingerprint
-from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.inputs import Inputs, sharing_designs
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._designs.choice import outcome_of
 from fiddle_econml._fastnn.model import Settings
@@ -17,7 +17,7 @@ from fiddle_econml._joint_fit.designs import Designs
 from fiddle_econml._joint_fit.one_response import fit_response
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks
 from fiddle_econml._joint_fit.problem import Problem
-from fiddle_econml._nuisances.one_by_one import fit_outcome, sharing_designs
+from fiddle_econml._nuisances.one_by_one import fit_outcome
 from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
@@ -83,7 +83,7 @@ def second_opinions(
     """
     is_event = outcome_of(inputs.schema).is_binary
     kind = FASTNNClassifier if is_event else FASTNNRegressor
-    inputs = sharing_designs(replace(inputs, rows=rows))
+    [inputs] = sharing_designs([replace(inputs, rows=rows)])
     fits = []
     for k, penalty in enumerate(_PENALTIES, 1):
         model = kind(penalty=penalty, background=False, random_state=seed + k, device="cpu")

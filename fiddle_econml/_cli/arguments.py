@@ -13,6 +13,7 @@ import pandas as pd
 
 from fiddle_econml._data.columns import CONTROL_WORDS
 from fiddle_econml._data.kinds.reader import KINDS
+from fiddle_econml._data.survival import Survival
 from fiddle_econml._io.names import Header, split_list
 from fiddle_econml._io.reader import read_sheet
 from fiddle_econml._io.sheet import Request, Sheet
@@ -22,7 +23,7 @@ from fiddle_econml._utils.checks import check_choice, listing
 
 _IDENTIFIER = re.compile(r"(^|[\W_])(id|key|seqn|index|row)$|^id[\W_]", re.IGNORECASE)
 _ROW_NUMBERS = re.compile(r"(Unnamed: \d+(\.\d+)*|\.\.\.1|__index_level_\d+__)?")
-_USES: dict[str, Use] = {"T": "arm", "groups": "identifier"}
+_USES: dict[str, Use] = {"T": "arm", "groups": "identifier", "status": "arm"}
 _TOP_ROWS = 20  # that rule most columns out as identifiers
 _TRUTH = {"no": 0, "n": 0, "false": 0, "yes": 1, "y": 1, "true": 1}
 
@@ -34,6 +35,7 @@ class Study:
     treated: Any  # the arm that --treated names, if any
     kept: pd.Series  # which of the file's rows are used
     column_kinds: dict[str, str]  # of the covariates and instruments whose kind was declared
+    subgroups: pd.DataFrame | None = None
 
 
 def read_study(options: Namespace, notes: list[str]) -> Study:
@@ -44,7 +46,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     sheet = read_sheet(options.data, Request(wanted, options.encoding, options.sheet, skipped, notes))
     header = Header(sheet.table.column_names)
     arguments = dict[str, Any]()
-    by_role = {"Y": "outcome", "sample_weight": "weights", "groups": "groups"}
+    by_role = {"Y": "outcome", "status": "status", "sample_weight": "weights", "groups": "groups"}
     doses = header.find_all([options.treatment], "--treatment") if "--treatment" not in wanted else []
     if re.fullmatch(r"[-+]?\d*\.?\d+", options.propensity or ""):
         arguments["propensity"] = float(options.propensity)
@@ -63,6 +65,9 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
         option = "--instrument" if roles["Y"] in instruments else "--treatment"
         raise ValueError(f"--outcome and {option} are both {roles['Y']!r}.")
 
+    if roles.get("status") in (roles["Y"], *_treatments(roles)):
+        raise ValueError(f"--status is {roles['status']!r}, which is the outcome or the treatment.")
+
     missing = [value for text in options.missing or [] for value in split_list(text)]
     refuse_stray_rows(sheet, header.names.index(roles["Y"]), missing)
     columns = Columns(sheet, options.decimal, options.dates, missing, notes)
@@ -76,7 +81,7 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
             else _USES.get(role, "number")
         )
         arguments[role] = columns.read(header.names.index(name), use)
-    given = [arguments[role] for role in roles if role != "Y"]
+    given = [arguments[role] for role in roles if role != "Y" and not (role == "status" and options.cause)]
     keep = _complete_rows(arguments["Y"], given, sheet, options, notes)
     for letter, names in (("T", doses), ("Z", instruments)):
         if len(names) > 1:
@@ -87,6 +92,13 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
     positions = _covariate_positions(sheet, header, roles, modifiers, options, notes)
     table = _covariate_table(columns.frame(positions, kinds), kinds, notes)
     arguments |= _modifiers_and_controls(table, modifiers, options.model_final == "flexible")
+    if names := header.find_all(options.subgroups, "--subgroups"):
+        for name in set(names) & {roles["Y"], roles.get("status"), *_treatments(roles)}:
+            raise ValueError(f"--subgroups has {name!r}, which is the outcome or the treatment.")
+        quietly = Columns(
+            sheet, options.decimal, options.dates, missing, []
+        )  # the covariates have their notes
+        arguments["subgroups"] = quietly.frame([header.names.index(name) for name in names], kinds)
     if not keep.all():
         arguments = {k: v[keep] if hasattr(v, "iloc") else v for k, v in arguments.items()}
 
@@ -98,12 +110,49 @@ def read_study(options: Namespace, notes: list[str]) -> Study:
             for text, option in ((options.control, "--control"), (options.treated, "--treated"))
         )
         arguments["T"] = _ordered_arms(T, control, treated, notes).cat.as_ordered()
-    event = options.event and _label_of(options.event, sheet, roles["Y"])
-    observed, discrete = _outcome(arguments["Y"].dropna(), event, notes)
-    arguments["Y"] = observed.reindex(arguments["Y"].index)
+    discrete = False
+    if "status" in roles:
+        arguments["Y"] = _survival(arguments["Y"], arguments.pop("status"), sheet, options, notes)
+    else:
+        event = options.event and _label_of(options.event, sheet, roles["Y"])
+        observed, discrete = _outcome(arguments["Y"].dropna(), event, notes)
+        arguments["Y"] = observed.reindex(arguments["Y"].index)
     used = {*instruments, *(() if table is None else table)}
+    subgroups = arguments.pop("subgroups", None)
     return Study(
-        arguments, discrete, treated, keep, {name: kind for name, kind in kinds.items() if name in used}
+        arguments,
+        discrete,
+        treated,
+        keep,
+        {name: kind for name, kind in kinds.items() if name in used},
+        subgroups,
+    )
+
+
+def _survival(
+    time: pd.Series, status: pd.Series, sheet: Sheet, options: Namespace, notes: list[str]
+) -> Survival:
+    """Without --cause, the status is read as an outcome with two values is."""
+    name = str(status.name)
+    labels = _as_labels(status)
+    if options.cause is not None:
+        return Survival(time, labels, cause=_find(_label_of(options.cause, sheet, name), labels, "--cause"))
+    values = labels.cat.categories.tolist()
+    answers = [_TRUTH.get(label_key(label), label) for label in values]
+    if options.event is not None:
+        event = _find(_label_of(options.event, sheet, name), labels, "--event")
+        if len(values) > 2:
+            notes.append(
+                f"Every value of {name!r} but {event!r} counts as censored. If some compete, use --cause."
+            )
+        return Survival(time, labels.eq(event))
+    if not set(answers) <= {0, 1}:
+        raise ValueError(
+            f"--status {name!r} has the values {listing(values)}. Give --event with the one that marks the "
+            "event; or if several events compete, give --cause with one of them."
+        )
+    return Survival(
+        time, labels.isin([label for label, answer in zip(values, answers, strict=True) if answer])
     )
 
 
@@ -170,7 +219,7 @@ def _covariate_positions(
     notes: list[str],
 ) -> list[int]:
     excluded = set(header.find_all(options.exclude, "--exclude"))
-    for name in set(modifiers) & {roles["Y"], *_treatments(roles), *excluded}:
+    for name in set(modifiers) & {roles["Y"], roles.get("status"), *_treatments(roles), *excluded}:
         raise ValueError(f"--modifiers has {name!r}, which is the outcome, the treatment or excluded.")
     if options.covariates is None:
         chosen = set(header.names) - set(roles.values()) - excluded - set(modifiers)
@@ -187,7 +236,7 @@ def _covariate_positions(
             )
     else:
         chosen = set(header.find_all(options.covariates, "--covariates")) - excluded
-        for name in chosen & {roles["Y"], *_treatments(roles)}:
+        for name in chosen & {roles["Y"], roles.get("status"), *_treatments(roles)}:
             raise ValueError(
                 f"--covariates has {name!r}, which is the outcome or the treatment, or its instrument."
             )

@@ -22,7 +22,7 @@ example:
 Tables may have up to {MAX_CELLS:,} cells and {MAX_BYTES // 2**30} GiB. For larger ones, use
 fiddle_econml.distributed.train with Parquet on a Ray cluster.
 """
-_TAKE_LABELS = ("--missing", "--control", "--treated", "--event")
+_TAKE_LABELS = ("--missing", "--control", "--treated", "--event", "--cause")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,6 +76,7 @@ def parser() -> argparse.ArgumentParser:
     add = command.add_argument_group("columns").add_argument
     add("--treatment", required=True, metavar="COL", help="with --dose, it may be several: A,B")
     add("--outcome", required=True, metavar="COL")
+    add("--status", metavar="COL", help="the outcome is a time, and this says whether its event was seen")
     add("--covariates", action="append", metavar="A,B", help="default: all other columns")
     add("--exclude", action="append", metavar="A,B", help="identifiers, and all measured after treatment")
     add("--modifiers", action="append", metavar="A,B", help="covariates that the effect may vary with")
@@ -113,6 +114,9 @@ def parser() -> argparse.ArgumentParser:
     add("--control", metavar="LABEL", help="default: 0, No, control, placebo, or else the first in order")
     add("--treated", metavar="LABEL", help="the arm that heads the JSON; of two, the other is the control")
     add("--event", metavar="LABEL", help="the value of the outcome that counts as 1")
+    add("--horizon", metavar="TIME", help="with --status, the arms are compared up to this time")
+    add("--cause", metavar="LABEL", help="of several events in --status, the one of interest")
+    add("--at", metavar="TIME", help="with --status, estimate the effect on the risk by this time")
     add("--alpha", type=float, default=0.05, help="default: 0.05, for 95%% intervals")
     add("--cv", type=int, default=1, metavar="N", help="folds for cross-fitting (default: 1, none)")
     add("--seed", type=int, default=0, metavar="N")
@@ -125,6 +129,12 @@ def parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="where those runs are kept, so that they resume; all nodes reach it",
     )
+
+    add = command.add_argument_group("whom to treat").add_argument
+    add("--policy", action="store_true", help="learn a rule in the --modifiers, and test their ranking")
+    add("--cost", type=float, default=0.0, help="of any arm but the control, in the outcome's units")
+    add("--budget", type=float, metavar="FRACTION", help="the most rows that the rule may treat")
+    add("--minimize", action="store_true", help="a lower outcome is better")
 
     add = command.add_argument_group("reading").add_argument
     add(
@@ -146,7 +156,16 @@ def parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add("--plot", type=Path, metavar="FILE", help="write the diagnostic plot: .png, .svg or .pdf")
+    add("--subgroups", action="append", metavar="A,B", help="add the effect in each level of these columns")
+    add("--plot", type=Path, metavar="FILE", help="write the plot: .png, .svg or .pdf")
+    add(
+        "--panels",
+        action="append",
+        metavar="A,B",
+        help="of the plot, such as balance or subgroups (default: all)",
+    )
+    add("--labels", action="append", metavar="A=Age", help="what the plot shows for columns, arms and levels")
+    add("--balance", type=Path, metavar="FILE", help="write the whole balance table, as CSV")
     add("--effects", type=Path, metavar="FILE", help="write each row's predicted effect, as CSV")
     add("--save", type=Path, metavar="FILE", help="write the model, for fiddle_econml.load")
     return top

@@ -43,11 +43,11 @@ def named_columns(table: Any, role: str) -> list[pd.Series]:
     return [frame.iloc[:, j].rename(name) for j, name in enumerate(column_names(table, role))]
 
 
-def instrument_columns(Z: Any) -> list[pd.Series]:
-    """Split one instrument or several into columns. Several without names are called Z0, Z1, ..."""
-    if isinstance(Z, dict) or (np.ndim(Z) == 2 and np.shape(Z)[1] > 1):
-        return named_columns(as_table(Z, "Z"), "Z")
-    return [as_column(Z, "Z")]
+def one_or_more_columns(data: Any, role: str) -> list[pd.Series]:
+    """Split outcomes or instruments into columns. Several without names are called Z0, Z1 and so on."""
+    if isinstance(data, dict) or (np.ndim(data) == 2 and np.shape(data)[1] > 1):
+        return named_columns(as_table(data, role), role)
+    return [as_column(data, role)]
 
 
 def check_aligned(**arguments: Any) -> pd.Index | None:
@@ -63,7 +63,7 @@ def check_aligned(**arguments: Any) -> pd.Index | None:
     if len(set(lengths.values())) > 1:
         described = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"The inputs differ in length: {described} rows.")
-    indexes = [(k, v.index) for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    indexes = [(k, v.index) for k, v in given.items() if isinstance(getattr(v, "index", None), pd.Index)]
     for name, index in indexes[1:]:
         if not index.equals(indexes[0][1]):
             raise ValueError(

@@ -24,7 +24,7 @@ def with_blocks(
     schema: Schema,
     tables: list[Table],
     plain: Covariates,
-    responses: Responses | None,
+    responses: list[Responses],
     *,
     clustered: bool = False,
     declared: Collection[str] = (),

@@ -29,6 +29,7 @@ class Parameters:
     discrete_outcome: bool = False
     discrete_treatment: bool = True
     missing_outcome: str = "error"
+    horizon: Any = None
     categories: Any = "auto"
     column_kinds: Mapping[str, str] | None = None
     device: str = "auto"

@@ -9,6 +9,9 @@ import numpy as np
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.shards import Array, total, unit_sums
 
+CENSORED, EVENT, COMPETING, EVENT_FREE = range(4)
+"""How a row's follow-up ends. The last means that it was followed to the horizon without any event."""
+
 
 @stored
 @dataclass
@@ -23,6 +26,8 @@ class Rows:
     observed: Array | None = None  # which rows have an outcome; None if all do
     dose: Array | None = None  # a vector, or (rows, columns) for several doses or a curve's basis
     dof_fraction: float | None = None  # of the units' degrees of freedom, by Satterthwaite's rule
+    status: Array | None = None  # how each row's follow-up ends, if the outcome comes from a censored time
+    followed: Array | None = None  # the weight f of such an outcome; see `_survival/pseudo_outcomes.py`
 
     @classmethod
     def of_outcome(cls, y: Array, observed: Array | None) -> Rows:
@@ -47,7 +52,15 @@ class Rows:
     @property
     def with_outcome(self) -> Rows:
         """The rows as anything that reads `y` must weigh them."""
-        return self.only(self.observed)
+        return replace(self.only(self.observed).only(self.followed), followed=None)
+
+    @property
+    def event_marks(self) -> tuple[Array, Array]:
+        """Mark the rows that have the event, and those that lack it. A number has it unless it is zero."""
+        if self.status is not None:
+            return (self.weight > 0) & (self.status == EVENT), (self.weight > 0) & (self.status != EVENT)
+        has_outcome = self.with_outcome.weight > 0
+        return has_outcome & (self.y != 0), has_outcome & (self.y != 1)
 
     @property
     def doses(self) -> Array:

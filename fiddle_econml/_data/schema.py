@@ -16,6 +16,7 @@ from fiddle_econml._data.doses import Doses
 from fiddle_econml._data.encoder import Encoder
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block
 from fiddle_econml._data.kinds.expansion import join_blocks
+from fiddle_econml._data.survival import Timing
 from fiddle_econml._data.table import Table
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Covariates, beside
@@ -42,6 +43,7 @@ class Schema:
     dose_axis: bool = False  # one dose was given as (n, 1), so EconML's marginal effects keep that axis
     unnamed: list[str] | None = None  # those of "Y" and "T" that came without a name
     is_instrument: bool = False  # whether what stands as the treatment is another treatment's instrument
+    timing: Timing | None = None  # None unless the outcome is a censored time
 
     @property
     def encoders(self) -> list[Encoder]:

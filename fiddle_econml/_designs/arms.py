@@ -215,6 +215,9 @@ class Arms(Treatment):
     def phrase(self, comparison: Comparison) -> str:
         return "{1!r} against {0!r}".format(*comparison.labels)
 
+    def contrast_name(self, comparison: Comparison) -> str:
+        return "{1} vs {0}".format(*comparison.labels)
+
     def facts(self, populations: Facts, effect: Effect, predictions: NuisancePredictions | None) -> Facts:
         return [*populations, ("Control arm", repr(effect.T0))]
 

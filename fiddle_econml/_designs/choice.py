@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.schema import Schema
+from fiddle_econml._data.survival import Survival
 from fiddle_econml._designs.arms import Arms
 from fiddle_econml._designs.curve import DoseCurve
 from fiddle_econml._designs.dose import Dose, SeveralDoses
 from fiddle_econml._designs.instrument import BinaryInstrument, NumericInstrument
 from fiddle_econml._designs.outcome import Event, Outcome
+from fiddle_econml._designs.time_to_event import RiskByTime, TimeToEvent
 from fiddle_econml._designs.treatment import Treatment
 
 WORDS = {kind.words.modelled: kind.words for kind in (Arms, Dose)}
@@ -33,6 +35,13 @@ def treatment_of(schema: Schema) -> Treatment:
     return kind(schema.treatment, schema.arms, schema.doses, schema.dose_axis)
 
 
+def outcome_kind(Y: object) -> type[Outcome]:
+    """Return the kind that reads one of the caller's outcomes."""
+    return TimeToEvent if isinstance(Y, Survival) else Outcome
+
+
 def outcome_of(schema: Schema) -> Outcome:
+    if (timing := schema.timing) is not None:
+        return (TimeToEvent if timing.at is None else RiskByTime)(schema.outcome, timing=timing)
     kind = Outcome if schema.event is None else Event
     return kind(schema.outcome, schema.event)

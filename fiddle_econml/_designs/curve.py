@@ -11,15 +11,13 @@ from fiddle_econml._aipw.inference import Effect
 from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._data.columns import as_column, read_dose
 from fiddle_econml._data.doses import Curve, curve_columns
-from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import ANY_DOSE
-from fiddle_econml._designs.curve_fit import fit_curve
 from fiddle_econml._designs.dose import SeveralDoses, read_doses
 from fiddle_econml._designs.dose_scores import DosePredictions
 from fiddle_econml._designs.identification import check_doses_vary
-from fiddle_econml._designs.treatment import Facts, FitNuisances, Pair, Reading
+from fiddle_econml._designs.treatment import Facts, Pair, Reading
 from fiddle_econml._utils.checks import listing, tidy
 from fiddle_econml._utils.shards import Array
 from fiddle_econml._utils.warning import warn
@@ -28,7 +26,7 @@ _DERIVATIVE_STEP = 1e-5  # of the doses' range, for a central difference
 
 
 class DoseCurve(SeveralDoses):
-    panels = ("curve", "balance")
+    panels = ("curve", "balance", "doses")
     has_constant_slopes = False
 
     @property
@@ -48,9 +46,6 @@ class DoseCurve(SeveralDoses):
 
     def check_identified(self, rows: Rows, expected: Array, clip: float) -> None:
         check_doses_vary(rows, expected, [self.name])
-
-    def fit(self, inputs: Inputs, fit_nuisances: FitNuisances) -> tuple[Inputs, NuisancePredictions]:
-        return fit_curve(inputs, self.curve, fit_nuisances)
 
     def _shown(self, given: Any, columns: Array) -> Any:
         return tidy(float(np.ravel(given)[0]))

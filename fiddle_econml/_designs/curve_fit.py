@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,6 @@ from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.splines import term_values
 from fiddle_econml._designs.curve_shape import choose_link, choose_modifiers, missing_terms
 from fiddle_econml._designs.dose_scores import DosePredictions
-from fiddle_econml._designs.treatment import FitNuisances
 from fiddle_econml._utils.progress import stage
 from fiddle_econml._utils.shards import Array, quantiles, total, workers
 
@@ -25,7 +25,7 @@ _MOST_PRODUCTS = 120  # a limit on time and memory
 
 
 def fit_curve(
-    inputs: Inputs, curve: Curve, fit_nuisances: FitNuisances
+    inputs: Inputs, curve: Curve, fit_nuisances: Callable[[Inputs], NuisancePredictions]
 ) -> tuple[Inputs, NuisancePredictions]:
     """Return the inputs with the final basis and any warning, and what enters the scores."""
     dose = inputs.curve_dose

@@ -14,8 +14,8 @@ from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.columns import (
     called,
     distinct_values,
-    instrument_columns,
     name_of,
+    one_or_more_columns,
     read_codes,
     read_dose,
     read_propensity,
@@ -85,7 +85,7 @@ def read_stages(
     _refuse_other_designs(inputs)
     treatment = rows.t.astype(float) if rows.dose is None else rows.dose
     declared = {str(name): kind for name, kind in (column_kinds or {}).items()}
-    columns = instrument_columns(Z)
+    columns = one_or_more_columns(Z, "Z")
     if schema.controls is not None:
         controls = schema.controls.as_table(W)
         for column in columns:
@@ -142,6 +142,8 @@ def _refuse_other_designs(inputs: Inputs) -> None:
         "Otherwise merge them into two": len(schema.arms) > 2,
         "missing outcomes, whose loss may depend on what confounds the treatment. Leave those rows out "
         "if you believe that it does not": inputs.rows.observed is not None,
+        "a Survival outcome, whose censoring may depend on what confounds the treatment. Estimate the effect "
+        "of the instrument itself, by passing it as T": schema.timing,
     }
     for reason in (reason for reason, present in unsupported.items() if present):
         raise ValueError(f"The instrument Z cannot be combined with {reason}.")

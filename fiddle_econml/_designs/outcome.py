@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from fiddle_econml._aipw.inference import SCALES
-from fiddle_econml._aipw.scores import response_floor
+from fiddle_econml._aipw.inference import SCALES, Effect
+from fiddle_econml._aipw.scores import Means, response_floor
 from fiddle_econml._data.columns import as_column, name_of, read_outcome
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
@@ -18,8 +20,32 @@ from fiddle_econml._utils.checks import check_choice, tidy
 from fiddle_econml._utils.shards import Array, total
 from fiddle_econml._utils.warning import warn
 
-_FEW_EVENTS = 10  # below it, the normal approximation is poor
+FEW_EVENTS = 10  # below it, the normal approximation is poor
 _RARELY_OBSERVED = 0.01  # of the rows; fewer cannot move the average much
+
+
+def about_outcome(name: str, message: str) -> str:
+    """Say which of several outcomes a warning or an error is about."""
+    return f"For the outcome {name!r}: {message}"
+
+
+@contextmanager
+def naming_outcome(outcome: str | None) -> Iterator[None]:
+    """Say in an error which of several outcomes it is about."""
+    try:
+        yield
+    except ValueError as error:
+        if outcome is None:
+            raise
+        raise ValueError(about_outcome(outcome, str(error))) from None
+
+
+def merged_warnings(by_outcome: dict[str, list[str]]) -> list[str]:
+    """Give once the warnings that all the outcomes have, and then the others with their outcomes' names."""
+    first, *others = by_outcome.values()
+    common = [note for note in first if all(note in notes for notes in others)]
+    own = [(name, note) for name, notes in by_outcome.items() for note in notes if note not in common]
+    return common + [about_outcome(name, note) for name, note in own]
 
 
 @dataclass
@@ -32,7 +58,6 @@ class Outcome:
     name: str
     event: Any = None  # the value that counts as one
 
-    mean_name: ClassVar[str] = "Mean outcome"
     is_binary: ClassVar[bool] = False
     left_by_a_leak: ClassVar[float] = 0.02
     """The fraction of its variance that a leak leaves. Honest predictors leave more."""
@@ -40,8 +65,17 @@ class Outcome:
     """The same for all the covariates together, as a fraction of the held-out loss without them."""
 
     @classmethod
+    def columns_of(cls, Y: Any) -> list[pd.Series]:
+        """The caller's columns behind one outcome."""
+        return [as_column(Y, "Y")]
+
+    @classmethod
     def read(cls, Y: Any, parameters: Parameters) -> tuple[Outcome, Rows]:
         """Validate `Y`. The rows have no treatment, weights or clusters yet."""
+        if parameters.horizon is not None:
+            raise ValueError(
+                "horizon is for a time to an event. Pass Y as Survival(time, event), or leave it out."
+            )
         column = as_column(Y, "Y")
         if np.ndim(Y) == 2:
             warn(
@@ -54,6 +88,11 @@ class Outcome:
         kind = Outcome if event is None else Event
         return kind(name_of(column, "Y"), event), Rows.of_outcome(y, observed)
 
+    @property
+    def in_schema(self) -> dict[str, Any]:
+        """Its fields, as the `Schema` calls them."""
+        return {"outcome" if name == "name" else name: value for name, value in vars(self).items()}
+
     def read_again(self, Y: Any, may_lack: bool) -> Rows:
         """The same for new rows of a study that is fitted."""
         y, _, observed = read_outcome(self._as_numbers(as_column(Y, "Y")), False, may_lack)
@@ -61,6 +100,26 @@ class Outcome:
 
     def _as_numbers(self, column: pd.Series) -> pd.Series:
         return column
+
+    def screened(self, rows: Rows, n_arms: int) -> list[Array]:
+        """Return what raw columns' blocks are tested against: the outcome, and what else bears on it."""
+        return [rows.y]
+
+    @property
+    def mean_name(self) -> str:
+        return "Risk" if self.is_binary else "Mean outcome"
+
+    @property
+    def is_zero_without_events(self) -> bool:
+        return True
+
+    def labelled(self, effect: Effect) -> Effect:
+        """Say in the effect what it is an effect on, unless the outcome's name says that."""
+        return effect
+
+    def widened(self, means: Means, events: Array, effective_sizes: Array) -> Means:
+        """Add any variance that the scores cannot show. The arrays are a `Population`'s."""
+        return means
 
     def check_scale(self, scale: str) -> None:
         check_choice("scale", scale, SCALES)
@@ -96,7 +155,6 @@ class Outcome:
 class Event(Outcome):
     """An outcome with two values, whose mean is a risk."""
 
-    mean_name = "Risk"
     is_binary = True
     left_by_a_leak = 0.1
     left_by_all = 0.1
@@ -112,7 +170,7 @@ class Event(Outcome):
         """The interval rests on the rarer value, in each arm."""
         notes = super().concerns(rows, events, p_observed, treatment)
         arm, has_event = np.unravel_index(events[:, ::-1].argmin(), events.shape)
-        if events.min() >= _FEW_EVENTS:
+        if events.min() >= FEW_EVENTS:
             return notes
         return [
             f"Only {events.min():.0f} rows{treatment.of_arm(int(arm))} {'have' if has_event else 'lack'} the "

@@ -16,7 +16,6 @@ from fiddle_econml._aipw.predictions import NuisancePredictions
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.columns import as_column
 from fiddle_econml._data.doses import Doses
-from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._fastnn.predictor import Units
@@ -30,8 +29,6 @@ Facts = list[tuple[str, str]]
 
 Pair = tuple[Any, Any]
 """The default arms' codes, or the default doses."""
-
-FitNuisances = Callable[[Inputs], NuisancePredictions]
 
 
 class Words(NamedTuple):
@@ -138,10 +135,6 @@ class Treatment(ABC):
         """Return each row's probability of having an outcome, from that given its covariates and its arm."""
         return by_covariates
 
-    def fit(self, inputs: Inputs, fit_nuisances: FitNuisances) -> tuple[Inputs, NuisancePredictions]:
-        """Return the inputs as they finally are, and what enters the scores."""
-        return inputs, fit_nuisances(inputs)
-
     # Its comparisons
 
     @property
@@ -226,6 +219,10 @@ class Treatment(ABC):
     @abstractmethod
     def facts(self, populations: Facts, effect: Effect, predictions: NuisancePredictions | None) -> Facts:
         """Say what its effects mean. `populations` describes those that are shown."""
+
+    def contrast_name(self, comparison: Comparison) -> str:
+        """Name what is compared, for a cell of a table."""
+        return self.phrase(comparison)
 
     def short_name(self, comparison: Comparison) -> str:
         """Tell one of its usual `comparisons` from the others."""

@@ -22,6 +22,10 @@ class Bootstrap(CausalEstimator):
     def _generate_bootstrap_estimates(
         self, data: pd.DataFrame, num_bootstrap_simulations: int, sample_size_fraction: float
     ) -> Any:
+        if self.fiddle._whole.further:
+            raise ValueError(
+                "DoWhy's bootstrap takes one outcome. Use the default intervals, or estimate each by itself."
+            )
         key = num_bootstrap_simulations, sample_size_fraction
         if key not in self._refits:
             rng = np.random.default_rng(as_seed(self.fiddle.random_state))

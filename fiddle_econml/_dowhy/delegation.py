@@ -23,9 +23,9 @@ class Delegation(Targets):
         """`FIDDLE.summary`, by default for this estimate's target and scale."""
         return self._with_estimate_arms().summary(alpha, **self._shown() | options)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, panels: Any = None, **options: Any) -> Any:
         """`FIDDLE.plot`, by default for this estimate's target and scale."""
-        return self._with_estimate_arms().plot(**self._shown() | options)
+        return self._with_estimate_arms().plot(panels, **self._shown() | options)
 
     def sensitivity_interval(self, T: Any = None, *args: Any, **options: Any) -> tuple[float, float]:
         """`FIDDLE.sensitivity_interval`, by default for this estimate's target. It bounds the difference."""
@@ -42,7 +42,11 @@ class Delegation(Targets):
     def sensitivity_benchmark(self, columns: Any, *data: Any, **options: Any) -> Any:
         """`FIDDLE.sensitivity_benchmark`, by default for this estimate's data and target."""
         if not data and "Y" not in options:
-            data = (self._data[self._outcome], self._data[self._treatment], *self._covariates(self._data))
+            data = (
+                self._read_outcome(self._data),
+                self._data[self._treatment],
+                *self._covariates(self._data),
+            )
         return self._with_estimate_arms().sensitivity_benchmark(columns, *data, **self._with_target(options))
 
     def plot_sensitivity(self, benchmarks: Any = None, **options: Any) -> Any:
@@ -58,7 +62,7 @@ class Delegation(Targets):
         if "_control_value" not in vars(self):
             return self.fiddle
         copied = copy.copy(self.fiddle)
-        copied._pair = copied._fitted.treatment.as_default(**self._arms())
+        copied._pair = copied._whole.treatment.as_default(**self._arms())
         return copied
 
     def _named_target(self) -> dict[str, str]:

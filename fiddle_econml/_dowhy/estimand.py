@@ -12,18 +12,16 @@ import pandas as pd
 from fiddle_econml._utils.checks import listing
 
 
-def read_estimand(estimand: Any, data: pd.DataFrame) -> tuple[list[str], str, set[Any]]:
-    """Return the treatments, the outcome and the adjustment set. An instrument's estimand has no such set."""
+def read_estimand(estimand: Any, data: pd.DataFrame) -> tuple[list[str], list[str], set[Any]]:
+    """Return the treatments, the outcomes and the adjustment set. An instrument's estimand has none."""
     if estimand.identifier_method is None:  # as identify_effect_auto leaves it
         if not (estimand.estimands or {}).get("backdoor"):
             raise ValueError("FIDDLE adjusts for confounders, but the estimand has no back-door set.")
         estimand.set_identifier_method("backdoor")
     if not re.fullmatch(r"backdoor\d*|general_adjustment|iv", estimand.identifier_method):
         raise ValueError(f"Use 'backdoor.fiddle' or 'iv.fiddle', not {estimand.identifier_method!r}.")
-    if len(estimand.outcome_variable) != 1:
-        raise ValueError("FIDDLE takes one outcome. Estimate the effect on each in turn.")
     adjusted = set() if estimand.identifier_method == "iv" else present(estimand.get_adjustment_set(), data)
-    return list(estimand.treatment_variable), estimand.outcome_variable[0], adjusted
+    return list(estimand.treatment_variable), list(estimand.outcome_variable), adjusted
 
 
 def present(names: Iterable[str], data: pd.DataFrame) -> set[Any]:

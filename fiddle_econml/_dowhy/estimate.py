@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-import pandas as pd
+import numpy as np
 from dowhy import CausalModel
 from dowhy.causal_estimator import CausalEstimate
 
@@ -15,12 +15,20 @@ from fiddle_econml._stored import stored
 
 @stored
 class FiddleEstimate(CausalEstimate):
-    def estimate_conditional_effects(self, effect_modifiers: Any = None, num_quantiles: int = 5) -> pd.Series:
-        """Return the average effect in each cell of the effect modifiers, on the estimate's scale."""
+    def estimate_conditional_effects(self, effect_modifiers: Any = None, num_quantiles: int = 5) -> Any:
+        """Return the average effect in each cell of the effect modifiers, on the estimate's scale.
+
+        It is a Series, or with several outcomes a DataFrame.
+        """
         return self.estimator._estimate_conditional_effects(self._data, None, effect_modifiers, num_quantiles)
 
     def interpret(self, method_name: Any = None, **options: Any) -> None:
         """Say what the estimate means. DoWhy's own sentence fits only a difference between numeric arms."""
+        if len(self.estimator._outcomes) > 1 or self.estimator.fiddle._whole.schema.timing is not None:
+            effects = np.ravel(self.estimator._for_each_outcome(lambda one: one._average(0.05)))
+            for outcome, effect in zip(self.estimator._outcomes, effects, strict=True):
+                print(f"{outcome}: {effect}")
+            return
         effect = self.estimator._average(0.05)
         plain = effect.scale == "difference" and effect.target == "ate" and not isinstance(effect.T1, str)
         if plain or method_name not in (None, "textual_effect_interpreter", ["textual_effect_interpreter"]):

@@ -44,6 +44,7 @@ _ROUTING = ("init_params", "fit_params", "fiddle_econml_estimator")
 _PER_ROW = ("sample_weight", "groups", "propensity")
 _ON_RAY = ("tune", "train")
 _FOR_INSTRUMENT = ("iv_instrument_name", "common_causes")
+_FOR_SURVIVAL = ("status", "cause", "at")
 _BASE_OPTIONS = set(inspect.signature(CausalEstimator.__init__).parameters) - {"self", "_"}
 _MAX_CROSSED_MODIFIERS = 3
 
@@ -57,6 +58,8 @@ class FiddleEstimator(Delegation, Bootstrap):
     - any parameter of `FIDDLE`, or `estimator`, a `FIDDLE` to copy;
     - `sample_weight`, `groups` and `propensity`, as column names or values;
     - `scale`: "difference", "ratio" or "odds_ratio";
+    - for an outcome that is a censored time, `status`, the name of its column of events, with `horizon`; and
+      optionally a `cause`, and `at` for the risk by a time;
     - `graph`, a NetworkX graph to check the adjustment set in; by default the `CausalModel`'s;
     - for `"iv.fiddle"`, `iv_instrument_name` to choose the instruments, and `common_causes`, the
       columns to adjust for; by default the graph's observed common causes of treatment and outcome;
@@ -99,6 +102,9 @@ class FiddleEstimator(Delegation, Bootstrap):
         check_choice("scale", self._scale, SCALES)
         given = {name: options.pop(name) for name in _FOR_INSTRUMENT if name in options}
         self._instrument_options = (self._instrument_options or {}) | given
+        self._survival = (self._survival or {}) | {
+            name: options.pop(name) for name in _FOR_SURVIVAL if name in options
+        }
         on_ray = {name: check_options(name, options.pop(name)) for name in _ON_RAY if name in options}
         self._on_ray = (self._on_ray or {}) | on_ray
         self._template = clone(options.pop("estimator", self._template))
@@ -109,6 +115,7 @@ class FiddleEstimator(Delegation, Bootstrap):
                 *_PER_ROW,
                 *_BASE_OPTIONS,
                 *_FOR_INSTRUMENT,
+                *_FOR_SURVIVAL,
                 *_ON_RAY,
                 "scale",
                 "estimator",
@@ -130,7 +137,7 @@ class FiddleEstimator(Delegation, Bootstrap):
             self._adapt_to_refuter(data)
         elif self._origin is None or set(fit_params) & set(_PER_ROW):
             self._origin = Origin.of(
-                data, [self._outcome, *self._treatments, *self._effect_modifier_names, *self._controls]
+                data, [*self._outcomes, *self._treatments, *self._effect_modifier_names, *self._controls]
             )
         self._fit_params = {name: by_label(value, data) for name, value in self._fit_params.items()}
         self._data = data
@@ -141,26 +148,26 @@ class FiddleEstimator(Delegation, Bootstrap):
             for opening in self._already_warned:
                 warnings.filterwarnings("ignore", re.escape(opening), FiddleWarning)
             X, W = self._covariates(data)
-            arguments = {"Y": data[self._outcome], "T": data[self._treatment], "X": X, "W": W}
+            arguments = {"Y": self._read_outcome(data), "T": data[self._treatment], "X": X, "W": W}
             arguments |= {} if self._instrument is None else {"Z": data[self._instrument]}
             arguments |= {
                 name: for_rows(name, value, data, labels) for name, value in self._fit_params.items()
             }
             self.fiddle: FIDDLE = self._fitted_to(arguments)
+        self.fiddle._at = (self._survival or {}).get("at")
         graph = self._graph
         self._graph = None
         adjusted = {*self._effect_modifier_names, *self._controls}
         if graph is None:
             return self
-        if self._instruments:
-            concern = instrument_concern(
-                graph, self._instruments, self._treatments[0], self._outcome, adjusted
-            )
-        else:
-            concern = adjustment_concern(graph, self._treatments, self._outcome, adjusted)
-        if concern:
-            self.fiddle._fitted.warnings.insert(0, concern)
-            warn(concern)
+        for outcome, result in zip(self._outcomes, self.fiddle._whole.by_outcome, strict=True):
+            if self._instruments:
+                concern = instrument_concern(graph, self._instruments, self._treatments[0], outcome, adjusted)
+            else:
+                concern = adjustment_concern(graph, self._treatments, outcome, adjusted)
+            if concern:
+                result.warnings.insert(0, concern)
+                warn(concern)
         return self
 
     def _fitted_to(self, arguments: dict[str, Any]) -> FIDDLE:
@@ -186,7 +193,8 @@ class FiddleEstimator(Delegation, Bootstrap):
     def _read_estimand(self, data: pd.DataFrame, modifier_names: list[str] | None) -> None:
         estimand = self._target_estimand
         options = dict(self._instrument_options or {})
-        treatments, self._outcome, adjusted = read_estimand(estimand, data)
+        treatments, outcomes, adjusted = read_estimand(estimand, data)
+        self._outcome = outcomes[0] if len(outcomes) == 1 else outcomes
         self._treatment = treatments[0] if len(treatments) == 1 else treatments
         if len(treatments) > 1 and self._template.discrete_treatment:
             raise ValueError(
@@ -200,7 +208,8 @@ class FiddleEstimator(Delegation, Bootstrap):
             self._instrument = instruments[0] if len(instruments) == 1 else instruments
             options["iv_instrument_name"] = [name.removeprefix("placebo_") for name in instruments]
             if "common_causes" not in options:
-                options["common_causes"] = common_causes(self._graph, treatments, self._outcome) & set(data)
+                of_each = (common_causes(self._graph, treatments, outcome) for outcome in outcomes)
+                options["common_causes"] = set().union(*of_each) & set(data)
             self._instrument_options = options  # refuters have no graph
             adjusted = present(options["common_causes"], data) | (
                 {"w_random"} & set(data) if self._is_refit else set()
@@ -234,6 +243,9 @@ class FiddleEstimator(Delegation, Bootstrap):
         if self._scale != "difference" and (self._treatment == "placebo" or self._outcome == "dummy_outcome"):
             self._scale = "difference"
             warn("This refuter tests against zero, so its new effect is a difference and not a ratio.")
+        if self._outcome == "dummy_outcome":  # which is a plain number
+            self._survival = None
+            self._template.set_params(horizon=None)
         if self._template.discrete_outcome and data[self._outcome].nunique() != 2:
             self._template.set_params(discrete_outcome=False)
             if gives_classes(self._template.model_regression):
@@ -257,7 +269,7 @@ class FiddleEstimator(Delegation, Bootstrap):
             )
         data = None if data is None else self._mended(data)
         if data is not None and data is not self._data and not data.equals(self._data):
-            if absent := [name for name in (self._outcome, *self._treatments) if name not in data.columns]:
+            if absent := [name for name in (*self._outcomes, *self._treatments) if name not in data.columns]:
                 raise ValueError(
                     f"The data lack {listing(absent)}. Pass rows of effect modifiers as target_units."
                 )
@@ -267,13 +279,14 @@ class FiddleEstimator(Delegation, Bootstrap):
         conditional = None
         extra = {}
         if isinstance(target_units, pd.DataFrame) and not set(target_units.columns) <= set(modifiers):
-            target_units = FittedRows.find(target_units, self._data, self._outcome) or target_units
+            target_units = FittedRows.find(target_units, self._data, self._outcomes[0]) or target_units
         self.update_input(treatment_value, control_value, target_units)
         self._bootstrap_estimates = None
         self._refits = {}
         frozen = copy.copy(self)
-        effect = frozen._average(1 - self.confidence_level)
-        if modifiers and self._scale == "difference":
+        effects = np.ravel(frozen._for_each_outcome(lambda one: one._average(1 - self.confidence_level)))
+        effect = effects[0]
+        if self._predicts_effects:
             units = target_units if isinstance(target_units, pd.DataFrame) else self._data
             if callable(target_units):
                 units = units[np.asarray(self._mask(target_units))]
@@ -288,12 +301,13 @@ class FiddleEstimator(Delegation, Bootstrap):
         ):
             conditional = frozen._estimate_conditional_effects(self._data)
         noun = "arm" if self.fiddle.discrete_treatment else "dose"
-        compared = f"\nThe {effect.measure} of {noun} {effect.T1!r} against {noun} {effect.T0!r}"
+        measure = effect.measure if len(effects) == 1 else effect.scale.replace("_", " ")
+        compared = f"\nThe {measure} of {noun} {effect.T1!r} against {noun} {effect.T0!r}"
         estimate = FiddleEstimate(
             data=self._data,
             treatment_name=self._target_estimand.treatment_variable,
             outcome_name=self._target_estimand.outcome_variable,
-            estimate=effect.value,
+            estimate=effect.value if len(effects) == 1 else np.array([each.value for each in effects]),
             target_estimand=self._target_estimand,
             realized_estimand_expr=self.construct_symbolic_estimator(self._target_estimand) + compared,
             control_value=effect.T0,
@@ -310,7 +324,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         treatment = " + ".join(self._treatments)
         if self._instrument:
             treatment += f", instrumented by {' + '.join(self._instruments)}"
-        return f"FIDDLE: {self._outcome} ~ {treatment} | {listing(names, 10) or 'no covariates'}"
+        return f"FIDDLE: {', '.join(self._outcomes)} ~ {treatment} | {listing(names, 10) or 'no covariates'}"
 
     def _for_other_rows(self) -> Self:
         """A copy that keeps any tuned settings, and trains under a name of its own."""
@@ -329,7 +343,7 @@ class FiddleEstimator(Delegation, Bootstrap):
         """
         bare = self._for_other_rows()
         if "fiddle" in vars(self):
-            bare._already_warned = [message[:20] for message in self.fiddle._fitted.warnings]
+            bare._already_warned = [message[:20] for message in self.fiddle._whole.warnings]
             bare._first_codes = self._data[coded_floats(self)]
         bare._is_refit = True
         if self._instruments and "_data" in vars(self):

@@ -17,6 +17,16 @@ _ALIGNED = "placebos_are_aligned"
 def check_refuter(estimator: Any, estimand: Any, refuter: Any, options: dict[str, Any]) -> None:
     """Prepare for a call of `refute_estimate`, or raise an error if it would fail inside DoWhy."""
     data = estimator._data
+    if len(estimator._outcomes) > 1:
+        raise ValueError(
+            f"DoWhy's refuters take one outcome, and this estimate has {listing(estimator._outcomes)}. "
+            "Refute each in a model of its own."
+        )
+    if refuter == "add_unobserved_common_cause" and estimator.fiddle._whole.schema.timing is not None:
+        raise ValueError(
+            "add_unobserved_common_cause would take the censored times for a plain outcome. Use "
+            "estimate.estimator.sensitivity_interval()."
+        )
     if refuter == "placebo_treatment_refuter":
         if len(estimator._treatments) > 1:
             raise ValueError(

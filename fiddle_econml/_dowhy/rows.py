@@ -12,8 +12,9 @@ import pandas as pd
 from dowhy.causal_estimator import CausalEstimator
 from pandas.util import hash_pandas_object
 
+from fiddle_econml._aipw.comparison import Comparison
 from fiddle_econml._data.kinds.labels import hashable
-from fiddle_econml._estimator.fiddle import FIDDLE
+from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import nearest
 from fiddle_econml._utils.shards import Array
@@ -123,12 +124,11 @@ class FittedRows:
 
 
 def subgroup_means(
-    fiddle: FIDDLE, data: pd.DataFrame, names: list[str], quantiles: int, arms: dict[str, Any], scale: str
+    result: Result, data: pd.DataFrame, names: list[str], quantiles: int, arms: dict[str, Any], scale: str
 ) -> pd.Series:
     """Average the AIPW scores within cells; numeric columns with many values are cut at quantiles."""
     if not names:
         raise ValueError("Conditional effects need at least one effect modifier.")
-    result = fiddle._fitted
     scores = result.predictions.scores()
     comparison = result.treatment.compare(**arms)
     t0, t1 = comparison.pair
@@ -141,14 +141,14 @@ def subgroup_means(
             )
         keys.append(column)
     if comparison.change is not None or result.diagnosed is not result:  # each cell solves its own system
-        return _cell_by_cell(fiddle, keys, arms, scale)
+        return _cell_by_cell(result, keys, comparison, scale)
     rows = scores.rows
-    has_outcome = scores.rows.with_outcome.weight > 0
+    has_event, lacks_event = rows.event_marks
     parts = {"weight": scores.denominator, "control": scores.values[:, t0], "treated": scores.values[:, t1]}
     for arm in (t0, t1):
         parts |= {
-            f"events {arm}": has_outcome & (rows.t == arm) & (rows.y != 0),
-            f"others {arm}": has_outcome & (rows.t == arm) & (rows.y != 1),
+            f"events {arm}": has_event & (rows.t == arm),
+            f"others {arm}": lacks_event & (rows.t == arm),
         }
     sums = pd.DataFrame({name: rows.weight * values for name, values in parts.items()})
     cells = sums.groupby(keys, observed=True, dropna=False).sum().query("weight > 0")
@@ -158,7 +158,9 @@ def subgroup_means(
     if scale == "odds_ratio":
         means = means / (1 - means)
     counts = cells.filter(regex="events" if scale == "ratio" else "events|others")
-    usable = (counts > 0).all(axis=1) & (means > 0).all(axis=1)
+    usable = (means > 0).all(axis=1)
+    if result.outcome.is_zero_without_events:
+        usable &= (counts > 0).all(axis=1)
     if not usable.all():
         warn(
             f"{(~usable).sum()} of {len(usable)} cells have too few events for a ratio, and are NaN. Use "
@@ -167,14 +169,14 @@ def subgroup_means(
     return (means["treated"] / means["control"]).where(usable)
 
 
-def _cell_by_cell(fiddle: FIDDLE, keys: list[pd.Series], arms: dict[str, Any], scale: str) -> pd.Series:
+def _cell_by_cell(result: Result, keys: list[pd.Series], comparison: Comparison, scale: str) -> pd.Series:
     """DoWhy asks for these unbidden, so a cell that is too small must not stop the estimate."""
     cells = pd.Series(0, keys[0].index).groupby(keys, observed=True, dropna=False)
     codes = cells.ngroup().to_numpy()
     values = pd.Series(np.nan, cells.size().index)
     for k in range(cells.ngroups):
         with suppress(ValueError), warnings.catch_warnings(action="ignore", category=FiddleWarning):
-            values.iloc[k] = fiddle.average_effect(codes == k, scale, **arms).value
+            values.iloc[k] = result.effect(codes == k, comparison, scale, 0.05).value
     if n_small := values.isna().sum():
         warn(f"{n_small} of {len(values)} cells are too small for an effect, and are NaN. Use fewer cells.")
     return values

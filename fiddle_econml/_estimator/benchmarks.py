@@ -37,6 +37,7 @@ from fiddle_econml._estimator.fitting import read_data
 from fiddle_econml._estimator.steps import estimate
 from fiddle_econml._nuisances.recipe import is_working_set
 from fiddle_econml._result.result import Result
+from fiddle_econml._result.risks import risk_by
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import as_seed, listing, nearest
 from fiddle_econml._utils.progress import showing_progress
@@ -71,23 +72,27 @@ def benchmark(
     Y, T, X, W = data
     result.schema.encode(X, W)  # it raises an error unless these have the fitted columns
     rows = result.predictions.rows
-    if len(Y) != len(rows.y):
+    if (n_rows := len(pd.DataFrame(Y) if isinstance(Y, dict) else Y)) != len(rows.y):
         raise ValueError(
-            f"Y has {len(Y)} rows, but {len(rows.y)} were fitted. Pass the data that fit was given."
+            f"Y has {n_rows} rows, but {len(rows.y)} were fitted. Pass the data that fit was given."
         )
+    as_read = rows if result.follow_up is None else replace(rows, y=result.follow_up.time)
     parameters = replace(
         parameters, model_final="auto", featurizer=None, random_state=as_seed(parameters.random_state)
     )
     fitted = Sensitivity.estimate(result.predictions, key, comparison)
 
     def refitted(parameters: Parameters, X: Any, W: Any) -> tuple[Sensitivity, NuisancePredictions]:
-        inputs = read_data(parameters, Y, T, X, W, rows.weight, rows.clusters, None)
-        if not _are_the_same(inputs.rows, rows):
+        studies = read_data(parameters, Y, T, X, W, rows.weight, rows.clusters, None)
+        inputs = next((each for each in studies if each.schema.outcome == result.schema.outcome), studies[0])
+        if not _are_the_same(inputs.rows, as_read):
             raise ValueError(
                 "Y and T differ from the fitted ones. Pass the data that fit was given, in its order."
             )
         with showing_progress():
-            refit = estimate(parameters, inputs, second_correction=False, with_final_model=False)
+            [refit] = estimate(parameters, [inputs], second_correction=False, with_final_model=False)
+        if (timing := result.schema.timing) is not None and timing.at is not None:
+            refit = risk_by(refit, timing.at)
         same = refit.treatment.compare(*comparison.labels)  # a curve may have other columns now
         return Sensitivity.estimate(refit.predictions, key, same), refit.predictions
 

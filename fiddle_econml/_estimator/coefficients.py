@@ -50,12 +50,12 @@ class _Number(_Callable, float):
         return float, (float(self),)
 
 
-def coefficient_values(contrasts: Contrasts, part: slice | int) -> Any:
+def coefficient_values(by_outcome: list[Contrasts], part: slice | int) -> Any:
     """Return the `SLOPES` or the `INTERCEPT` of all arms, as a value that can be called with one arm."""
 
     def for_arm(T: Treatment) -> Any:
-        coefficients, _ = _coefficients(contrasts.result)
-        return (_arm_contrasts(contrasts, T) @ coefficients).T[part].T
+        values = [(_arm_contrasts(each, T) @ _coefficients(each.result)[0]).T[part].T for each in by_outcome]
+        return np.stack(values) if len(values) > 1 else values[0]
 
     of_all_arms = for_arm(None)
     value = of_all_arms.view(_Array) if np.ndim(of_all_arms) else _Number(of_all_arms)

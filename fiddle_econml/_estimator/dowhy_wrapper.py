@@ -8,8 +8,9 @@ import pandas as pd
 from dowhy import CausalModel
 from econml.dowhy import DoWhyWrapper
 
-from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.columns import check_aligned, name_of
 from fiddle_econml._data.kinds.declared import unexpanded_columns
+from fiddle_econml._data.survival import Survival, as_survival
 from fiddle_econml._data.table import as_table, column_names
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.checks import listing
@@ -39,12 +40,20 @@ class FiddleDoWhy(DoWhyWrapper):
         """Build a `CausalModel`, identify the effect and estimate it; then refuters can run."""
         index = check_aligned(Y=Y, T=T, X=X, W=W, Z=Z)
         frames = {}
+        of_survival = {}
+        status = None
+        if isinstance(Y := as_survival(Y), Survival):
+            time, status = Y.columns
+            status = status.rename(name_of(status, "status"))
+            of_survival = {"status": status.name, "cause": Y.cause}
+            Y = time.rename(name_of(time, "Y"))
         given = {
             "Y": (Y, outcome_names),
             "T": (T, treatment_names),
             "X": (X, feature_names),
             "W": (W, confounder_names),
             "Z": (Z, instrument_names),
+            "status": (status, None),
         }
         for role, (values, names) in given.items():
             if values is not None:
@@ -78,6 +87,6 @@ class FiddleDoWhy(DoWhyWrapper):
             treatment_value=treatment_value,
             target_units=target_units,
             effect_modifiers=modifiers,
-            method_params={"estimator": self._cate_estimator, "fit_params": fit_params},
+            method_params={"estimator": self._cate_estimator, "fit_params": fit_params, **of_survival},
         )
         return self

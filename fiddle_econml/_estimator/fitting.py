@@ -10,6 +10,7 @@ from fiddle_econml._data.columns import check_aligned
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.kinds.declared import check_column_kinds
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._data.survival import Outcomes
 from fiddle_econml._designs.choice import treatment_kind
 from fiddle_econml._designs.instrument import read_stages
 from fiddle_econml._designs.reading import read_inputs
@@ -26,7 +27,7 @@ from fiddle_econml._utils.types import Column, Table
 
 def fit_study(
     parameters: Parameters,
-    Y: Column,
+    Y: Outcomes,
     T: Column,
     X: Table | None = None,
     W: Table | None = None,
@@ -42,25 +43,25 @@ def fit_study(
     check_parameters(parameters)
     check_inference(inference)
     check_host_memory([X, W])
-    inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
+    studies = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity if Z is None else None, Z)
 
     def fit() -> Result:
         if Z is None:
-            return estimate(parameters, inputs)
-        check_aligned(Y=Y, T=T, W=W, Z=Z, propensity=propensity if hasattr(propensity, "iloc") else None)
+            return Result.of_outcomes(estimate(parameters, studies))
+        check_aligned(T=T, W=W, Z=Z, propensity=propensity if hasattr(propensity, "iloc") else None)
         seed = as_seed(parameters.random_state)
-        stages = read_stages(inputs, Z, W, propensity, parameters.column_kinds, seed)
-        return estimate_with_instrument(parameters, inputs, stages, seed)
+        stages = [read_stages(inputs, Z, W, propensity, parameters.column_kinds, seed) for inputs in studies]
+        return Result.of_outcomes(estimate_with_instrument(parameters, studies, stages, seed))
 
     device = None if parameters.use_ray else resolve_device(parameters.device)
     with showing_progress():
-        result, notes = on_device_or_host(fit, device, inputs.covariates)
-    result.warnings[:0] = notes
+        result, notes = on_device_or_host(fit, device, studies[0].covariates)
+    result.add_warnings(notes)
     return result
 
 
-def read_data(parameters: Parameters, *data: Any) -> Inputs:
-    """Validate and encode Y, T, X, W, the weights, the groups and the propensity, and then any Z."""
+def read_data(parameters: Parameters, *data: Any) -> list[Inputs]:
+    """Validate and encode Y, T, X, W, the weights, the groups, the propensity and any Z, for each outcome."""
     return read_inputs(parameters, is_working_set(parameters.model_regression), *data)
 
 

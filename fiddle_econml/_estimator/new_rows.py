@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fiddle_econml._data.columns import (
-    as_column,
     check_aligned,
+    one_or_more_columns,
     read_propensity,
     read_weights,
 )
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions
 from fiddle_econml._result.result import Result
+from fiddle_econml._utils.checks import listing
 from fiddle_econml._utils.shards import Array
 
 
@@ -43,6 +45,19 @@ def effects_at(result: Result, X: Any) -> Array:
     return result.effects.predict(result.features(encoder.transform(encoder.as_table(X))))
 
 
+def outcomes_again(results: list[Result], Y: Any) -> list[pd.Series]:
+    """Return the columns of several outcomes in their fitted order, which is by name if they have names."""
+    names = [result.schema.outcome for result in results]
+    columns = {column.name: column for column in one_or_more_columns(Y, "Y")}
+    if set(names) <= set(columns):
+        return [columns[name] for name in names]
+    if len(columns) != len(names) or (
+        isinstance(Y, pd.DataFrame) and "Y" not in (results[0].schema.unnamed or [])
+    ):
+        raise ValueError(f"Y must have the outcomes that were fitted: {listing(names)}.")
+    return list(columns.values())
+
+
 def score_rows(
     result: Result, Y: Any, T: Any, X: Any, W: Any, weight: Any, propensity: Any, may_lack: bool
 ) -> float:
@@ -51,7 +66,7 @@ def score_rows(
     check_aligned(Y=Y, T=T, X=X, W=W, sample_weight=weight)
     if (result.models[0].propensity is None) != (propensity is not None):
         raise ValueError("Give score a propensity if fit was given one, and otherwise leave it out.")
-    if not len(as_column(Y, "Y")):
+    if not len(Y):
         raise ValueError("Y and T have no rows.")
     rows = result.treatment.read_again(T, result.outcome.read_again(Y, may_lack))
     rows.weight = read_weights(weight, len(rows.y))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
+from fiddle_econml._aipw.scores import Key
 from fiddle_econml._aipw.variance import count_clusters
 from fiddle_econml._assumptions.concerns import bias_concerns, factor_concerns, model_concerns
 from fiddle_econml._assumptions.leaks import leak_concerns
@@ -13,14 +14,15 @@ from fiddle_econml._assumptions.overlap import (
     few_groups,
     stated_probabilities,
 )
-from fiddle_econml._assumptions.populations import survey
+from fiddle_econml._assumptions.populations import Population, survey
 from fiddle_econml._cate.fitting import check_modifiers, fit_effects
 from fiddle_econml._data.inputs import Inputs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._designs.choice import outcome_of, treatment_of
 from fiddle_econml._designs.treatment import Treatment
+from fiddle_econml._estimator.modelling import Modelled, fit_models, kaplan_meier
 from fiddle_econml._fastnn.network import plain_torch
-from fiddle_econml._nuisances.crossfit import Fitted, fit_nuisances, loss_weights, row_losses
+from fiddle_econml._nuisances.crossfit import Fitted, loss_weights, row_losses
 from fiddle_econml._nuisances.description import model_facts
 from fiddle_econml._result.result import Result
 from fiddle_econml._utils.checks import as_seed
@@ -30,19 +32,35 @@ from fiddle_econml._utils.shards import total, weighted_mean
 
 @plain_torch()
 def estimate(
-    parameters: Parameters, inputs: Inputs, second_correction: bool = True, with_final_model: bool = True
-) -> Result:
-    """Fit the nuisances, form the scores and summarise them."""
+    parameters: Parameters,
+    studies: list[Inputs],
+    second_correction: bool = True,
+    with_final_model: bool = True,
+) -> list[Result]:
+    """Fit the nuisances, and then form and summarise each outcome's scores."""
     seed = as_seed(parameters.random_state)
-    check_modifiers(parameters, inputs.schema)
-    fits: list[Fitted] = []
+    check_modifiers(parameters, studies[0].schema)
+    results: list[Result] = []
+    for modelled in fit_models(parameters, studies, seed, second_correction):
+        alike = [result for result in results if _have_same_weights(result.predictions, modelled.predictions)]
+        populations = alike[0].populations if alike else None
+        results.append(_summarise(parameters, modelled, populations, seed, with_final_model))
+    return results
 
-    def fit_models(inputs: Inputs) -> NuisancePredictions:
-        fits[:] = [fit_nuisances(parameters, inputs, seed, second_correction)]
-        return fits[0].beside(inputs)
 
-    inputs, predictions = treatment_of(inputs.schema).fit(inputs, fit_models)
-    [fitted] = fits
+def _have_same_weights(first: NuisancePredictions, second: NuisancePredictions) -> bool:
+    has_all_outcomes = first.response is None and second.response is None
+    return has_all_outcomes and not total(not np.array_equal(first.propensity, second.propensity))
+
+
+def _summarise(
+    parameters: Parameters,
+    modelled: Modelled,
+    alike: dict[Key, Population] | None,
+    seed: int,
+    with_final_model: bool,
+) -> Result:
+    inputs, fitted, predictions, follow_up = modelled
     schema = inputs.schema
     treatment = treatment_of(schema)
     stage("checking overlap and balance")
@@ -52,7 +70,7 @@ def estimate(
     predictions.index_digest = None if inputs.index is None else index_digest(inputs.index)
     plain = predictions.unadjusted()
 
-    populations = survey(predictions, inputs.covariates, schema, clip)
+    populations = survey(predictions, inputs.covariates, schema, clip, alike)
     everyone = populations["ate"]
     assert everyone.means is not None
     assert everyone.balance is not None
@@ -89,8 +107,9 @@ def estimate(
         row_predictions=predictions,
         bias=bias,
         populations=populations,
-        plain=plain.scores().means(),
+        plain=(plain if follow_up is None else kaplan_meier(follow_up, predictions, schema)).scores().means(),
         featurizer=featurizer,
+        follow_up=follow_up,
     )
 
 

@@ -9,6 +9,7 @@ changing one needs a new `FORMAT_VERSION`, and for older files a default or a li
 from __future__ import annotations
 
 import copy
+import datetime
 import hashlib
 import json
 import os
@@ -52,6 +53,7 @@ _RECORDS: dict[str, Any] = {
         *("DoseTerm", "RowResponses", "CounterfactualShift", "Limits"),
         *("DateNotation", "LevelsReader", "Part", "PartsReader"),
         *("ArmPredictions", "DosePredictions", "FirstFormatResult", "OlderArmPredictions", "MixedEffects"),
+        *("FollowUp", "Hazard", "RiskTable", "Timing"),
     )
 }
 _ESTIMATORS: dict[str, Any] = {
@@ -78,6 +80,7 @@ _PLAIN: dict[str, Any] = {
     "tuple": tuple,
     "dict": dict,
     "decimal": Decimal,
+    "duration": pd.Timedelta,
     "labels": lambda labels: np.array(labels, dtype=object),
     "interval": lambda parts: pd.Interval(*parts),
 }
@@ -180,6 +183,8 @@ class _Writer:
 
     def encode(self, value: Any) -> Any:
         name = type(value).__name__
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return {"duration": str(pd.Timedelta(value))}
         if isinstance(value, np.generic):
             return self.encode(value.item())
         if value is None or isinstance(value, bool | int | float | str):

@@ -12,11 +12,12 @@ from fiddle_econml._fastnn.model import Model
 from fiddle_econml._fastnn.predictor import Predictor, Units
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
 from fiddle_econml._fastnn.small_network import NetworkFit
+from fiddle_econml._joint_fit.assignments import AssignmentEffects
 from fiddle_econml._joint_fit.correction import CorrectedOutcome
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._joint_fit.problem import Problem
-from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
+from fiddle_econml._joint_fit.variance_components import OutcomeEffects
 from fiddle_econml._utils.shards import Array
 
 

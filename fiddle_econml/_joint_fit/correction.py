@@ -25,11 +25,12 @@ from fiddle_econml._fastnn.model import in_received_arm
 from fiddle_econml._fastnn.random_effects.bases import RandomEffects
 from fiddle_econml._fastnn.random_effects.henderson import Henderson, fit_at_variances
 from fiddle_econml._fastnn.small_network import LinearPart
+from fiddle_econml._joint_fit.assignments import AssignmentEffects
 from fiddle_econml._joint_fit.extrapolation import Walks
 from fiddle_econml._joint_fit.problem import Problem
 from fiddle_econml._joint_fit.smoother import Smoother
 from fiddle_econml._joint_fit.status import FIRST_CORRECTION, Status
-from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
+from fiddle_econml._joint_fit.variance_components import OutcomeEffects
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.shards import Array, weighted_mean
 

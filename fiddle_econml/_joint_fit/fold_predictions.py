@@ -47,7 +47,7 @@ class FoldPredictions:
 
     def beside(self, treatment: Treatment, rows: Rows, clip: float) -> NuisancePredictions:
         """Join the predictions to their rows, with the propensities clipped."""
-        response = None
+        response = rows.followed
         if rows.observed is not None:
             response = response_weights(
                 rows, treatment.probability_observed(rows, self.observed, self.propensity)

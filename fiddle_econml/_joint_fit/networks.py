@@ -1,29 +1,31 @@
-"""Step 5 for a study: the small networks of all its models."""
+"""Step 5 for a study: the small networks of all its models.
+
+The outcome's reads every variable that an assignment selected, and the other way round. So a confounder that
+is weak in one model is kept by the other, as in double selection.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
-from fiddle_econml._fastnn.design import variables_of
+from fiddle_econml._fastnn.design import Term, variables_of
 from fiddle_econml._fastnn.small_network import NetworkFit, fit_network
-from fiddle_econml._joint_fit.variance_components import AssignmentEffects, OutcomeEffects
+from fiddle_econml._joint_fit.assignments import AssignmentEffects
+from fiddle_econml._joint_fit.variance_components import OutcomeEffects
 from fiddle_econml._utils.progress import stage
 
 
-def train_networks(
-    outcome: OutcomeEffects, assignments: list[AssignmentEffects]
-) -> tuple[NetworkFit, list[NetworkFit]]:
-    """Train the outcome's small network, and then each assignment's.
+def train_outcome_network(outcome: OutcomeEffects, assignments: list[AssignmentEffects]) -> NetworkFit:
+    return _train(outcome, (term for assignment in assignments for term in assignment.working_set.terms))
 
-    The outcome's reads every variable that an assignment selected, and the other way round. So a confounder
-    that is weak in one model is kept by the other, as in double selection.
-    """
+
+def train_assignment_networks(
+    assignments: list[AssignmentEffects], of_outcomes: list[Term]
+) -> list[NetworkFit]:
+    return [_train(assignment, of_outcomes) for assignment in assignments]
+
+
+def _train(model: OutcomeEffects | AssignmentEffects, of_others: Iterable[Term]) -> NetworkFit:
     stage("training the networks")
-    of_outcome = variables_of(outcome.working_set.terms)
-    of_assignments = variables_of(term for assignment in assignments for term in assignment.working_set.terms)
-    outcome_fit = fit_network(replace(outcome.working_set, shared_variables=of_assignments), outcome.leverage)
-    assignment_fits = [
-        fit_network(replace(assignment.working_set, shared_variables=of_outcome), assignment.leverage)
-        for assignment in assignments
-    ]
-    return outcome_fit, assignment_fits
+    return fit_network(replace(model.working_set, shared_variables=variables_of(of_others)), model.leverage)

@@ -19,7 +19,12 @@ from fiddle_econml._fastnn.random_effects.features import Features
 from fiddle_econml._fastnn.selection.greedy import mandatory_terms
 from fiddle_econml._fastnn.working_set import design_effect, every_column, select_terms
 from fiddle_econml._joint_fit.designs import Designs
-from fiddle_econml._joint_fit.targets import observation_target, outcome_target, treatment_targets
+from fiddle_econml._joint_fit.targets import (
+    follow_up_target,
+    observation_target,
+    outcome_target,
+    treatment_targets,
+)
 from fiddle_econml._utils.settings import one_pool
 from fiddle_econml._utils.shards import Array, total, weighted_mean
 
@@ -81,6 +86,7 @@ class Problem:
     given: GivenPropensity | None = None
     is_for_prediction: bool = False  # true if the outcome's predictions are wanted, and no interval
     wants_second_correction: bool = True
+    followed: Target | None = None  # None unless many outcomes are censored
 
     @classmethod
     def of_response(
@@ -161,10 +167,12 @@ def find_factors(
     seed: int,
     fold: Fold | None = None,
     given: GivenPropensity | None = None,
+    mixing: Array | None = None,
 ) -> Problem:
     """Split the covariates into factors and idiosyncratic parts, and standardise the responses.
 
-    `outcome_classes` is two for an event, and zero for a number.
+    `outcome_classes` is two for an event, and zero for a number. Outcomes that share a treatment model
+    must have the same `mixing` of any doses, so the later ones are given the first's.
     """
     inputs = designs.inputs
     rows = inputs.rows
@@ -175,12 +183,12 @@ def find_factors(
     treatments, treatment_units = treatment_targets(inputs, training)
     dose_start = DoseStart.empty()
     if rows.doses.shape[1]:
-        slopes, mixing = _double_selection(design, outcome, treatments, outcome_settings)
+        slopes, own_mixing = _double_selection(design, outcome, treatments, outcome_settings)
         scales = np.array([units.scale for units in treatment_units])
         dose_start = DoseStart(
             slopes=slopes * outcome_units.scale / scales,
             means=weighted_mean(rows.doses, rows.weight),
-            mixing=mixing / scales[:, None] * scales,
+            mixing=own_mixing / scales[:, None] * scales if mixing is None else mixing,
         )
         first_effects = (rows.doses - dose_start.means) @ dose_start.slopes
         outcome, outcome_units = outcome_target(rows, training, outcome_classes, less=first_effects)
@@ -206,6 +214,7 @@ def find_factors(
         seed=seed,
         fold=fold,
         given=given,
+        followed=follow_up_target(rows, training, design.n_arms),
     )
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from fiddle_econml import _tuned as tuned
 from fiddle_econml._data.inputs import Inputs
-from fiddle_econml._data.rows import Rows
+from fiddle_econml._data.rows import CENSORED, Rows
 from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._fastnn.design import Target
 from fiddle_econml._fastnn.predictor import Units, make_target
@@ -39,4 +40,17 @@ def observation_target(rows: Rows, usable: Array) -> Target | None:
     if rows.observed is None or not total(weight @ ~rows.observed):
         return None
     target, _ = make_target(rows.observed.astype(np.int64), weight, rows.clusters, 2)
+    return target
+
+
+def follow_up_target(rows: Rows, usable: Array, n_arms: int) -> Target | None:
+    """How much of each row's follow-up was seen, in the arms that have many censored. Otherwise None."""
+    if rows.followed is None:
+        return None
+    weight = rows.weight * usable
+    n_censored = total(np.bincount(rows.t, (weight > 0) & (rows.status == CENSORED), n_arms))
+    has_many = n_censored >= 2 * tuned.FEWEST_LOST_OUTCOMES
+    if not has_many.any():
+        return None
+    target, _ = make_target(rows.followed, weight * has_many[rows.t], rows.clusters, 0)
     return target

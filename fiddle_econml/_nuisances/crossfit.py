@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from fiddle_econml._aipw.predictions import NuisancePredictions
-from fiddle_econml._data.inputs import Inputs
+from fiddle_econml._data.inputs import Inputs, sharing_designs
 from fiddle_econml._data.parameters import Parameters
 from fiddle_econml._data.rows import Rows
 from fiddle_econml._designs.choice import treatment_of
@@ -23,6 +23,7 @@ from fiddle_econml._joint_fit.variance_adjustment import influence_of_folds, mea
 from fiddle_econml._nuisances.copies import without_copies
 from fiddle_econml._nuisances.folds import Split, make_splits, stratified_splits
 from fiddle_econml._nuisances.learners import OutcomeLearners, PropensityLearner
+from fiddle_econml._nuisances.one_fold import FoldFit, fit_fold
 from fiddle_econml._nuisances.recipe import ROLES, Nuisances, Recipe
 from fiddle_econml._utils.devices import cuda_devices, on_reserved_gpu
 from fiddle_econml._utils.shards import Array, total, weighted_mean
@@ -62,43 +63,66 @@ class Fitted:
 
 
 def fit_nuisances(
-    parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool = True
-) -> Fitted:
-    """Fit every fold of every repeat, and average each row's predictions over the repeats."""
+    parameters: Parameters, studies: list[Inputs], seed: int, second_correction: bool = True
+) -> list[Fitted]:
+    """Fit every fold of every repeat, and average each row's predictions over the repeats.
+
+    The `studies` differ only in their outcomes, and each gets a fit.
+    """
     has_own_splits = not isinstance(parameters.cv, Integral)
-    if has_own_splits or (distinct := without_copies(inputs)) is None:
-        return _fit_folds(parameters, inputs, seed, second_correction)
-    fitted = _fit_folds(parameters, distinct[0], seed, second_correction)
-    return replace(fitted, predictions=fitted.predictions.take(distinct[1]))
+    if has_own_splits or (distinct := without_copies(studies)) is None:
+        return _fit_folds(parameters, studies, seed, second_correction)
+    fits = _fit_folds(parameters, distinct[0], seed, second_correction)
+    return [replace(fitted, predictions=fitted.predictions.take(distinct[1])) for fitted in fits]
 
 
-def _fit_folds(parameters: Parameters, inputs: Inputs, seed: int, second_correction: bool) -> Fitted:
-    treatment = treatment_of(inputs.schema)
+def _fit_folds(
+    parameters: Parameters, studies: list[Inputs], seed: int, second_correction: bool
+) -> list[Fitted]:
     repeats = parameters.mc_iters or 1
-    cv = parameters.cv
-    tasks: list[tuple[Recipe, Split | None]] = []
+    tasks: list[tuple[list[Recipe], Split | None]] = []
     for repeat in range(repeats):
         repeat_seed = seed if not repeat else int(np.random.default_rng([seed, repeat]).integers(2**31))
-        recipe = Recipe.resolve(parameters, inputs, repeat_seed)
-        recipe.wants_second_correction = second_correction
-        tasks += [(recipe, split) for split in make_splits(cv, inputs, repeat_seed)]
+        recipes = [
+            replace(
+                Recipe.resolve(parameters, inputs, repeat_seed), wants_second_correction=second_correction
+            )
+            for inputs in studies
+        ]
+        tasks += [(recipes, split) for split in make_splits(parameters.cv, studies, repeat_seed)]
     if parameters.use_ray:
         from fiddle_econml._ray.cluster import map_tasks
 
-        models = [model for recipe, _ in tasks for model in recipe.models]
+        models = [model for recipes, _ in tasks for recipe in recipes for model in recipe.models]
         on_gpus = [on_reserved_gpu(model) for model in models if cuda_devices(model)]
         needs_gpu = bool(on_gpus) or str(parameters.device).startswith("cuda")
-        results = map_tasks(_fit_fold, inputs, tasks, gpus=int(needs_gpu))
+        by_task = map_tasks(fit_fold, studies, tasks, gpus=int(needs_gpu))
     else:
-        results = [_fit_fold(inputs, *task) for task in tasks]
+        by_task = [fit_fold(studies, *task) for task in tasks]
 
-    mean = _mean_predictions(inputs, [split for _, split in tasks], [each for _, each in results], repeats)
-    recipe, split = tasks[0]
+    splits = [split for _, split in tasks]
+    return [
+        _joined(inputs, recipe, splits, [fits[k] for fits in by_task], repeats, seed)
+        for k, (inputs, recipe) in enumerate(zip(sharing_designs(studies), tasks[0][0], strict=True))
+    ]
+
+
+def _joined(
+    inputs: Inputs,
+    recipe: Recipe,
+    splits: list[Split | None],
+    results: list[FoldFit],
+    repeats: int,
+    seed: int,
+) -> Fitted:
+    """Make one outcome's fit from its folds and repeats."""
+    treatment = treatment_of(inputs.schema)
+    mean = _mean_predictions(inputs, splits, [each for _, each in results], repeats)
     clip = choose_clip(recipe.min_propensity, inputs.rows.only(mean.usable), inputs)
     fitted = Fitted([models for models, _ in results], mean, recipe.likelihood, clip, notes=mean.notes)
     fitted.bias = _mean_bias(fitted.models)
     treatment.check_identified(inputs.rows.only(mean.usable), mean.propensity, clip)
-    if split is None:
+    if splits[0] is None:
         _assess_in_sample_fit(fitted, recipe, inputs, seed)
         mean.adjustments = mean_adjustments([predictions.adjustments for _, predictions in results])
         return fitted
@@ -157,10 +181,6 @@ def row_losses(
 
 def loss_weights(role: str, rows: Rows) -> Array:
     return rows.with_outcome.weight if role == "outcome" else rows.weight
-
-
-def _fit_fold(inputs: Inputs, recipe: Recipe, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
-    return recipe.fit(inputs, split)
 
 
 def _assess_in_sample_fit(fitted: Fitted, recipe: Recipe, inputs: Inputs, seed: int) -> None:

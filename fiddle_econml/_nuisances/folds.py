@@ -23,10 +23,11 @@ Split = tuple[Array, Array]
 _NESTED = 0.8  # of the rows, whose level is found in their own cluster alone
 
 
-def make_splits(cv: Any, inputs: Inputs, seed: int) -> list[Split] | list[None]:
+def make_splits(cv: Any, studies: list[Inputs], seed: int) -> list[Split] | list[None]:
     """Return the splits that `cv` asks for. A single None stands for no cross-fitting."""
     if isinstance(cv, Integral) and cv == 1:
         return [None]
+    inputs = studies[0]
     rows = inputs.rows
     if has_levels_within_clusters(inputs):
         rows = replace(rows, clusters=None)
@@ -48,7 +49,8 @@ def make_splits(cv: Any, inputs: Inputs, seed: int) -> list[Split] | list[None]:
             )
         subject = f"the training rows of fold {number}"
         remedy = "Use cv=1, other folds, or more data in that arm."
-        treatment_of(inputs.schema).check_sizes(inputs.rows.take(training), subject, remedy)
+        for study in studies:
+            treatment_of(study.schema).check_sizes(study.rows.take(training), subject, remedy)
     return splits
 
 

@@ -6,7 +6,6 @@ kind is fitted here, and then given to it. With any other outcome model, all are
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,8 +87,3 @@ def fit_observation(model: FASTNN, inputs: Inputs, usable: Array) -> tuple[Predi
     design, _ = designs.with_arms(settings)
     fit = fit_response(Problem.of_response(designs, design, target, Units(), settings))
     return fit.predictor, fit.fitted[np.arange(len(usable)), rows.t, 1]
-
-
-def sharing_designs(inputs: Inputs) -> Inputs:
-    """Let the models that are fitted to these rows make each design only once."""
-    return inputs if inputs.shared is not None else replace(inputs, shared={})

@@ -1,4 +1,4 @@
-"""Fit the outcome and propensity models on one set of rows, whatever learners they are."""
+"""The outcome and propensity models of a study, whatever learners they are: before and after their fit."""
 
 from __future__ import annotations
 
@@ -15,29 +15,25 @@ from fiddle_econml._data.rows import Rows
 from fiddle_econml._data.schema import Named
 from fiddle_econml._designs.choice import treatment_of
 from fiddle_econml._designs.likelihoods import Likelihood, likelihood_of
+from fiddle_econml._fastnn.model import Settings
 from fiddle_econml._fastnn.predictor import Predictor
 from fiddle_econml._fastnn.selection.greedy import class_weights
-from fiddle_econml._joint_fit.algorithm import fit_jointly
 from fiddle_econml._joint_fit.designs import SHARED_SETTINGS, Designs, design_key
 from fiddle_econml._joint_fit.diffuse import BiasAssessment
 from fiddle_econml._joint_fit.fold_predictions import FoldPredictions, with_dose_effects
 from fiddle_econml._joint_fit.predictors import OutcomeNetworks, PropensityNetwork
 from fiddle_econml._joint_fit.problem import Fold, GivenPropensity, Problem, find_factors
-from fiddle_econml._nuisances.folds import Split
 from fiddle_econml._nuisances.learners import (
     OutcomeLearners,
     PropensityLearner,
-    best_of_search,
     check_probabilities,
     gives_classes,
     is_search_of_fastnn,
 )
-from fiddle_econml._nuisances.one_by_one import fit_observation, fit_outcome, fit_propensity, sharing_designs
 from fiddle_econml._sklearn.estimators import FASTNN, FASTNNClassifier, FASTNNRegressor
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.matrix import Covariates
 from fiddle_econml._utils.shards import Array, total
-from fiddle_econml._utils.warning import collecting_notes
 
 ROLES = ("outcome", "propensity")
 
@@ -89,7 +85,7 @@ class Recipe:
 
     @classmethod
     def resolve(cls, parameters: Parameters, inputs: Inputs, seed: int) -> Recipe:
-        discrete = bool(parameters.discrete_outcome)
+        discrete = bool(parameters.discrete_outcome) and inputs.schema.event is not None
         device = parameters.device
         predicts_means = not treatment_of(inputs.schema).n_classes  # as both models of a dose do
         has_classes = discrete or (
@@ -120,6 +116,11 @@ class Recipe:
         ):
             raise ValueError(
                 "model_propensity must be a classifier with predict_proba, such as FASTNNClassifier."
+            )
+        if inputs.schema.timing is not None and isinstance(regression, FrozenEstimator):
+            raise ValueError(
+                "A frozen model_regression cannot be used with a Survival outcome, since the model is "
+                "fitted to pseudo-outcomes that the fit itself makes. Pass it unfitted."
             )
         if parameters.per_arm and isinstance(regression, FrozenEstimator):
             raise ValueError("A frozen model_regression cannot be fitted per arm. Set per_arm=False.")
@@ -161,19 +162,19 @@ class Recipe:
     def likelihood(self) -> Likelihood:
         return likelihood_of(self.outcome_classes)
 
-    def fit(self, inputs: Inputs, split: Split | None = None) -> tuple[Nuisances, FoldPredictions]:
-        """Return the models of a `split`'s training rows, and their predictions for its held-out rows.
-
-        Without a split they are fitted to all rows, and their predictions come with variance adjustments.
-        """
-        with collecting_notes() as notes:
-            recipe = self._after_searches(inputs, split)
-            fit = recipe._fit_jointly if recipe.is_joint else recipe._fit_one_by_one
-            models, predictions = fit(inputs, split)
-        return models, replace(predictions, notes=notes)
+    @property
+    def hazard_settings(self) -> Settings:
+        """Those of the FAST-NNs that find the hazards' indices, on the outcome's design if they can."""
+        is_ours = isinstance(self.regression, FASTNN) and self.is_joint
+        model = clone(self.regression if is_ours else self.observation)
+        return model.set_params(device="cpu")._settings("hazards")
 
     def problem(
-        self, inputs: Inputs, fold: Fold | None = None, given: GivenPropensity | None = None
+        self,
+        inputs: Inputs,
+        fold: Fold | None = None,
+        given: GivenPropensity | None = None,
+        mixing: Array | None = None,
     ) -> Problem:
         """Take step 1 of a joint fit.
 
@@ -186,10 +187,14 @@ class Recipe:
         outcome = replace(
             outcome, background=outcome.background and treatment.background, per_arm=self.per_arm
         )
+        if inputs.is_auxiliary:
+            outcome = replace(outcome, max_epochs=0)
         problem = find_factors(
-            Designs(inputs), self.outcome_classes, outcome, treatment, self.seed, fold, given
+            Designs(inputs), self.outcome_classes, outcome, treatment, self.seed, fold, given, mixing
         )
-        return replace(problem, wants_second_correction=self.wants_second_correction)
+        return replace(
+            problem, wants_second_correction=self.wants_second_correction and not inputs.is_auxiliary
+        )
 
     def on_cpu(self) -> Recipe:
         """The same for work on the driver, where the models' device may not exist.
@@ -203,64 +208,6 @@ class Recipe:
 
         regression, propensity, observation = map(moved, (self.regression, self.propensity, self.observation))
         return replace(self, regression=regression, propensity=propensity, observation=observation)
-
-    def _after_searches(self, inputs: Inputs, split: Split | None) -> Recipe:
-        """Put the best FAST-NN of a search in its place, so that a tuned model takes every step too."""
-        searches = {
-            name: model
-            for name, model in (("regression", self.regression), ("propensity", self.propensity))
-            if is_search_of_fastnn(model)
-        }
-        if not searches:
-            return self
-        training = inputs if split is None else inputs.take(split[0])
-        best = {name: best_of_search(search, f"model_{name}", training) for name, search in searches.items()}
-        return replace(self, **best)
-
-    def _fit_jointly(self, inputs: Inputs, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
-        fold = None
-        if split is not None:
-            positions = np.arange(len(inputs.rows.y))
-            fold = Fold(np.isin(positions, split[0]), np.isin(positions, split[1]))
-            inputs = replace(inputs, shared=None)
-        propensity_model = given = None
-        if not self.shares_design:
-            propensity_model, given = self._given_propensity(inputs, split)
-        fit = fit_jointly(self.problem(inputs, fold, given), self.min_propensity)
-        models = fit.models
-        nuisances = Nuisances(
-            models.outcome,
-            models.propensity if given is None else propensity_model,
-            fit.bias,
-            models.observation,
-            models.dose_slopes,
-        )
-        return nuisances, fit.predictions if split is None else fit.predictions.take(split[1])
-
-    def _given_propensity(
-        self, inputs: Inputs, split: Split | None
-    ) -> tuple[PropensityNetwork | PropensityLearner | None, GivenPropensity]:
-        """Fit a propensity model that the joint fit cannot, and predict every row."""
-        is_known = self.propensity is None or isinstance(self.propensity, FrozenEstimator)
-        if split is None:
-            model, values, usable = fit_propensity(self.propensity, inputs)
-            return model, GivenPropensity(values, usable, is_known)
-        model, _, _ = fit_propensity(self.propensity, inputs.take(split[0]))
-        values = predict_propensity(model, inputs.covariates, inputs.named, inputs.propensity)
-        return model, GivenPropensity(values, np.ones(len(values), dtype=bool), is_known)
-
-    def _fit_one_by_one(self, inputs: Inputs, split: Split | None) -> tuple[Nuisances, FoldPredictions]:
-        training = sharing_designs(inputs if split is None else inputs.take(split[0]))
-        outcome_model, outcomes, usable = fit_outcome(
-            self.regression, training, self.outcome_classes, self.per_arm
-        )
-        propensity_model, propensity, usable = fit_propensity(self.propensity, training, usable)
-        observation, observed = fit_observation(self.observation, training, usable)
-        models = Nuisances(outcome_model, propensity_model, None, observation)
-        if split is None:
-            return models, FoldPredictions(outcomes, propensity, usable, observed)
-        test = inputs.take(split[1])
-        return models, models.predict(test.covariates, test.named, test.propensity, test.rows.t)
 
 
 def predict_propensity(
@@ -296,7 +243,7 @@ def _is_case_control(rows: Rows) -> bool:
     A linear model of such an outcome would chase the few heavy rows that happen to be sampled.
     """
     rows = rows.with_outcome
-    if total(rows.weight @ ~np.isin(rows.y, (0, 1))):
+    if rows.status is not None or total(rows.weight @ ~np.isin(rows.y, (0, 1))):
         return False
     return class_weights(rows.y, rows.weight) is not None
 

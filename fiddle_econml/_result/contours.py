@@ -8,7 +8,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fiddle_econml._aipw.sensitivity import Sensitivity
-from fiddle_econml._result.plot import BLUE, GREY, ORANGE, STYLE, in_figures, new_figure, shortened
+from fiddle_econml._result.drawing import BLUE, GREY, ORANGE, STYLE, new_figure, shortened
+from fiddle_econml._utils.rounding import in_figures
 
 _POINTS = 40  # along each axis
 _LEAST_REACH = 0.05

@@ -22,6 +22,7 @@ from fiddle_econml._result.tables import effect_row
 from fiddle_econml._stored import stored
 from fiddle_econml._utils.arithmetic import ratio_or_zero
 from fiddle_econml._utils.checks import check_integer
+from fiddle_econml._utils.rounding import pvalue_phrase
 from fiddle_econml._utils.shards import Array
 from fiddle_econml._utils.warning import warn
 
@@ -52,7 +53,9 @@ class HeterogeneityTest(ShownAsPage):
     effects: pd.DataFrame
 
     def _report(self) -> Page:
-        facts = [("Against a constant effect", f"z = {self.statistic:.2f}, one-sided p = {self.pvalue:.2g}")]
+        facts = [
+            ("Against a constant effect", f"z = {self.statistic:.2f}, one-sided {pvalue_phrase(self.pvalue)}")
+        ]
         return Page(
             "Does the effect vary with X?", facts, {"By quantile of the predicted effect": self.effects}, []
         )
@@ -62,24 +65,17 @@ def heterogeneity(
     result: Result, comparison: Comparison, n_quantiles: int, alpha: float
 ) -> HeterogeneityTest:
     check_integer("n_quantiles", n_quantiles, 2)
-    if result.schema.modifiers is None:
-        raise ValueError("X was None at fit, so the effect has no modifiers to test. Fit with them as X.")
     predictions = result.predictions
-    if predictions.held_out is None or predictions.block is None:
-        raise ValueError(
-            "This fit has no held-out predictions of the effect. They need 100 rows, 10 groups if there are "
-            "groups, and a fit by this release."
-        )
-    tested = (predictions.block > 0) & (predictions.rows.weight > 0)
-    weights = comparison.weights(predictions.held_out.shape[1])
-    predicted = predictions.held_out @ weights
+    predicted, block = held_out_effects(result, comparison)
+    tested = (block > 0) & (predictions.rows.weight > 0)
     if (equations := result.equations()) is None:
         scores = predictions.scores("overlap", tested)
     else:
         scores = equations.scores(equations.constant, equations.strength, tested)
+    weights = comparison.weights(scores.effects.shape[1])
     effect = scores.effects @ weights
     unit = _ROUNDING * np.sqrt(np.square(effect).sum() / np.square(scores.denominator).sum())
-    blocks = pd.Series(np.round(ratio_or_zero(predicted, unit)))[tested].groupby(predictions.block[tested])
+    blocks = pd.Series(np.round(ratio_or_zero(predicted, unit)))[tested].groupby(block[tested])
     z = np.zeros(len(tested))
     quantile = np.full(len(tested), -1)
     z[tested] = blocks.transform(lambda p: (p - p.mean()) / max(p.std(ddof=0), 1)).clip(-_FARTHEST, _FARTHEST)
@@ -100,6 +96,19 @@ def heterogeneity(
         table[k] = {"n": found.n, "predicted": float(mean), **effect_row(found)}
     frame = pd.DataFrame.from_dict(table, orient="index").rename_axis("quantile")
     return HeterogeneityTest(*_slope_test(z, scores, weights), frame)
+
+
+def held_out_effects(result: Result, comparison: Comparison) -> tuple[Array, Array]:
+    """Return each row's effect as the blocks before its own predict it, and its block."""
+    if result.schema.modifiers is None:
+        raise ValueError("X was None at fit, so the effect has no modifiers to test. Fit with them as X.")
+    predictions = result.predictions
+    if predictions.held_out is None or predictions.block is None:
+        raise ValueError(
+            "This fit has no held-out predictions of the effect. They need 100 rows, 10 groups if there are "
+            "groups, and a fit by this release. With a Survival outcome, they are not made for a risk at=."
+        )
+    return predictions.held_out @ comparison.weights(predictions.held_out.shape[1]), predictions.block
 
 
 def warn_if_chosen_by_effect(result: Result, codes: Array) -> None:

@@ -7,11 +7,12 @@ import pandas as pd
 
 from fiddle_econml._aipw.inference import Effect
 from fiddle_econml._aipw.ratio import is_strong, strength
+from fiddle_econml._designs.treatment import Facts
 from fiddle_econml._result.diagnostics import Diagnostics
 from fiddle_econml._result.instrumented import Instrumented
-from fiddle_econml._result.page import Page
 from fiddle_econml._result.summary import Findings
 from fiddle_econml._result.tables import effect_row, estimates
+from fiddle_econml._utils.rounding import rounded
 
 
 class InstrumentFindings(Findings):
@@ -19,7 +20,7 @@ class InstrumentFindings(Findings):
 
     def _look_beside(self, scale: str) -> None:
         self._key = "ate"
-        self.joint = self.result.joint(self._target)
+        self.joint = self.result.joint(self.target)
         self.diagnostics = Diagnostics.of(self.result.diagnosed)
         self.population = self.result.population("ate")
 
@@ -33,7 +34,7 @@ class InstrumentFindings(Findings):
         index = pd.Index([f"Reduced form: on {schema.outcome}", f"First stage: on {schema.treatment}"])
         return estimates(joint.values, np.sqrt(np.diag(joint.covariance)), joint.dof, self._alpha, index)
 
-    def page(self, digits: int) -> Page:
+    def contents(self, digits: int | None) -> tuple[Facts, dict[str, pd.DataFrame]]:
         instrument = self.result.diagnosed.treatment
         treatment = self.schema.treatment
         effect = self.asked[0]
@@ -52,7 +53,8 @@ class InstrumentFindings(Findings):
             whom = f"compliers, whose treatment follows {name}: about {fraction:.0%} of the rows"
             change = "{}={} against {}".format(name, *instrument.labels[::-1])
         pieces = " and ".join(
-            f"{low:.{digits}g} to {high:.{digits}g}" for low, high in effect.anderson_rubin or ()
+            " to ".join(f"{end:.{digits}g}" if digits else rounded(end, effect.stderr) for end in piece)
+            for piece in effect.anderson_rubin or ()
         )
         facts = [
             ("Population", whom),
@@ -83,4 +85,4 @@ class InstrumentFindings(Findings):
             f"Effects of {change}": self.stages,
         }
         self._add_variation(facts, tables)
-        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
+        return facts, tables

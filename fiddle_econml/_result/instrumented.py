@@ -23,6 +23,7 @@ from fiddle_econml._aipw.scores import Means
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._result.result import Result
 from fiddle_econml._stored import stored
+from fiddle_econml._utils.shards import Array
 
 
 @stored
@@ -75,6 +76,17 @@ class Instrumented(Result):
             return effect
         p = anderson_rubin_pvalue(joint, factor, 0.0)
         return replace(effect, conf_int=(pieces[0][0], pieces[-1][1]), pvalue=float(p))
+
+    def influence(self, target: Any, comparison: Comparison, scale: str) -> Array:
+        """That of a / b is (that of a - a / b times that of b) / b."""
+        assert self.uptake is not None
+        reduced_form = self.diagnosed
+        first_stage = replace(reduced_form, row_predictions=self.uptake)
+        slope = Comparison((0, 1), (0, 1))
+        rows = "ate" if isinstance(target, str) else target
+        on_a, on_b = (stage.influence(rows, slope, scale) for stage in (reduced_form, first_stage))
+        a, b = self.joint(target).values
+        return comparison.weights(1)[0] * (on_a - a / b * on_b) / b
 
     def require_means(self, what: str) -> None:
         raise ValueError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,17 @@ from fiddle_econml._aipw.inference import Effect, contrast, pvalue
 from fiddle_econml._aipw.scores import trimming_bound
 from fiddle_econml._aipw.sensitivity import e_values
 from fiddle_econml._cate.linear import LinearEffects
+from fiddle_econml._designs.time_to_event import RiskByTime
+from fiddle_econml._designs.treatment import Facts
 from fiddle_econml._result.diagnostics import BALANCED, Diagnostics
 from fiddle_econml._result.heterogeneity import HeterogeneityTest, heterogeneity
 from fiddle_econml._result.page import Page
 from fiddle_econml._result.result import Result
+from fiddle_econml._result.risk_curves import risk_curves
 from fiddle_econml._result.tables import arm_table, effect_row, estimates
+from fiddle_econml._utils.caching import Cached
 from fiddle_econml._utils.checks import listing
+from fiddle_econml._utils.rounding import pvalue_phrase
 from fiddle_econml._utils.warning import FiddleWarning
 
 _MAX_COEFFICIENTS = 24
@@ -38,7 +44,7 @@ class Findings:
         self.treatment = result.treatment
         self.outcome = result.outcome
         self.comparisons = comparisons
-        self._target = target
+        self.target = target
         self.asked = [result.effect(target, c, scale, alpha) for c in comparisons]
         self.name = self.asked[0].target
         self._alpha = alpha
@@ -49,7 +55,7 @@ class Findings:
     def _look_beside(self, scale: str) -> None:
         result = self.result
         comparisons = self.comparisons
-        target = self._target
+        target = self.target
         alpha = self._alpha
         pair = comparisons[0].pair
         self._key = "ate" if self.name == "subgroup" else result.key(self.name, pair)
@@ -62,7 +68,9 @@ class Findings:
         with suppress(ValueError):
             if means := result.unadjusted:
                 self.unadjusted = [
-                    contrast(means, c, self.outcome.is_binary, "unadjusted", scale, alpha)
+                    self.outcome.labelled(
+                        contrast(means, c, self.outcome.is_binary, "unadjusted", scale, alpha)
+                    )
                     for c in comparisons
                 ]
 
@@ -73,11 +81,15 @@ class Findings:
     def label(self, effect: Effect) -> str:
         return self.treatment.label(effect)
 
+    @Cached
+    def risk_curves(self) -> pd.DataFrame:
+        return risk_curves(self.result, None, self.target, self.comparisons[0].pair, self._alpha)
+
     def e_values(self, comparison: Comparison) -> tuple[float, float] | None:
         """For a ratio of an outcome that is never negative. An odds ratio gets the risk ratio's."""
         if self.asked[0].scale == "difference" or self.population.negative:
             return None
-        return e_values(self.result.effect(self._target, comparison, "ratio", self._alpha))
+        return e_values(self.result.effect(self.target, comparison, "ratio", self._alpha))
 
     def heterogeneity(self, comparison: Comparison) -> HeterogeneityTest | None:
         """None without X, or with too few rows; `heterogeneity_test` says which."""
@@ -85,7 +97,11 @@ class Findings:
             return heterogeneity(self.result, comparison, _QUANTILES, self._alpha)
         return None
 
-    def page(self, digits: int) -> Page:
+    def page(self, digits: int | None) -> Page:
+        return Page(self.title, *self.contents(digits), self.diagnostics.warnings, digits)
+
+    def contents(self, digits: int | None) -> tuple[Facts, dict[str, pd.DataFrame]]:
+        """Return the facts and the tables of its page."""
         effects = self.asked + self.overlap + self.unadjusted
         heading = f"Average effect ({effects[0].measure}), with {100 * (1 - self._alpha):g}% interval"
         tables = {heading: pd.DataFrame(map(effect_row, effects), index=list(map(self.label, effects)))}
@@ -99,10 +115,13 @@ class Findings:
         if self.comparisons[0].has_means:
             whom = "everyone" if self.name == "ate" else "this population"
             tables[f"{self.outcome.mean_name} had {whom} been in each arm"] = self._arm_means()
+        if (timing := self.schema.timing) is not None and timing.at is None:
+            by_horizon = RiskByTime(self.schema.outcome, timing=replace(timing, at=timing.horizon))
+            tables[by_horizon.mean_name] = self._last_risks()
         if self.e_values(self.comparisons[0]):
             facts.append(("E-value", self._e_value_text()))
         self._add_variation(facts, tables)
-        return Page(self.title, facts, tables, self.diagnostics.warnings, digits)
+        return facts, tables
 
     def _add_variation(self, facts: list[tuple[str, str]], tables: dict[str, pd.DataFrame]) -> None:
         """Say how the effects vary with X, if there is one."""
@@ -111,7 +130,7 @@ class Findings:
         for comparison in self.comparisons:
             if test := self.heterogeneity(comparison):
                 of = self._of(comparison)
-                finding = f"p = {test.pvalue:.2g} against a constant effect, on held-out rows"
+                finding = f"{pvalue_phrase(test.pvalue)} against a constant effect, on held-out rows"
                 facts.append((f"Variation with X{of}", finding))
                 if not isinstance(self.result.effects, LinearEffects):
                     tables[f"Effect{of} by quantile of its held-out prediction"] = test.effects
@@ -163,12 +182,19 @@ class Findings:
         labels = pd.Index(list(map(str, self.treatment.labels)))
         tables = []
         if self.name != "att" or len(self.comparisons) == 1:
-            return arm_table(self.result.find(self._target, self.comparisons[0].pair)[1], labels, self._alpha)
+            return arm_table(self.result.find(self.target, self.comparisons[0].pair)[1], labels, self._alpha)
         for comparison in self.comparisons:
             among = labels + f", among those in {comparison.labels[1]}"
-            table = arm_table(self.result.find(self._target, comparison.pair)[1], among, self._alpha)
+            table = arm_table(self.result.find(self.target, comparison.pair)[1], among, self._alpha)
             tables.append(table.iloc[list(comparison.pair)])
         return pd.concat(tables)
+
+    def _last_risks(self) -> pd.DataFrame:
+        """Each arm's risk by the horizon, and their differences."""
+        assert self.schema.timing is not None
+        pair = self.comparisons[0].pair
+        table = risk_curves(self.result, self.schema.timing.horizon, self.target, pair, self._alpha)
+        return table.set_index("curve")[["estimate", "stderr", "ci_lower", "ci_upper"]]
 
     def _e_value_text(self) -> str:
         values = (

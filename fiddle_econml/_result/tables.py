@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -32,3 +34,11 @@ def estimates(
     return pd.DataFrame(
         {"estimate": values, "stderr": stderr, "ci_lower": low, "ci_upper": high}, index=index
     )
+
+
+def index_in_own_order(entries: Sequence[tuple[object, ...]], names: list[str]) -> pd.MultiIndex:
+    """Its levels are in the order in which they appear, so that pandas finds the first of them sorted."""
+    found = [
+        pd.factorize(pd.Series([entry[k] for entry in entries], dtype=object)) for k in range(len(names))
+    ]
+    return pd.MultiIndex([levels for _, levels in found], [codes for codes, _ in found], names=names)

@@ -50,12 +50,12 @@ def read_table(
     encoder, plain = Encoder.fit(table, "X", every_level=not bounded)
     covariates = side_by_side([plain] if table.shape[1] else [], len(targets))
     schema = Schema("y", "T", list(range(arms.shape[1])), None, None, encoder, bounded=bounded)
-    responses = None
+    responses = []
     if encoder.readers:
         outcomes = np.eye(n_classes)[targets[:, 0], 1:] if n_classes else targets
         values = np.hstack([outcomes, arms[:, 1:]])
         used = np.broadcast_to((weight > 0)[:, None], values.shape)
-        responses = Responses(values, used, treatment=slice(outcomes.shape[1], None), compared=slice(0))
+        responses = [Responses(values, used, treatment=slice(outcomes.shape[1], None), compared=slice(0))]
     covariates = with_blocks(schema, [table], covariates, responses)
     rows = Rows(targets[:, 0], arms.argmax(axis=1), weight, None)
     return encoder, Inputs(schema, rows, covariates, None, False, None, encoder.notes, shared={})
@@ -100,7 +100,7 @@ def _fit_corrected(designs: Designs, n_classes: int, settings: Settings) -> Targ
     problem = find_factors(designs, n_classes, settings, replace(settings, label=None), settings.seed)
     has_all_rows = workers().size == 1
     problem = replace(problem, is_for_prediction=True, wants_second_correction=has_all_rows)
-    fit = fit_jointly(problem, "auto")
+    [fit] = fit_jointly([problem], "auto")
     [predictor] = fit.models.outcome.predictors
     predictor = _for_new_rows(fit.problem, predictor, fit.held_out, fit.deep)
 

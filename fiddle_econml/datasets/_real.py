@@ -212,7 +212,7 @@ def simulate_on(
         )
     table = as_table(X, "X")
     encoder, plain = Encoder.fit(table, "X")
-    blocks = expand_columns(encoder.raw_columns(table), plain, None, bounded=True).matrices
+    blocks = expand_columns(encoder.raw_columns(table), plain, [], bounded=True).matrices
     values = join_blocks(plain, blocks, bounded=True)
     block_sources = [encoder.inputs.index(name) for name, block in encoder.blocks for _ in range(block.width)]
     sources = np.append(encoder.sources, block_sources)

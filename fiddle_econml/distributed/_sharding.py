@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,21 @@ import ray
 from pyarrow import fs
 from scipy.sparse import issparse
 
-from fiddle_econml._aipw.predictions import NuisancePredictions, index_digest
+from fiddle_econml._aipw.predictions import index_digest
 from fiddle_econml._data.cells.arrow import selected_schema, stored_index
 from fiddle_econml._data.columns import check_aligned
+from fiddle_econml._data.survival import Survival
 from fiddle_econml._data.table import as_table
 from fiddle_econml._io.parquet import ParquetTable
 from fiddle_econml._ray.cluster import require_everywhere
+from fiddle_econml._result.result import Result
 from fiddle_econml._utils.checks import listing, nearest
 from fiddle_econml.distributed._dealing import owners, read_and_deal
+from fiddle_econml.distributed._per_row import with_rows
 
 _MIN_SHARD_ROWS = 10
 _MAX_READ_TASKS = 1000
+_EVENT = "event"
 
 
 def is_per_row(name: str, value: Any, n_rows: int) -> bool:
@@ -39,12 +43,21 @@ class ArraySource:
     notes: Sequence[str] = ()
 
     def __init__(self, arguments: dict[str, Any], unexpanded: Collection[str] = ()) -> None:
-        self.n_rows = len(arguments["Y" if "Y" in arguments else "y"])
+        outcome = arguments["Y" if "Y" in arguments else "y"]
+        self.n_rows = len(pd.DataFrame(outcome) if isinstance(outcome, dict) else outcome)
         by_row = {name: value for name, value in arguments.items() if is_per_row(name, value, self.n_rows)}
-        self._index = check_aligned(**by_row)
+        self.index = check_aligned(**by_row)
         self.constants = {name: value for name, value in arguments.items() if name not in by_row}
+        self._survival = by_row["Y"] if isinstance(by_row.get("Y"), Survival) else None
+        if self._survival is not None:
+            time, event = (column.reset_index(drop=True) for column in self._survival.columns)
+            by_row |= {"Y": time if isinstance(time.name, str) else time.to_numpy(), _EVENT: event}
         self._tables = {name: as_table(value, name, unexpanded) for name, value in by_row.items()}
-        self.identity = [self._tables, self.constants]
+        self.identity = [
+            self._tables,
+            self.constants,
+            *([] if self._survival is None else [self._survival.cause]),
+        ]
         self.n_cells = sum(3 * t.nnz if issparse(t) else t.size for t in self._tables.values())
 
     def shards(self, count: int) -> list[list[Any]]:
@@ -59,28 +72,21 @@ class ArraySource:
             part = table[np.flatnonzero(owner == rank)]
             return part if name in ("X", "W") or part.shape[1] != 1 else part[:, 0]
 
-        return [[ray.put({name: share(name, rank) for name in self._tables})] for rank in range(count)]
+        def arguments(rank: int) -> dict[str, Any]:
+            own = {name: share(name, rank) for name in self._tables}
+            if self._survival is not None:
+                own["Y"] = Survival(own["Y"], own.pop(_EVENT), cause=self._survival.cause)
+            return own
 
-    def reassemble(self, parts: list[NuisancePredictions]) -> NuisancePredictions:
-        position = np.argsort(np.argsort(owners(0, self.n_rows, len(parts)), kind="stable"))
+        return [[ray.put(arguments(rank))] for rank in range(count)]
 
-        def joined(records: list[Any], *names: str) -> Any:
-            """The first record, with the named fields of all workers' rows in their first order."""
-            present = [name for name in names if getattr(records[0], name) is not None]
-            arrays = {
-                name: np.concatenate([getattr(part, name) for part in records])[position] for name in present
-            }
-            return replace(records[0], **arrays)
-
-        whole = joined(
-            parts, "outcomes", "propensity", "unclipped", "response", "block", "held_out", "effects"
-        )
-        whole.rows = joined([part.rows for part in parts], "y", "t", "weight", "clusters", "observed", "dose")
-        responses = [getattr(part, "row_responses", None) for part in parts]
-        if responses[0] is not None:
-            whole.row_responses = joined(responses, "controls", "modifiers")
-        whole.index_digest = None if self._index is None else index_digest(self._index)
-        return whole
+    def reassemble(self, result: Result, by_outcome: list[list[dict[str, Any]]]) -> Result:
+        """Give each outcome's record the rows that the workers held, in their first order."""
+        owner = owners(0, self.n_rows, len(by_outcome[0]))
+        position = np.argsort(np.argsort(owner, kind="stable"))
+        digest = None if self.index is None else index_digest(self.index)
+        pairs = zip(result.by_outcome, by_outcome, strict=True)
+        return Result.of_outcomes([with_rows(one, parts, position, digest) for one, parts in pairs])
 
 
 @dataclass
@@ -107,12 +113,20 @@ class ParquetSource:
             listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
             return name != "inference" and (listed or isinstance(value, str))
 
+        if isinstance(survival := arguments.get("Y"), Survival):
+            if not isinstance(survival.time, str) or not isinstance(survival.event, str):
+                raise ValueError(
+                    "With data=, Survival takes the names of the time's and the event's columns."
+                )
+            arguments = arguments | {"Y": survival.time, _EVENT: survival.event}
         columns = {
             k: v if isinstance(v, str) else list(v) for k, v in arguments.items() if names_columns(k, v)
         }
         constants = {name: value for name, value in arguments.items() if name not in columns}
         for name in set(constants) - {"propensity", "inference", "cache_values"}:
             raise ValueError(f"With data=, {name} must be a column name or a list of them.")
+        if isinstance(survival, Survival):
+            constants["cause"] = survival.cause
         columns |= {name: [columns[name]] for name in ("X", "W") if isinstance(columns.get(name), str)}
         used = set(_flatten(columns))
         for name in sorted(used - set(present)):

@@ -46,7 +46,8 @@ def train(
         A FIDDLE must have FAST-NN nuisances and `cv=1`.
     *fit_args, **fit_kwargs
         What `estimator.fit` takes. With `data`, column names in place of arrays; the covariates
-        (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named.
+        (`W`, or `X` for a FAST-NN) then default to all columns not otherwise named. Several outcomes are a
+        list of names, and a censored time is as in `Survival("days", "died")`.
     data : path or URI, optional
         A Parquet file or folder, read by Ray tasks. Each worker holds only its rows, and
         reserves memory for them.
@@ -75,6 +76,7 @@ def train(
     traffic, and how many steps were recovered from a checkpoint.
     """
     from fiddle_econml._data.kinds.declared import unexpanded_columns
+    from fiddle_econml._data.survival import as_survival
     from fiddle_econml._estimator.fitting import read_data
     from fiddle_econml.distributed._attempts import Needs, run_workers
     from fiddle_econml.distributed._sharding import ArraySource, ParquetSource
@@ -100,6 +102,8 @@ def train(
     required = ["Y", "T"] if is_fiddle else ["y"] if data is not None else ["X", "y"]
     if lacking := [key for key in required if key not in arguments]:
         raise TypeError(f"train needs {' and '.join(lacking)}, as {type(model).__name__}.fit does.")
+    if is_fiddle:
+        arguments["Y"] = as_survival(arguments["Y"])
     source = (
         ArraySource(arguments, unexpanded_columns(getattr(model, "column_kinds", None)))
         if data is None
@@ -138,12 +142,12 @@ def train(
 
     fitted = model
     vars(fitted).update(vars(payload["estimator"]) | model.get_params(deep=False))
-    if isinstance(source, ArraySource):
-        for field, parts in payload["per_row"].items():
-            setattr(fitted._result, field, source.reassemble(parts))
+    if is_fiddle and isinstance(source, ArraySource):
+        fitted._result = source.reassemble(fitted._result, payload["per_row"])
+        fitted._index = source.index
     fitted.train_run_ = {key: payload[key] for key in ("workers", "resumed_steps")}
     if is_fiddle:
-        fitted._result.warnings[:0] = source.notes
+        fitted._result.add_warnings(source.notes)
         fitted._result.train_run = fitted.train_run_
     for message in (*source.notes, *payload["warnings"]):
         warn(message)

@@ -19,6 +19,7 @@ from fiddle_econml._joint_fit.predictors import OutcomeNetworks
 from fiddle_econml._nuisances.crossfit import loss_weights, row_losses
 from fiddle_econml._nuisances.folds import Split
 from fiddle_econml._nuisances.one_by_one import fit_outcome, fit_propensity
+from fiddle_econml._nuisances.one_fold import fit_fold
 from fiddle_econml._nuisances.recipe import Recipe, predict_propensity
 from fiddle_econml._sklearn.estimators import FASTNN
 from fiddle_econml._utils.shards import Array
@@ -70,7 +71,8 @@ def held_out_losses(inputs: Inputs, candidate: Candidate, config: dict[str, Any]
         model, _, _ = fit_propensity(recipe.propensity, fit)
         predicted = predict_propensity(model, check.covariates, check.named, None)
     elif recipe.is_joint:
-        both = recipe.fit(fit)[0].predict(check.covariates, check.named, check.propensity)
+        [(models, _)] = fit_fold([fit], [recipe])
+        both = models.predict(check.covariates, check.named, check.propensity)
         predicted = both.outcomes if candidate.role == "outcome" else both.propensity
     else:
         outcome, _, _ = fit_outcome(recipe.regression, fit, recipe.outcome_classes, recipe.per_arm)

@@ -110,7 +110,12 @@ def tune(
     tuned = FIDDLE() if estimator is None else clone(estimator)
     parameters = Parameters.of(tuned)
     check_parameters(replace(parameters, device="cpu"))  # the device need exist only on the workers
-    inputs = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity)
+    inputs, *others = read_data(parameters, Y, T, X, W, sample_weight, groups, propensity)
+    if others or inputs.schema.timing is not None:
+        raise ValueError(
+            "tune takes one outcome that is a number or an event, and neither several nor a Survival. Tune "
+            "on one such outcome with refit=False, and fit the estimator that it returns."
+        )
     seed = 0 if tuned.random_state is None else as_seed(tuned.random_state)
     recipe = Recipe.resolve(parameters, inputs, seed)
     bases = {

@@ -23,13 +23,17 @@ import ray.train
 import torch
 
 from fiddle_econml._data.parameters import Parameters
+from fiddle_econml._data.survival import Survival
 from fiddle_econml._estimator.fitting import fit_study
 from fiddle_econml._fastnn.network import resolve_device
 from fiddle_econml._fastnn.training import Observer, State, observed_by
+from fiddle_econml._result.result import Result
+from fiddle_econml._result.risks import with_risk_tables
 from fiddle_econml._utils.shards import Workers, spread_over
 from fiddle_econml._utils.warning import FiddleWarning, warn
 from fiddle_econml.distributed._collectives import OutOfStepError, TorchWorkers, collective
 from fiddle_econml.distributed._input_errors import ERROR_FILE
+from fiddle_econml.distributed._per_row import rows_of, without_rows
 from fiddle_econml.distributed._rendezvous import UnreachableError, process_group
 from fiddle_econml.distributed._share import arguments_from
 
@@ -98,15 +102,17 @@ def _fit_and_report(job: dict[str, Any], shards: list[list[Any]], states: list[S
         warnings.simplefilter("always")
         started = time.perf_counter()
         arguments = _arguments(shards[group.rank], job["columns"]) | job["constants"]
+        if "cause" in arguments:  # the columns of a Survival were read one by one
+            arguments["Y"] = Survival(arguments["Y"], arguments.pop("event"), cause=arguments.pop("cause"))
         estimator = _fit(job["estimator"], arguments)
+        if job["columns"] is not None and hasattr(estimator, "_result"):
+            estimator._result = with_risk_tables(estimator._result)
 
     traffic = dict(group.traffic)
-    per_row = {}
-    for name in ("row_predictions", "uptake"):
-        if getattr(getattr(estimator, "_result", None), name, None) is not None:
-            if job["columns"] is None:
-                per_row[name] = group.gather(getattr(estimator._result, name))
-            setattr(estimator._result, name, None)
+    per_row = []
+    if (result := getattr(estimator, "_result", None)) is not None:
+        per_row = [group.gather(rows_of(one)) for one in result.by_outcome if job["columns"] is None]
+        estimator._result = Result.of_outcomes([without_rows(one) for one in result.by_outcome])
     placement = {
         "node": ray.get_runtime_context().get_node_id(),
         "pid": os.getpid(),
@@ -133,7 +139,7 @@ def _fit(estimator: Any, arguments: dict[str, Any]) -> Any:
     if not isinstance(estimator, Parameters):
         return estimator.fit(**arguments)
     result = fit_study(estimator, **arguments)
-    for message in result.warnings:
+    for message in result.all_warnings:
         warn(message)
     return SimpleNamespace(_result=result)
 

@@ -162,7 +162,7 @@ def fitted_deep(table, n_epochs, monkeypatch):
     """Return the network's held-out predictions, and its steps, transfers and waits."""
     study, traffic, steps, step = LONG[table], Traffic(), [], training.training_step
     settings = FASTNNRegressor(max_epochs=n_epochs, random_state=0)._settings("")
-    inputs = read_data(Parameters(), study.Y, study.T, None, study.X, None, None, None)
+    inputs = read_data(Parameters(), study.Y, study.T, None, study.X, None, None, None)[0]
     problem = find_factors(Designs(inputs), 0, settings, settings, 0)
     monkeypatch.setattr(training, "training_step", lambda *arguments: steps.append(1) or step(*arguments))
     with traffic, Uploads() as uploads:

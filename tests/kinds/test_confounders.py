@@ -65,9 +65,9 @@ def test_whole_numbers_that_are_quantities_stay_numbers():
         W = pd.DataFrame({"age": rng.integers(18, 90, size=1500), "visits": rng.poisson(6, size=1500)})
         c = np.sin(W.age / 12) + (W.age > 65) + np.sqrt(W.visits) - 2.5
         T = rng.logistic(size=1500) < c
-        kinds = read_data(
-            Parameters(), c + T + rng.normal(size=1500), T, None, W, None, None, None
-        ).schema.column_kinds
+        kinds = read_data(Parameters(), c + T + rng.normal(size=1500), T, None, W, None, None, None)[
+            0
+        ].schema.column_kinds
         n_categories += "category" in kinds.values()
     assert n_categories <= 1
 

@@ -23,7 +23,9 @@ def joined(labels, separator, sizes=(1, 5)):
 def read(column, kind=None, role="W"):
     tables = {"X": None, "W": None, role: pd.DataFrame({"c": column})}
     estimator = FIDDLE(column_kinds=kind and {"c": kind})
-    return read_data(Parameters.of(estimator), STUDY.Y, STUDY.T, tables["X"], tables["W"], None, None, None)
+    return read_data(Parameters.of(estimator), STUDY.Y, STUDY.T, tables["X"], tables["W"], None, None, None)[
+        0
+    ]
 
 
 GUESSES = {

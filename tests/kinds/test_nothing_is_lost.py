@@ -26,7 +26,9 @@ WIDE = {
 
 def read(table, study, role="W", **parameters):
     tables = {"X": None, "W": None, role: table}
-    return read_data(Parameters(**parameters), study.Y, study.T, tables["X"], tables["W"], None, None, None)
+    return read_data(Parameters(**parameters), study.Y, study.T, tables["X"], tables["W"], None, None, None)[
+        0
+    ]
 
 
 @pytest.mark.parametrize("name", hidden.HIDDEN)
@@ -58,9 +60,9 @@ def test_two_workers_read_it_alike(name):
     study = hidden.hidden_study(name)
     first, second = on_threads(
         lambda k: (
-            read_data(
-                Parameters(), study.Y[k::2], study.T[k::2], None, study.X[k::2], None, None, None
-            ).schema
+            read_data(Parameters(), study.Y[k::2], study.T[k::2], None, study.X[k::2], None, None, None)[
+                0
+            ].schema
         )
     )
     assert first.features == second.features

@@ -111,7 +111,9 @@ def frame_of(choices):
 
 
 def standardised(arguments):
-    inputs = read_data(Parameters(), arguments["Y"], arguments["T"], None, arguments["W"], None, None, None)
+    inputs = read_data(Parameters(), arguments["Y"], arguments["T"], None, arguments["W"], None, None, None)[
+        0
+    ]
     values = as_dense(inputs.covariates)
     return inputs.schema.column_kinds, (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-9)
 

@@ -54,7 +54,9 @@ def test_the_result_names_the_source_and_the_part(fitted):
     assert [
         text for text in fitted.diagnostics().warnings if "identifier" in text and "'key'" not in text
     ] == []
-    assert isinstance(read_data(Parameters(), Y, T, None, W, None, None, None).covariates, sparse.csr_array)
+    assert isinstance(
+        read_data(Parameters(), Y, T, None, W, None, None, None)[0].covariates, sparse.csr_array
+    )
 
 
 @pytest.mark.parametrize(

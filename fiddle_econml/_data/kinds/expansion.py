@@ -15,7 +15,7 @@ from fiddle_econml._data.kinds.integers import FEWEST_LEVELS, has_numbered_level
 from fiddle_econml._data.kinds.reach import Reach
 from fiddle_econml._data.kinds.reader import Reader
 from fiddle_econml._data.kinds.relevance import Responses, pilot_residuals
-from fiddle_econml._data.kinds.screen import Screen, Test
+from fiddle_econml._data.kinds.screen import Screen, Screens, Test
 from fiddle_econml._utils.matrix import Covariates, as_dense, beside
 from fiddle_econml._utils.shards import Array, row_count
 
@@ -44,15 +44,16 @@ class _Kept:
 def expand_columns(
     columns: Sequence[tuple[Reader, pd.Series]],
     plain: Covariates,
-    responses: Responses | None,
+    responses: Sequence[Responses],
     *,
     bounded: bool,
     clustered: bool = False,
 ) -> Expansion:
     """Set each reader's blocks, and return them at these rows. `plain` holds the ordinary covariates.
 
-    Quantities and a few labels are always kept, and any other block must pass its test. Without `responses`
-    there is no test, and only words and labels are added. `bounded` blocks are narrow enough to be dense.
+    Quantities and a few labels are always kept, and any other block must pass its test for some outcome's
+    `responses`. Without any there is no test, and only words and labels are added. `bounded` blocks are
+    narrow enough to be dense.
     """
     if not columns:
         return Expansion()
@@ -67,15 +68,15 @@ def expand_columns(
 
     screen = None
     n_tests = Counter[Test](test for own in tests for test in own if test is not Test.NONE)
-    if responses is not None and n_tests:
+    if responses and n_tests:
         untested = [
             as_dense(matrix)
             for k, matrices in encoded.items()
             for test, matrix in zip(tests[k], matrices, strict=True)
             if test is Test.NONE
         ]
-        residuals = pilot_residuals(beside([plain, *untested]) if untested else plain, responses)
-        screen = Screen(responses, residuals, n_tests, clustered)
+        known = beside([plain, *untested]) if untested else plain
+        screen = Screens([Screen(own, pilot_residuals(known, own), n_tests, clustered) for own in responses])
 
     kept: list[list[_Kept]] = []
     reaches = []
@@ -92,14 +93,15 @@ def expand_columns(
 
     pooled = {id(block) for block in screen.codes_that_pass_together()} if screen else set()
     for (reader, column), own in zip(columns, kept, strict=True):
-        for block in (block for block in reader.blocks if id(block) in pooled):
+        still_out = pooled - {id(one.block) for one in own}
+        for block in (block for block in reader.blocks if id(block) in still_out):
             [matrix] = replace(reader, blocks=[block]).encode(column)
             own.append(_Kept(block, matrix, np.zeros(block.width)))
         reader.blocks = [one.block for one in own]
 
     every = [one for own in kept for one in own]
     prominent = _prominent(np.concatenate([one.z2 for one in every])) if screen and every else []
-    notes = list(screen.notes.values()) if screen else []
+    notes = screen.notes if screen else []
     return Expansion([one.matrix for one in every], prominent, notes, reaches)
 
 

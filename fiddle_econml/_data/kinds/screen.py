@@ -70,15 +70,13 @@ class Screen:
     clustered: bool
     notes: dict[object, str] = field(default_factory=dict)  # by column
     weak_codes: list[tuple[Block, float]] = field(default_factory=list)  # that failed alone, with their z
-    _row_orders: set[object] = field(
-        default_factory=set
-    )  # columns that only number the rows of a sorted file
+    row_orders: set[object] = field(default_factory=set)  # columns that only number a sorted file's rows
 
     def admit(self, block: Block, matrix: Covariates, test: Test, source: object) -> Array | None:
         """Return None if the block is left out, and otherwise how far each of its columns stands out."""
         if test is Test.NONE:
             return np.zeros(block.width)
-        if test is Test.TENTATIVE and source in self._row_orders:
+        if test is Test.TENTATIVE and source in self.row_orders:
             return None
         level = _LEVEL if test is Test.OWN else _LEVEL / self.n_tests[test]
         if isinstance(block, NumberBlock):
@@ -111,7 +109,7 @@ class Screen:
     def _admits_number(self, values: Array, level: float, source: object) -> bool:
         basis = trend_basis(values)
         if follows_the_order(values, self.responses):
-            self._row_orders.add(source)
+            self.row_orders.add(source)
             self.notes[source] = (
                 f"The numbers in column {source!r} all but give away the treatment or the outcome, as a key "
                 "does in a sorted file. They were left out. If they are a measurement, give them a column "
@@ -152,3 +150,23 @@ class Screen:
             "their outcomes are alike too. Its levels cannot be adjusted for, and the interval is too "
             "narrow unless you pass them as groups.",
         )
+
+
+@dataclass
+class Screens:
+    """One for each outcome. A block is kept if any of them would keep it alone."""
+
+    each: list[Screen]
+
+    def admit(self, block: Block, matrix: Covariates, test: Test, source: object) -> Array | None:
+        found = [screen.admit(block, matrix, test, source) for screen in self.each]
+        admitted = [z2 for z2 in found if z2 is not None]
+        is_row_order = test is Test.TENTATIVE and any(source in screen.row_orders for screen in self.each)
+        return np.max(admitted, axis=0) if admitted and not is_row_order else None
+
+    def codes_that_pass_together(self) -> list[Block]:
+        return [block for screen in self.each for block in screen.codes_that_pass_together()]
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for screen in self.each for note in screen.notes.values()))
