@@ -13,10 +13,11 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ray_jobs.benchmarks import cases, fits, overview, stored_peers
+from ray_jobs.benchmarks import cases, fits, overview, stored_peers, survival
 from ray_jobs.benchmarks.cases import Case
 from ray_jobs.studies.methods import METHODS
 
@@ -31,7 +32,9 @@ def plan(seed: int) -> list[Case]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.peers", description=__doc__)
     add = parser.add_argument
-    add("peer", choices=list(fits.PEERS.values()))
+    add(
+        "peer", choices=[*fits.PEERS.values(), survival.GRF], help="grf, for the survival part, needs Rscript"
+    )
     add("--data", type=Path, required=True, help="the folder that python -m ray_jobs.data writes")
     add(
         "--tables", nargs="+", metavar="NAME", help="only these tables or scenarios, such as flights or paper"
@@ -46,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
-    chosen = plan(options.seed)
+    chosen = survival.short_cases(options.seed) if options.peer == survival.GRF else plan(options.seed)
     tables = sorted({case.table for case in chosen})
     for name in set(options.tables or ()) - set(tables):
         parser.error(f"--tables has {name!r}, which is not one of {tables}")
@@ -70,14 +73,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fit_and_store(peer: str, case: Case, folder: Path, out: Path) -> None:
+    fit = survival.fit_grf(case, folder) if peer == survival.GRF else _fit(peer, case, folder)
+    stored_peers.add(peer, {"case": repr(case), **fit}, out)
+    print(f"{case!r}: {fit['seconds']:.1f} seconds", flush=True)
+
+
+def _fit(peer: str, case: Case, folder: Path) -> dict[str, Any]:
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         draw = cases.make(case, folder)
         started = time.process_time()  # with one thread, this is the time that an idle machine would take
         estimate, stderr = METHODS[peer](draw, case.seed)
         seconds = time.process_time() - started
-    fit = {"case": repr(case), "estimate": estimate, "stderr": stderr, "seconds": seconds}
-    stored_peers.add(peer, fit | fits.describe(draw), out)
-    print(f"{case!r}: {seconds:.1f} seconds", flush=True)
+    return {"estimate": estimate, "stderr": stderr, "seconds": seconds} | fits.describe(draw)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from fiddle_econml._data.kinds.times import TimeReader
 from fiddle_econml._utils.shards import Array
 
 MISSING = "(missing)"
-_OTHER = "(other)"
+OTHER = "(other)"
 
 
 @dataclass
@@ -37,7 +37,7 @@ def variables_of(encoder: Encoder) -> list[Variable]:
         if levels == [""]:
             continue
         others = encoder.others.get(j, [])
-        rest = None if not others else others[0] if len(others) == 1 and OTHER_VALUE not in others else _OTHER
+        rest = None if not others else others[0] if len(others) == 1 and OTHER_VALUE not in others else OTHER
         reader = (encoder.readers or {}).get(j)
         is_time = levels is None and isinstance(reader, TimeReader) and not reader.keeps_number
         outputs = np.arange(starts[j], starts[j + 1])

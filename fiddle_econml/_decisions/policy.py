@@ -72,7 +72,10 @@ class Policy:
         return self.shares.index.to_numpy()[self._tree.arms(bins)]
 
     def __repr__(self) -> str:
-        lines = [*self._lines, "", f"On held-out rows: {self.gain}"]
+        verdict = f"On held-out rows: {self.gain}"
+        if not self._tree.branches and not self.gain.stderr:
+            verdict = "No split clearly earns more than this single arm."
+        lines = [*self._lines, "", verdict]
         return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
     def _repr_html_(self) -> str:
@@ -134,7 +137,10 @@ def learn_policy(result: Result, request: Request) -> Policy:
         earlier_tree, _, earlier_bins = learn(block < turn)
         tested[block == turn] = arms[earlier_tree.arms(earlier_bins[block == turn])]
         usual[block == turn] = single_arm(block < turn)
-    gain = rewards.gain(tested, usual, treatment.labels[rewards.best_arm()], request.alpha, block > 0)
+    label = treatment.labels[rewards.best_arm()]
+    if budget < 1 and rewards.best_arm() != request.control:
+        label = f"{label}, for {budget:.0%} at random"
+    gain = rewards.gain(tested, usual, label, request.alpha, block > 0)
 
     def lines(node: Tree, reached: Array) -> Iterator[str]:
         if not node.branches:

@@ -171,7 +171,7 @@ class Reports(FittedEstimator):
             By default all that the fit has, among "overlap" or "doses", "balance", "spectrum" and "effects";
             "variation" with `X`; "curve" for a dose's; and "risks" and "risk_differences" with `Survival`.
         labels : dict, optional
-            What to show in place of the names of columns, arms and levels.
+            What to show in place of the names of columns and arms, and of levels, as in `{"sex=1": "Male"}`.
         ax : matplotlib.axes.Axes or a list of them, optional
             Your own axes to draw on, one for each panel.
         by : array-like or DataFrame, optional

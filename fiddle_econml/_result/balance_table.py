@@ -12,7 +12,7 @@ from fiddle_econml._aipw.balance import Balance
 from fiddle_econml._aipw.scores import Key
 from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, IndicatorBlock, WordBlock
 from fiddle_econml._data.schema import Schema
-from fiddle_econml._data.variables import MISSING, Variable, as_date, variables_of
+from fiddle_econml._data.variables import MISSING, OTHER, Variable, as_date, variables_of
 from fiddle_econml._result.result import Result
 from fiddle_econml._result.tables import index_in_own_order
 from fiddle_econml._utils.arithmetic import ratio_or_zero
@@ -96,8 +96,11 @@ def _lines(schema: Schema, balance: Balance) -> Iterator[_Line]:
     assert balance.variances is not None
     means, variances = (np.moveaxis(each, -1, 0) for each in (balance.means, balance.variances))
     start = 0
+    shown_whole = set()  # categories that have a line for every level, so that their parts would add nothing
     for encoder in schema.encoders:
         for variable in variables_of(encoder):
+            if variable.levels is not None and variable.rest != OTHER:
+                shown_whole.add(variable.name)
             yield from _of_variable(variable, means[start:], variances[start:])
         start += len(encoder.sources)
     for source, block in schema.blocks:
@@ -107,7 +110,7 @@ def _lines(schema: Schema, balance: Balance) -> Iterator[_Line]:
             shown = np.argsort(-sizes, kind="stable")[:_OF_A_WIDE_BLOCK]
         names = block.column_names(source)
         are_marks = isinstance(block, IndicatorBlock) or (isinstance(block, WordBlock) and block.idf is None)
-        for j in shown:
+        for j in () if source in shown_whole else shown:
             level = names[j].removeprefix(source).lstrip(": ")
             yield _Line(source, level, means[start + j], None if are_marks else variances[start + j])
         start += block.width
@@ -160,5 +163,5 @@ def _cell(line: _Line, count: float, percent: float, mean: float, sd: float) -> 
         return f"{count:.0f} ({percent:.1f}%)"
     if line.is_time:
         return f"{as_date(mean)[:10]} ({rounded(sd / _SECONDS_IN_A_DAY, sd / _SECONDS_IN_A_DAY)} days)"
-    precision = float(np.sqrt(line.variances[0].mean())) / 3  # the same in every cell of the line
+    precision = min(float(np.sqrt(line.variances[0].mean())) / 6, 10)  # the same in all the line's cells
     return f"{rounded(mean, precision)} ({rounded(sd, precision)})"

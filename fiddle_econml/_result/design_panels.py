@@ -100,7 +100,13 @@ def balance(axes: Axes, findings: Findings, names: Names) -> None:
     axes.hlines(rows, shown["before"], shown["after"], color="#CCCCCC", zorder=1)
     axes.scatter(shown["before"], rows, color=GREY, label=f"before {step}", clip_on=False)
     axes.scatter(shown["after"], rows, color=BLUE, label=f"after {step}", clip_on=False)
-    axes.set_yticks(rows, [wrapped(names(name), 32, 2) for name in shown.index], fontsize=8, parse_math=False)
+    axes.set_yticks(
+        rows,
+        [wrapped(names(name), 32, 2) for name in shown.index],
+        fontsize=8,
+        linespacing=0.9,
+        parse_math=False,
+    )
     axes.axvline(BALANCED, color=GREY, linestyle=":")
     title = f"Balance (all {len(worst)} covariates)" if len(worst) > 1 else "Balance"
     if len(shown) < len(worst):

@@ -109,6 +109,12 @@ class Names:
         column, colon, part = text.partition(": ")
         return self._labels.get(text, self._labels.get(column, column) + colon + part)
 
+    def level(self, variable: object, level: object, arms: list[Any]) -> str:
+        """Its label is under "variable=level", or under its own text unless that is a number or an arm."""
+        text = str(tidy(level))
+        is_distinct = text not in map(str, arms) and not text.lstrip("-").replace(".", "").isdigit()
+        return self._labels.get(f"{variable}={text}", self(text) if is_distinct else text)
+
     def arm(self, label: object) -> str:
         """A number alone would not say that it is an arm."""
         is_plain = not isinstance(label, str) and str(tidy(label)) not in self._labels

@@ -146,10 +146,10 @@ def subgroups(axes: Axes, findings: Findings, names: Names, table: pd.DataFrame)
         headings.append(len(labels))
         if not np.isnan(p := own["pvalue_interaction"].iloc[0]):
             write(len(labels), -1, f"interaction: {pvalue_phrase(p)}", style="italic")
-        labels.append(shortened(names(name), 45))
+        labels.append(wrapped(names(name), 36, 2))
         for level, line in own.iterrows():
             row = len(labels)
-            labels.append(shortened(names(level), 45))
+            labels.append(shortened(names.level(name, level, findings.treatment.labels), 45))
             for column, arm in enumerate(arms):
                 write(
                     row,
@@ -169,7 +169,7 @@ def subgroups(axes: Axes, findings: Findings, names: Names, table: pd.DataFrame)
     write(len(labels), -1, with_interval(overall.value, *overall.conf_int, overall.stderr), weight="bold")
     labels.append("All rows")
 
-    axes.set_yticks(range(len(labels)), labels, fontsize=9, parse_math=False)
+    axes.set_yticks(range(len(labels)), labels, fontsize=9, linespacing=0.9, parse_math=False)
     for row in headings:
         axes.get_yticklabels()[row].set_fontweight("bold")
     axes.tick_params(axis="y", length=0)

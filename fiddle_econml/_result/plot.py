@@ -33,6 +33,7 @@ _FOR_EACH_OUTCOME = ("effects", "variation", "curve")
 _WIDTH = 6.0  # inches, of one panel
 _HEIGHT = 4.4
 _LINE = 0.2
+_FEW_COVARIATES = 10
 
 
 @dataclass
@@ -118,6 +119,8 @@ def _panels(
         return [_Panel(forest, 1.7 + 0.25 * (len(subgroups) + n_variables + 1), is_wide=True)]
     further_arms = max(len(first.schema.arms) - 2, 0)
     height = _HEIGHT + _LINE * further_arms * (2 if name == "risks" else 1) + 3 * _LINE * (name == "risks")
+    if name == "balance" and len(set(first.schema.feature_terms)) > _FEW_COVARIATES:
+        height += 4 * _LINE
     if name == "effects":
         height = 1.3 + 0.5 * len(effect_panels.shown_effects(first))
     shown = by_outcome if name in _FOR_EACH_OUTCOME else [first]
