@@ -29,6 +29,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
         ("econml_nuisances", r"LinearDRLearner, FAST-NN +(\S+)", 1.9, 2.1),
         ("many_covariates", r", FIDDLE (\S+)", 4.9, 5.1),
         ("raw_table", r"FIDDLE finds (\S+),", -8, -2),
+        ("survival", r"risk of death by (\S+)", -0.04, 0.03),
+        ("whom_to_pay", r"a voucher to (\d+) in 100", 90, 101),
         ("full_study", r"Reloaded estimate: (\S+)", 3, 4),
     ],
 )
@@ -69,6 +71,16 @@ def test_the_tutorial_gives_the_figures_that_it_quotes():
     assert list(map(float, quoted)) == pytest.approx(saved, abs=0.1)
     assert float(re.search(r"explain (\d+)%", text)[1]) == pytest.approx(100 * est.robustness_value(), abs=1)
     assert est.diagnostics().warnings == []
+
+
+def test_the_page_on_decisions_ends_with_its_own_rule():
+    page, names = ROOT / "docs" / "decisions.md", {}
+    exec("\n".join(code_blocks(page, "python")), names)
+    rule, X = names["rule"], names["X"]
+    assert (rule.predict(X) == "coupon").tolist() == (X["months away"] > 6).tolist()
+    quoted = re.search(r"earns (\S+) more .*interval (\S+) to (\S+)\)", page.read_text()).groups()
+    assert list(map(float, quoted)) == pytest.approx([rule.gain.value, *rule.gain.conf_int], abs=0.02)
+    assert names["est"].policy_value(names["plan"], cost=2).gain.conf_int[1] < 0
 
 
 def test_the_reference_has_every_public_name():

@@ -13,6 +13,7 @@ from fiddle_econml._utils.shards import Array
 
 MISSING = "(missing)"
 OTHER = "(other)"
+_WITHOUT_A_NUMBER = ("text", "labels", "parts", "identifier")
 
 
 @dataclass
@@ -34,11 +35,12 @@ def variables_of(encoder: Encoder) -> list[Variable]:
     variables = []
     for j, name in enumerate(encoder.inputs):
         levels = encoder.levels.get(j)
-        if levels == [""]:
+        reader = (encoder.readers or {}).get(j)
+        is_constant = levels is None and reader is not None and reader.kind in _WITHOUT_A_NUMBER
+        if is_constant or levels == [""]:
             continue
         others = encoder.others.get(j, [])
         rest = None if not others else others[0] if len(others) == 1 and OTHER_VALUE not in others else OTHER
-        reader = (encoder.readers or {}).get(j)
         is_time = levels is None and isinstance(reader, TimeReader) and not reader.keeps_number
         outputs = np.arange(starts[j], starts[j + 1])
         variables.append(Variable(name, outputs, encoder.means[outputs], marks.get(j), levels, rest, is_time))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fiddle_econml._aipw.balance import Balance
 from fiddle_econml._aipw.scores import Key
-from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, IndicatorBlock, WordBlock
+from fiddle_econml._data.kinds.blocks import OWN_VARIANCE, Block, NumberBlock, WordBlock
 from fiddle_econml._data.schema import Schema
 from fiddle_econml._data.variables import MISSING, OTHER, Variable, as_date, variables_of
 from fiddle_econml._result.result import Result
@@ -41,7 +41,7 @@ def balance_table(result: Result, key: Key, control: int, formatted: bool) -> pd
     balance = _balance(result, key)
     assert balance.means is not None
     assert balance.variances is not None
-    lines = list(_lines(result.schema, balance))
+    lines = _lines(result.schema, balance)
     arms = result.treatment.labels
     sizes = result.population("ate").sizes
     means = np.array([line.means for line in lines]).reshape(len(lines), len(STAGES), len(arms))
@@ -91,29 +91,46 @@ def _balance(result: Result, key: Key) -> Balance:
     return balance
 
 
-def _lines(schema: Schema, balance: Balance) -> Iterator[_Line]:
+def _lines(schema: Schema, balance: Balance) -> list[_Line]:
+    """Each column's lines stand together, in the caller's order."""
     assert balance.means is not None
     assert balance.variances is not None
     means, variances = (np.moveaxis(each, -1, 0) for each in (balance.means, balance.variances))
-    start = 0
+    kinds = schema.column_kinds
+    by_column: dict[str, list[_Line]] = {name: [] for name in schema.input_names}
     shown_whole = set()  # categories that have a line for every level, so that their parts would add nothing
+    start = 0
     for encoder in schema.encoders:
         for variable in variables_of(encoder):
             if variable.levels is not None and variable.rest != OTHER:
                 shown_whole.add(variable.name)
-            yield from _of_variable(variable, means[start:], variances[start:])
+            is_code = variable.levels is None and kinds.get(variable.name) == "category"  # it has no mean
+            if not is_code:
+                by_column[variable.name] += _of_variable(variable, means[start:], variances[start:])
         start += len(encoder.sources)
     for source, block in schema.blocks:
-        shown = np.arange(block.width)
-        if block.width >= OWN_VARIANCE:
-            sizes = np.abs(balance.before[:, start : start + block.width]).max(axis=0)
-            shown = np.argsort(-sizes, kind="stable")[:_OF_A_WIDE_BLOCK]
-        names = block.column_names(source)
-        are_marks = isinstance(block, IndicatorBlock) or (isinstance(block, WordBlock) and block.idf is None)
-        for j in () if source in shown_whole else shown:
-            level = names[j].removeprefix(source).lstrip(": ")
-            yield _Line(source, level, means[start + j], None if are_marks else variances[start + j])
+        own = slice(start, start + block.width)
+        if source not in shown_whole:
+            by_column[source] += _of_block(source, block, means[own], variances[own], balance.before[:, own])
         start += block.width
+    return [line for lines in by_column.values() for line in lines]
+
+
+def _of_block(
+    source: str, block: Block, means: Array, variances: Array, differences: Array
+) -> Iterator[_Line]:
+    """The words' weights and the season's waves serve the models, but would tell a reader nothing."""
+    if (isinstance(block, WordBlock) and block.idf is not None) or block.part.startswith("season"):
+        return
+    shown = np.arange(block.width)
+    if block.width >= OWN_VARIANCE:
+        shown = np.argsort(-np.abs(differences).max(axis=0), kind="stable")[:_OF_A_WIDE_BLOCK]
+    names = block.column_names(source)
+    for j in shown:
+        level = names[j].removeprefix(source).lstrip(":= ")
+        if block.part.startswith("length"):
+            level = f"log {level}"
+        yield _Line(source, level, means[j], variances[j] if isinstance(block, NumberBlock) else None)
 
 
 def _of_variable(variable: Variable, means: Array, variances: Array) -> Iterator[_Line]:
@@ -162,6 +179,7 @@ def _cell(line: _Line, count: float, percent: float, mean: float, sd: float) -> 
     if line.variances is None:
         return f"{count:.0f} ({percent:.1f}%)"
     if line.is_time:
-        return f"{as_date(mean)[:10]} ({rounded(sd / _SECONDS_IN_A_DAY, sd / _SECONDS_IN_A_DAY)} days)"
+        days = sd / _SECONDS_IN_A_DAY
+        return f"{as_date(mean)[:10]} ({rounded(days, min(days / 6, 10))} days)"
     precision = min(float(np.sqrt(line.variances[0].mean())) / 6, 10)  # the same in all the line's cells
     return f"{rounded(mean, precision)} ({rounded(sd, precision)})"

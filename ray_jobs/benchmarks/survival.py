@@ -18,7 +18,7 @@ from fiddle_econml import FIDDLE, Survival, datasets
 from ray_jobs.benchmarks import cases, narrow, stored_peers
 from ray_jobs.benchmarks.cases import Case
 from ray_jobs.benchmarks.censored_studies import HORIZON, STEPS, CensoredStudy
-from ray_jobs.benchmarks.fits import Z, identify, measured, summary
+from ray_jobs.benchmarks.fits import Z, beside, identify, measured, summary
 from ray_jobs.benchmarks.pages import percent
 from ray_jobs.benchmarks.tasks import alone, run
 
@@ -110,7 +110,7 @@ def survival(folder: Path, seed: int) -> pd.DataFrame:
         rows.append(summary(f"{label}: restricted mean", mean))
         of_the_draw = mean[["case", "truth", "unadjusted", "oracle_estimate", "oracle_stderr"]]
         if len(peer := stored_peers.on_draws(GRF, of_the_draw)):
-            rows.append(summary("The same by grf", measured(peer.assign(half_width=Z * peer["stderr"]))))
+            rows += beside("The same by grf", measured(peer.assign(half_width=Z * peer["stderr"])), mean)
         rows.append(summary(f"{label}: risk by the horizon", risk))
         rows.append({"": "The arms' bands", "Draws": len(fits), "Covers": percent(bands[:, :2].ravel())})
         rows.append({"": "Their difference's band", "Draws": len(fits), "Covers": percent(bands[:, 2])})

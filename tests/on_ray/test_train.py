@@ -5,12 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, datasets, load
+from fiddle_econml import FIDDLE, FASTNNRegressor, FiddleWarning, Survival, datasets, load
 from fiddle_econml.distributed import train, tune
 from tests.aipw.test_instrument import judged
 from tests.kinds.tables import mixed_study
 from tests.on_ray.support import driver, own_workers, wait_for
-from tests.support import linear, pair
+from tests.support import linear, pair, simulate
+from tests.survival.studies import censored
 
 pytestmark = pytest.mark.xdist_group("ray")
 STUDY = datasets.make_scenario("paper", n=3000, p=200, random_state=100)
@@ -89,6 +90,41 @@ def test_judges_as_an_instrument(connected, tmp_path):
     value, stderr = pair(estimator.fit(data.y, data.t, W=data[["age", "court"]], Z=data.judge))
     assert pair(spread) == pytest.approx((value, stderr), abs=stderr / 2)
     assert "First stage" in str(spread.summary())
+
+
+@pytest.mark.parametrize("source", ["arrays", "parquet"])
+def test_a_censored_time(source, connected, tmp_path):
+    study = censored(2000, competing=0.3)
+    local = FIDDLE(horizon=2).fit(study.Y, study.T, X=study.W[["risk"]], W=study.W[["age", "noise"]])
+    if source == "arrays":
+        spread = train(FIDDLE(horizon=2), study.Y, study.T, X=study.W[["risk"]], W=study.W[["age", "noise"]])
+        assert spread.scores(at=1)[1].corr(local.scores(at=1)[1]) > 0.99
+        assert spread.learn_policy(maximize=False).shares[1] > 0.9
+    else:
+        study.frame.drop(columns="died").to_parquet(tmp_path / "a.parquet")
+        Y = Survival("days", "status", cause="relapse")
+        train(FIDDLE(horizon=2), Y, "t", X="risk", data=tmp_path / "a.parquet").save(tmp_path / "model")
+        spread = load(tmp_path / "model")
+        with pytest.warns(FiddleWarning, match="interpolated"):
+            assert spread.average_effect(at=0.777).value == pytest.approx(pair(local, at=0.777)[0], abs=0.01)
+    for at in (None, 1):
+        value, stderr = pair(local, "att", at=at)
+        assert pair(spread, "att", at=at) == pytest.approx((value, stderr), abs=stderr / 3)
+    ends = [each.risk_curves().groupby("curve").last()[["band_lower", "at_risk"]] for each in (spread, local)]
+    np.testing.assert_allclose(*ends, atol=0.02)
+    assert "Risk of 'relapse' by time 2" in str(spread.summary())
+    assert spread.plot().axes
+
+
+def test_several_outcomes_from_parquet(connected, tmp_path):
+    frame = simulate().frame
+    frame = frame.assign(other=frame.w0 + frame.t + np.random.default_rng(0).normal(size=len(frame)))
+    frame.to_parquet(tmp_path / "a.parquet")
+    spread = train(FIDDLE(), ["y", "other"], "t", data=tmp_path / "a.parquet")
+    local = FIDDLE().fit(frame[["y", "other"]], frame.t, W=frame[["age", "w0", "w1", "w2"]])
+    assert spread.ate() == pytest.approx(local.ate(), abs=0.03)
+    with pytest.warns(FiddleWarning, match="taken to be independent"):
+        assert spread.tidy(simultaneous=True).outcome.tolist() == ["y", "other"]
 
 
 def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
