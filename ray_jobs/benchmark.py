@@ -49,6 +49,7 @@ parameters.
 
 IN_THE_MANUAL: Parts = {
     "headline": overview.headline,
+    "beyond-the-default": overview.beyond_the_default,
     "error-and-cover": overview.error_and_cover,
     "long": on_real.long,
     "long-in-all": on_real.long_in_all,

@@ -1,8 +1,8 @@
 """Run a peer on the benchmark's own draws, and store each result for `python -m ray_jobs.benchmark`.
 
-Draws that are stored already are not repeated. The headline's draws come first. Then the other tables take
-turns, so that a run that is cut short has seen some draws of each. A fit has one thread, so run two peers
-side by side to use two cores.
+Draws that are stored already are not repeated. The headline's draws come first, and then the others. In each,
+the tables take turns, so that a run that is cut short has seen some draws of each. A fit has one thread, so
+run two peers side by side to use two cores.
 """
 
 from __future__ import annotations
@@ -23,7 +23,8 @@ from ray_jobs.studies.methods import METHODS
 
 
 def plan(seed: int) -> list[Case]:
-    headline = [case for row in overview.headline_cases(seed).values() for case in row]
+    rows = overview.headline_cases(seed).values()
+    headline = sorted((case for row in rows for case in row), key=lambda case: case.replication)
     scenarios = [case for block in cases.SCENARIOS.values() for case in cases.scenario(seed, *block)]
     others = [*cases.short(seed), *cases.placebos(seed), *cases.poor_overlap(), *scenarios]
     return list(dict.fromkeys([*headline, *sorted(others, key=lambda case: case.replication)]))
@@ -33,7 +34,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m ray_jobs.peers", description=__doc__)
     add = parser.add_argument
     add(
-        "peer", choices=[*fits.PEERS.values(), survival.GRF], help="grf, for the survival part, needs Rscript"
+        "peer",
+        choices=[*fits.PEERS.values(), *fits.UNTUNED_PEERS.values(), survival.GRF],
+        help="grf, for the survival part, needs Rscript",
     )
     add("--data", type=Path, required=True, help="the folder that python -m ray_jobs.data writes")
     add(

@@ -13,7 +13,7 @@ import pandas as pd
 from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor
 from ray_jobs.benchmarks import stored_peers
 from ray_jobs.benchmarks.cases import Case, make
-from ray_jobs.benchmarks.pages import percent, rms_with_error, with_error
+from ray_jobs.benchmarks.pages import percent, rms, rms_with_error, with_error
 from ray_jobs.benchmarks.tasks import run
 from ray_jobs.studies.cells import Draw
 from ray_jobs.studies.methods import METHODS
@@ -33,6 +33,7 @@ LIGHTGBM = "DoubleML, LightGBM"
 LASSO = "DoubleML, lasso"
 ECONML = "`LinearDRLearner()`"
 PEERS = {LIGHTGBM: "doubleml_lightgbm", LASSO: "doubleml_lasso", ECONML: "econml_default"}
+UNTUNED_PEERS = {LIGHTGBM: "doubleml_lightgbm_untuned", LASSO: "doubleml_lasso_untuned"}
 
 Z = 1.959964  # half of a 95% interval, in standard errors
 _FAR = 3  # of a fit's own standard errors: a miss that it should have warned of
@@ -81,8 +82,23 @@ def own_fits(cases: list[Case], folder: Path, method: str = DEFAULT) -> pd.DataF
 
 
 def peer_fits(peer: str, own: pd.DataFrame) -> pd.DataFrame:
-    """The peer's stored fits of those draws of `own` that it has seen."""
-    fits = stored_peers.on_draws(PEERS[peer], own[[*_OF_THE_DRAW, "oracle_stderr"]])
+    """The peer's stored fits of those draws of `own` that it has seen.
+
+    Its untuned form takes its place if that has seen them too, and has the smaller error on them.
+    """
+    tuned = _stored_fits(PEERS[peer], own)
+    if peer not in UNTUNED_PEERS:
+        return tuned
+    untuned = _stored_fits(UNTUNED_PEERS[peer], own)
+    on_the_same = same_draws(untuned, tuned)
+    if tuned.empty or len(on_the_same) < len(tuned):
+        return untuned if tuned.empty else tuned
+    measure = "error" if tuned["error"].notna().all() else "miss"  # a fixed file may have no oracle
+    return untuned if rms(on_the_same[measure]) < rms(tuned[measure]) else tuned
+
+
+def _stored_fits(method: str, own: pd.DataFrame) -> pd.DataFrame:
+    fits = stored_peers.on_draws(method, own[[*_OF_THE_DRAW, "oracle_stderr"]])
     return measured(fits.assign(half_width=Z * fits["stderr"]))
 
 

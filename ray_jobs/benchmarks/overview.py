@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ray_jobs.benchmarks import cases, fits, outcome_tables, simulations
+from ray_jobs.benchmarks import cases, fits, outcome_tables, routes, simulations, speed, survival
 from ray_jobs.benchmarks.cases import Case
 from ray_jobs.benchmarks.pages import percent, rms, rms_with_error
 
@@ -41,25 +41,48 @@ def headline_cases(seed: int) -> dict[str, list[Case]]:
 
 
 def _compared(folder: Path, seed: int) -> dict[str, dict[str, pd.DataFrame]]:
-    """Each row's fits, by method. A peer is shown only where it saw every draw of the row."""
+    """Each row's fits, by method. A peer may have seen only some of the draws."""
     rows = {}
     for label, chosen in headline_cases(seed).items():
         own = fits.own_fits(chosen, folder)
         peers = {peer: fits.peer_fits(peer, own) for peer in (fits.LIGHTGBM, fits.LASSO)}
-        whole = {peer: found for peer, found in peers.items() if len(found) == len(own)}
-        rows[label] = {fits.DEFAULT: own, "Oracle": fits.oracle_fits(own)} | whole
+        seen = {peer: found for peer, found in peers.items() if len(found)}
+        rows[label] = {fits.DEFAULT: own, "Oracle": fits.oracle_fits(own)} | seen
     return rows
 
 
-def headline(folder: Path, seed: int) -> pd.DataFrame:
-    def cell(found: pd.DataFrame) -> str:
-        return f"{rms_with_error(found['error'], 1)}; {percent(found['covers'])}"
+def _cell(found: pd.DataFrame, n_draws: int) -> str:
+    fewer = "" if len(found) == n_draws else f", in {len(found)} draws"
+    return f"{rms_with_error(found['error'], 1)}; {percent(found['covers'])}{fewer}"
 
+
+def headline(folder: Path, seed: int) -> pd.DataFrame:
     return pd.DataFrame(
         {"RMSE; covers": label, "Draws": len(row[fits.DEFAULT])}
-        | {method: cell(row[method]) if method in row else "not run" for method in _METHODS}
+        | {
+            method: _cell(row[method], len(row[fits.DEFAULT])) if method in row else "not run"
+            for method in _METHODS
+        }
         for label, row in _compared(folder, seed).items()
     )
+
+
+def beyond_the_default(folder: Path, seed: int) -> pd.DataFrame:
+    """The README's second table, whose rows each have a peer of their own."""
+    fastnn, lightgbm = (routes.fits_by(route, folder, seed) for route in routes.INSIDE_ECONML)
+    censored, _, _ = survival.censored_fits(survival.short_cases(seed), folder)
+    grf = survival.grf_fits(censored)
+    million = [
+        "{:,.0f} seconds; {:,.0f} MB".format(*speed.narrow_figures(method, 1_000_000)[:2])
+        for method in ("fiddle", "doubleml_lightgbm_untuned")
+    ]
+    rows = [
+        ("FAST-NN inside EconML's `LinearDRLearner`", len(fastnn), "LightGBM there", fastnn, lightgbm),
+        ("A censored time", len(grf), "grf's survival forest", fits.same_draws(censored, grf), grf),
+    ]
+    lines = [(label, n, _cell(own, n), peer, _cell(other, n)) for label, n, peer, own, other in rows]
+    lines.append(("A million rows: time; memory", 1, million[0], "DoubleML, LightGBM", million[1]))
+    return pd.DataFrame(lines, columns=["RMSE; covers", "Draws", "Ours", "Peer", "The peer's"])
 
 
 def error_and_cover(folder: Path, seed: int) -> Figure:

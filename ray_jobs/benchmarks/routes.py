@@ -76,6 +76,7 @@ ROUTES: dict[str, Callable[[], Any]] = {
     "`LinearDML`, two folds, LightGBM": lambda: _partially_linear(_lightgbm),
     "`LinearDML`, two folds, lasso": lambda: _partially_linear(_lasso),
 }
+INSIDE_ECONML = ("`LinearDRLearner(cv=1)`, FAST-NN", "`LinearDRLearner`, two folds, LightGBM")
 _PREDICTORS: dict[str, Callable[[], Any]] = {
     "`FASTNNRegressor`": lambda: _fastnn()[0],
     "Ridge": lambda: make_pipeline(StandardScaler(), RidgeCV(np.logspace(0, 6, 13))),
@@ -95,12 +96,15 @@ def _by_route(route: str, case: Case, folder: Path) -> dict[str, Any]:
     return identify(case) | describe(draw) | fit | {"half_width": half_width}
 
 
+def fits_by(route: str, folder: Path, seed: int) -> pd.DataFrame:
+    chosen = cases.short(seed, _TABLES, draws=1)
+    return measured(pd.DataFrame(run([(_by_route, route, case, folder) for case in chosen])))
+
+
 def routes(folder: Path, seed: int) -> pd.DataFrame:
     chosen = cases.short(seed, _TABLES, draws=1)
     fits = {"`FIDDLE()`": own_fits(chosen, folder, DEFAULT)}
-    results = pd.DataFrame(run([(_by_route, route, case, folder) for case in chosen for route in ROUTES]))
-    for k, route in enumerate(ROUTES):
-        fits[route] = measured(results[k :: len(ROUTES)])
+    fits |= {route: fits_by(route, folder, seed) for route in ROUTES}
     unit = rms(fits["`FIDDLE()`"]["error"])
     rows = [summary(route, own) | {"ratio": rms(own["error"]) / unit} for route, own in fits.items()]
     table = pd.DataFrame(rows).rename(columns={"": "Route", "ratio": "Over the default's"})

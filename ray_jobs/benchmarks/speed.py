@@ -93,10 +93,14 @@ def speed(folder: Path | None = None) -> pd.DataFrame:
     return pd.concat([table, _narrow_table([100_000, 1_000_000], ["fiddle", "doubleml_lightgbm_untuned"])])
 
 
+def narrow_figures(method: str, n_rows: int) -> list[float]:
+    return alone(narrow.measure, method, n_rows, _SEED)
+
+
 def _narrow_table(sizes: list[int], methods: list[str]) -> pd.DataFrame:
     rows = []
     for n_rows in sizes:
-        measured = {method: alone(narrow.measure, method, n_rows, _SEED) for method in methods}
+        measured = {method: narrow_figures(method, n_rows) for method in methods}
         for method, (seconds, megabytes, distance) in measured.items():
             ratio = np.nan if method == "fiddle" else seconds / measured["fiddle"][0]
             rows.append((f"stores, {n_rows:,} rows", _NAMES[method], 1, seconds, ratio, megabytes, distance))

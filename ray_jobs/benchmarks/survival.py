@@ -101,19 +101,30 @@ def _fit_censored(case: Case, folder: Path) -> dict[str, Any]:
     }
 
 
+def censored_fits(chosen: list[Case], folder: Path) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    """Return the fits of the restricted mean and of the last risk, and whether each curve's band covers."""
+    fits = run([(_fit_censored, case, folder) for case in chosen])
+    mean, risk = (measured(pd.DataFrame([fit[name] for fit in fits])) for name in ("mean", "risk"))
+    return mean, risk, np.array([fit["bands"] for fit in fits])
+
+
+def grf_fits(own: pd.DataFrame) -> pd.DataFrame:
+    fits = stored_peers.on_draws(
+        GRF, own[["case", "truth", "unadjusted", "oracle_estimate", "oracle_stderr"]]
+    )
+    return measured(fits.assign(half_width=Z * fits["stderr"]))
+
+
 def survival(folder: Path, seed: int) -> pd.DataFrame:
     rows = []
     for label, chosen in (("Short", short_cases(seed)), ("Long", cases.long(seed, draws=2))):
-        fits = run([(_fit_censored, case, folder) for case in chosen])
-        mean, risk = (measured(pd.DataFrame([fit[name] for fit in fits])) for name in ("mean", "risk"))
-        bands = np.array([fit["bands"] for fit in fits])
+        mean, risk, bands = censored_fits(chosen, folder)
         rows.append(summary(f"{label}: restricted mean", mean))
-        of_the_draw = mean[["case", "truth", "unadjusted", "oracle_estimate", "oracle_stderr"]]
-        if len(peer := stored_peers.on_draws(GRF, of_the_draw)):
-            rows += beside("The same by grf", measured(peer.assign(half_width=Z * peer["stderr"])), mean)
+        if len(peer := grf_fits(mean)):
+            rows += beside("The same by grf", peer, mean)
         rows.append(summary(f"{label}: risk by the horizon", risk))
-        rows.append({"": "The arms' bands", "Draws": len(fits), "Covers": percent(bands[:, :2].ravel())})
-        rows.append({"": "Their difference's band", "Draws": len(fits), "Covers": percent(bands[:, 2])})
+        rows.append({"": "The arms' bands", "Draws": len(bands), "Covers": percent(bands[:, :2].ravel())})
+        rows.append({"": "Their difference's band", "Draws": len(bands), "Covers": percent(bands[:, 2])})
     return pd.DataFrame(rows)
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from ray_jobs import benchmark, peers
 from ray_jobs.benchmarks import cases, fits, pages, stored_peers, tasks
+from ray_jobs.benchmarks.censored_studies import CensoredStudy
+from ray_jobs.benchmarks.narrow import narrow_study
 from ray_jobs.studies.cells import Draw
 from ray_jobs.studies.methods import METHODS
 
@@ -52,11 +54,39 @@ def test_a_peer_is_stored_once_and_shown_only_beside_the_same_draw(tmp_path, cap
     assert "other data in 1 draws" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("peer", fits.PEERS.values())
+@pytest.mark.parametrize("peer", [*fits.PEERS.values(), *fits.UNTUNED_PEERS.values()])
 def test_every_stored_fit_is_of_one_of_the_benchmarks_draws(peer):
     stored = stored_peers.read(peer)["case"]
     assert stored.is_unique
     assert set() < set(stored) <= set(map(repr, peers.plan(cases.SEED)))
+
+
+def test_the_better_of_a_peers_two_forms_is_shown(monkeypatch):
+    own = pd.DataFrame({"case": ["a", "b"], "table": "", "variant": "", "replication": 0, "rows": 9})
+    own = own.assign(truth=0.0, unadjusted=0.0, oracle_estimate=0.0, oracle_stderr=1.0)
+
+    def shown(tuned, untuned):
+        def read(method, folder):
+            estimates = untuned if method.endswith("untuned") else tuned
+            return own[: len(estimates)][["case", "unadjusted"]].assign(estimate=estimates, stderr=1.0)
+
+        monkeypatch.setattr(stored_peers, "read", read)
+        return fits.peer_fits(fits.LASSO, own)["estimate"].tolist()
+
+    assert shown([3, 3], [1, 2]) == [1, 2]
+    assert shown([1, 2], [3, 3]) == [1, 2]
+    assert shown([3, 3], [1]) == [3, 3]
+
+
+def test_the_survival_oracle_is_unbiased_and_its_error_is_right():
+    z = []
+    for seed in range(40):
+        study = CensoredStudy.on(narrow_study(500, seed), seed)
+        effect, risks = study.truth()
+        errors = np.array(study.oracle_scores()) - [[effect], [risks[-1] @ [-1, 1]]]
+        z.append(errors.mean(axis=1) / errors.std(axis=1) * np.sqrt(500))
+    assert np.mean(z, axis=0) == pytest.approx(0, abs=0.6)
+    assert np.std(z, axis=0) == pytest.approx(1, abs=0.4)
 
 
 def test_the_lasso_finds_a_confounder_whatever_its_units():
