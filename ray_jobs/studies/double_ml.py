@@ -63,14 +63,21 @@ def doubleml_lasso_untuned(draw: Draw, seed: int) -> tuple[float, float]:
     """Columns as they come, a short path for the outcome, and a fixed penalty for the propensity."""
     regressor = LassoCV(cv=3, alphas=20, eps=3e-3, tol=1e-3, max_iter=300)
     classifier = LogisticRegression(C=0.05, l1_ratio=1, solver="liblinear", random_state=seed)
-    return _cross_fit(draw, draw.numeric, seed, regressor, classifier, {})
+    return _cross_fit(draw, _with_dummies(draw, seed), seed, regressor, classifier, {})
 
 
 def doubleml_lightgbm_untuned(draw: Draw, seed: int) -> tuple[float, float]:
     """A hundred trees, which learn the propensity slowly so that it stays clear of 0 and 1."""
     regressor, classifier = _boosted_trees(seed)
     classifier.set_params(learning_rate=0.03, num_leaves=15)
-    return _cross_fit(draw, draw.numeric, seed, regressor, classifier, {})
+    return _cross_fit(draw, _with_dummies(draw, seed), seed, regressor, classifier, {})
+
+
+def _with_dummies(draw: Draw, seed: int) -> Any:
+    """An indicator for each level, unless a column has about as many values as rows, as notes and dates do."""
+    others = draw.X.select_dtypes(exclude=["number", "bool"]) if isinstance(draw.X, pd.DataFrame) else None
+    is_raw = others is not None and (2 * others.nunique() > len(others)).any()
+    return _numbers(draw.X, seed) if is_raw else draw.numeric
 
 
 def _numbers(X: Any, seed: int) -> Any:
