@@ -45,10 +45,11 @@ def test_examples(name, pattern, low, high, capsys):
     ids=lambda page: page.name,
 )
 def test_python_blocks(page, capsys):
-    if page.name in ("README.md", "tutorial.md"):  # they read the file that this example writes
+    if page.name == "tutorial.md":  # it reads the file that this example writes
         runpy.run_path(ROOT / "examples" / "raw_table.py")
         capsys.readouterr()
-    exec("\n".join(code_blocks(page, "python")), {})
+    blocks = [block for block in code_blocks(page, "python") if ".distributed" not in block]  # see on_ray/
+    exec("\n".join(blocks), {})
     assert re.search(r"\d\.\d", capsys.readouterr().out)
 
 

@@ -74,7 +74,7 @@ def doubleml_lightgbm_untuned(draw: Draw, seed: int) -> tuple[float, float]:
 
 
 def _with_dummies(draw: Draw, seed: int) -> Any:
-    """An indicator for each level, unless a column has about as many values as rows, as notes and dates do."""
+    """An indicator for each level, unless most rows have their own, as with notes and dates."""
     others = draw.X.select_dtypes(exclude=["number", "bool"]) if isinstance(draw.X, pd.DataFrame) else None
     is_raw = others is not None and (2 * others.nunique() > len(others)).any()
     return _numbers(draw.X, seed) if is_raw else draw.numeric
