@@ -25,6 +25,13 @@ from fiddle_econml._result.subgroups import subgroup_table
 from fiddle_econml._utils.types import Column, Population, Scale, Table, Treatment
 
 
+class _Unasked(int):
+    """A number of digits that the caller did not ask for, so that a standard error may overrule it."""
+
+
+_USUAL_DECIMALS = _Unasked(4)
+
+
 class Reports(FittedEstimator):
     """The summary, the diagnostics, and the table and the figures of a paper."""
 
@@ -34,7 +41,7 @@ class Reports(FittedEstimator):
         *,
         target: Population = "ate",
         scale: Scale = "difference",
-        decimals: int | None = None,
+        decimals: int = _USUAL_DECIMALS,
         T: Treatment = None,
         value: float | None = None,
         feature_names: Sequence[str] | None = None,
@@ -56,8 +63,9 @@ class Reports(FittedEstimator):
             The population, as in `average_effect`.
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
             How the arms' mean outcomes are compared.
-        decimals : int, optional
-            So many digits are shown. By default each estimate is rounded by its standard error.
+        decimals : int, default=4
+            So many digits are shown. Unless it is given, an estimate is rounded by its standard error
+            instead.
         T : arm label, optional
             The arm whose coefficients are shown. Without it, all arms' are.
         value : float, optional
@@ -74,13 +82,14 @@ class Reports(FittedEstimator):
         """
         result = self._of_one_or_all(outcome, at)
         if all(each is None for each in (T, value, feature_names, treatment_names, output_names)):
-            return Report(page_of(findings_by_outcome(result, target, scale, alpha, self._pair), decimals))
+            digits = None if isinstance(decimals, _Unasked) else decimals
+            return Report(page_of(findings_by_outcome(result, target, scale, alpha, self._pair), digits))
         if (str(target), scale, at) != ("ate", "difference", None):
             raise ValueError(
                 "The coefficients are differences among everyone. Leave out target, scale and at, or else T "
                 "and EconML's other arguments."
             )
-        options = {"alpha": alpha, "value": value or 0, "decimals": 4 if decimals is None else decimals}
+        options = {"alpha": alpha, "value": value or 0, "decimals": int(decimals)}
         names = {"treatment_names": treatment_names, "output_names": output_names}
         result = self._whole.of(outcome)
         tables = coefficient_tables(Contrasts(result, self._pair), T, feature_names, **options, **names)

@@ -61,7 +61,7 @@ def test_three_arms_have_generalised_overlap_weights(study):
 def test_the_summary_shows_the_overlap_effect_and_suggests_only_what_has_support(fitted):
     both_ends, rare = fit(with_poor_overlap()), fit(with_poor_overlap(shift=-4.5))
     for estimator in (both_ends, rare):
-        assert f"{estimator.average_effect('overlap').value:.4g}" in str(estimator.summary())
+        assert f"{estimator.average_effect('overlap').value:.4g}" in str(estimator.summary(decimals=4))
     assert "ATT" not in str(both_ends.summary())
     assert "The ATT has support" in " ".join(rare.diagnostics().warnings)
     assert "Poor overlap" in str(both_ends.summary(target="att"))

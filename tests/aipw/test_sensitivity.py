@@ -24,12 +24,12 @@ def test_the_noise_is_not_shrunk_by_the_fit():
     Y = confounder + T + rng.normal(size=1200)
     fit = FIDDLE().fit(Y, T, W=X)
     assert np.mean((Y - fit.outcomes_[np.arange(1200), T * 1]) ** 2) < 0.8
-    assert fit._sensitivity(None, None, "ate").sigma_squared == pytest.approx(1, abs=0.25)
+    assert fit._sensitivity(fit._fitted, None, None, "ate").sigma_squared == pytest.approx(1, abs=0.25)
 
 
 def test_nor_by_a_supplied_model_that_overfits():
     fit = linear(model_regression=RandomForestRegressor(20)).fit(*DATA)
-    assert fit._sensitivity(None, None, "ate").sigma_squared > 0.9
+    assert fit._sensitivity(fit._fitted, None, None, "ate").sigma_squared > 0.9
 
 
 def test_doubleml_agrees_on_a_benchmark():

@@ -10,6 +10,7 @@ import pytest
 from fiddle_econml import FIDDLE, load
 from fiddle_econml._cli.main import main
 from fiddle_econml._io import limits
+from fiddle_econml._utils.rounding import rounded
 from tests.support import pair, simulate
 
 
@@ -77,7 +78,10 @@ def test_summary_and_progress_on_a_terminal(expected, tmp_path, capsys, monkeypa
     monkeypatch.setattr("fiddle_econml._utils.progress._DELAY", 0)
     assert main(["estimate", str(tmp_path / "a.csv"), *COLUMNS]) == 0
     out, err = capsys.readouterr()
-    assert f"{expected.ate():.4g}" in out
+    effect = expected.average_effect()
+    assert f"{rounded(effect.value, effect.stderr)} {rounded(effect.stderr, effect.stderr)}" in " ".join(
+        out.split()
+    )
     assert "modelling the treatment" in err
 
 

@@ -132,7 +132,7 @@ def test_poor_overlap_is_reported_with_its_count():
         ({"Y": Y.mask(Y.index < 3)}, r"Y \('y'\) is missing \(NaN\) in 3 rows"),
         ({"Y": Y.mask(Y.index < 2, np.inf)}, "infinite in 2 rows"),
         ({"Y": Y.astype(object).mask(Y.index < 1, "high")}, "must be numeric, but holds 'high'"),
-        ({"Y": W}, "Y must be a single column"),
+        ({"sample_weight": W}, "sample_weight must be a single column"),
         ({"T": T.astype("Int64").mask(T.index < 4)}, r"T \('t'\) is missing \(NaN\) in 4 rows"),
         ({"T": T.astype(float).mask(T.index < 1, np.inf)}, "infinite in 1 rows"),
         ({"T": W.age.to_numpy()}, "looks continuous"),

@@ -71,7 +71,7 @@ def test_dowhy(question):
     by_fifth = estimate.conditional_estimates / (2.5 if values else 1)
     assert by_fifth.iloc[-1] - by_fifth.iloc[0] > 1  # 2.8, give or take 0.45
     assert by_fifth.mean() == pytest.approx(2, rel=0.3)
-    assert f"{expected.value:.4g}" in str(estimate.estimator.summary())
+    assert f"{expected.value:.4g}" in str(estimate.estimator.summary(decimals=4))
     assert estimate.estimator.sensitivity_summary().tables[0].data[1][2] == round(expected.value, 3)
     assert estimate.estimator.heterogeneity_test().statistic == pytest.approx(
         estimator.heterogeneity_test().statistic

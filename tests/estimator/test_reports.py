@@ -91,7 +91,7 @@ def test_a_binary_outcome_is_reported_as_risks(study):
     assert "(risk difference)" in text
     assert f"Events {Y[T == 0].sum():.0f} ({risks[0]:.1%}) in arm 0," in text
     stderr = np.sqrt((risks * (1 - risks) / T.value_counts()).sum())
-    assert [float(v) for v in estimator.summary().tables[0].data[2][1:3]] == pytest.approx(
+    assert [float(v) for v in estimator.summary(decimals=4).tables[0].data[2][1:3]] == pytest.approx(
         [risks[1] - risks[0], stderr], rel=1e-3
     )
     assert not any(
