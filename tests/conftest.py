@@ -62,10 +62,16 @@ def private_home(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def data_folder():
-    if "FIDDLE_DATA" not in os.environ:
-        pytest.skip("set FIDDLE_DATA to the folder of public data sets (docs/data.md)")
-    return Path(os.environ["FIDDLE_DATA"])
+def data_file():
+    """Find a public data set, or skip the test that asks for it."""
+
+    def found(name):
+        folder = os.environ.get("FIDDLE_DATA")
+        if folder is None or not Path(folder, name).is_file():
+            pytest.skip(f"set FIDDLE_DATA to a folder that has {name} (docs/data.md)")
+        return Path(folder, name).resolve()
+
+    return found
 
 
 @pytest.fixture(scope="session")

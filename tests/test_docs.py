@@ -22,6 +22,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pattern", "low", "high"),
     [
@@ -39,6 +40,7 @@ def test_examples(name, pattern, low, high, capsys):
     assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if p.name not in ("ray.md", "long-table.md") and code_blocks(p, "python")],
@@ -53,9 +55,10 @@ def test_python_blocks(page, capsys):
     assert re.search(r"\d\.\d", capsys.readouterr().out)
 
 
-def test_the_walk_through_gives_the_figures_that_it_quotes(data_folder, monkeypatch):
+@pytest.mark.slow
+def test_the_walk_through_gives_the_figures_that_it_quotes(data_file, monkeypatch):
     page, names = ROOT / "docs" / "long-table.md", {}
-    monkeypatch.chdir(data_folder / "long")
+    monkeypatch.chdir(data_file("long/flights.csv.zip").parent)
     exec("\n".join(code_blocks(page, "python")), names)
     effect = names["est"].average_effect("overlap")
     pattern = r"by (\S+) percentage points \(95% interval (\S+) to (\S+)\)"

@@ -51,6 +51,15 @@ def survey(package: Path) -> Files:
     return _short_table("survey", answers.filter(regex="^q_").to_numpy(dtype=np.uint8), answers["sex"])
 
 
+def aids_trial(package: Path) -> Files:
+    return {"trials/actg175.csv": member(package, "*/ACTG175.csv")}
+
+
+def schools(package: Path) -> Files:
+    text = lazy_r_object(package, "schoolrct").to_csv(index=False, lineterminator="\n")
+    return {"trials/brazil_schools.csv": text.encode()}
+
+
 def speech(file: Path) -> Files:
     contents = loadmat(file)
     return _short_table("speech", contents["X"], contents["Y"].ravel())

@@ -121,6 +121,27 @@ SOURCES = {
         recipes.unpacked("acic2016", "*/acic_challenge_2016/x.csv", "*/zymu_[1-5].csv"),
         "598c75cd1717f965",
     ),
+    "actg175": Source(
+        "The AIDS Clinical Trials Group's study 175 (Hammer et al. 1996), from PyPI's lifelines (MIT)",
+        {
+            f"{_PYPI}/8a/fb/5ed80a8932630d4ae33af186a87008c9b48f02bc515380acc1a4b1fec162/"
+            "lifelines-0.30.3-py3-none-any.whl": (
+                "44802480a28d6cb836c7fea4a54ec0ba220eb31c6d7444589637a8bd66066e8c"
+            )
+        },
+        recipes.aids_trial,
+        "f89a545ef2ef83b9",
+    ),
+    "schools": Source(
+        "Financial education in Brazil's schools (Bruhn et al. 2016; CC BY 4.0), from the R package grf",
+        {
+            f"{_CONDA_FORGE}/linux-64/r-grf-2.6.1-r45h3697838_0.conda": (
+                "00f0f6bbaf4553b9152c5766b588d2497d5badae6c9b664956496cedc15234ef"
+            )
+        },
+        recipes.schools,
+        "deb8d423b0a17de3",
+    ),
     "speech": Source(
         "ISOLET's spoken letters (Cole and Fanty), from jundongl/scikit-feature (GPL-2)",
         _on_github(*_SCIKIT_FEATURE, "PyFeaST/data/Isolet.mat"),

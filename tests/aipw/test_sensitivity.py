@@ -43,6 +43,7 @@ def test_doubleml_agrees_on_a_benchmark():
     np.testing.assert_allclose(ours, expected[["cf_y", "cf_d", "rho", "delta_theta"]], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["array", "weights and clusters", "dose", "curve", "treated"])
 def test_a_benchmark_finds_the_strength_that_was_put_in(design):
     """The column W0 adds a fifth to the outcome's noise, and W2 is nothing to either model."""

@@ -32,8 +32,8 @@ def test_a_strong_predictor_or_a_large_effect_is_no_leak():
     assert FIDDLE().fit(Y + 2 * W.w0 + 100 * T, T, W=W).diagnostics().warnings == []
 
 
-def test_days_survived_in_the_catheter_study(data_folder):
-    data = pd.read_csv(data_folder / "rhc.csv")
+def test_days_survived_in_the_catheter_study(data_file):
+    data = pd.read_csv(data_file("rhc.csv"))
     with pytest.warns(FiddleWarning, match="'survial_d30' all but determines"):
         FIDDLE(discrete_outcome=True).fit(data.death_d30, data.rhc, W=data.drop(columns=["rhc", "death_d30"]))
 

@@ -64,8 +64,8 @@ def test_a_ranking_of_equals_has_no_area(fitted):
     assert (area.value, area.pvalue) == (0, 1)
 
 
-def test_the_schools_agree_with_grfs_guide(data_folder):
-    frame = pd.read_csv(data_folder / "trials" / "brazil_schools.csv.gz")
+def test_the_schools_agree_with_grfs_guide(data_file):
+    frame = pd.read_csv(data_file("trials/brazil_schools.csv"))
     estimator = FIDDLE().fit(
         frame["outcome.test.score"],
         frame["treatment"],

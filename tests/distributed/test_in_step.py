@@ -67,6 +67,7 @@ def work(rank, file):
             print(json.dumps([value, str(error)]))
 
 
+@pytest.mark.slow
 def test_two_processes_with_other_instructions(tmp_path):
     script = (
         "import sys; from tests.distributed.test_in_step import work; work(int(sys.argv[1]), sys.argv[2])"

@@ -53,6 +53,7 @@ def test_analytic_inference_from_one_fit(study, fitted, name, monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "name"), [("import dowhy, fiddle_econml", NAMES[0]), ("import dowhy", NAMES[1])]
 )

@@ -12,6 +12,8 @@ from fiddle_econml._fastnn.predictor import make_design
 from fiddle_econml._fastnn.selection.screening import Screen
 from tests.support import pair
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "confounders", "tolerance"),
@@ -59,31 +61,31 @@ def test_too_few_rows_for_so_many_columns_is_reported():
         FIDDLE().fit(study.Y, study.T, W=study.X)
 
 
-def test_sipp_401k(data_folder):
-    data = pd.read_csv(data_folder / "sipp1991.csv")
+def test_sipp_401k(data_file):
+    data = pd.read_csv(data_file("sipp1991.csv"))
     W = data[["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]]
     value, stderr = pair(FIDDLE().fit(data.net_tfa, data.e401, W=W))
     assert 8734 - stderr < value < 7526 + stderr
     assert 1000 < stderr < 1500
 
 
-def test_pennsylvania_bonus(data_folder):
-    data = pd.read_csv(data_folder / "penn_jae.csv")
+def test_pennsylvania_bonus(data_file):
+    data = pd.read_csv(data_file("penn_jae.csv"))
     W = data.drop(columns=["abdt", "tg", "inuidur1", "inuidur2"])
     value, stderr = pair(FIDDLE().fit(np.log(data.inuidur1), data.tg, W=W), T1=4)
     assert value == pytest.approx(-0.079, abs=0.025)
     assert stderr == pytest.approx(0.036, abs=0.005)
 
 
-def test_acic_2017_needs_the_network(data_folder):
-    file = np.load(data_folder / "acic2017.npz")
+def test_acic_2017_needs_the_network(data_file):
+    file = np.load(data_file("acic2017.npz"))
     T, truth = file["t"][1, 0].astype(int), np.column_stack([file["mu0"][1], file["mu1"][1]])
     errors = FIDDLE().fit(file["y"][1, 0], T, W=file["X"]).outcomes_ - truth
     assert errors[np.arange(len(T)), T].std() < 0.14  # 0.21 with the selected terms alone
 
 
-def test_acic_2019_needs_the_magnitudes_of_its_signals(data_folder):
-    file = dict(np.load(data_folder / "acic2019.npz"))
+def test_acic_2019_needs_the_magnitudes_of_its_signals(data_file):
+    file = dict(np.load(data_file("acic2019.npz")))
     draws = zip(*(file[f"{part}_4"][:6] for part in ("y", "t", "rows")), strict=True)
     estimates = [FIDDLE(discrete_outcome=True).fit(y, t, W=file["X"][rows]).ate() for y, t, rows in draws]
     assert np.mean(estimates) == pytest.approx(file["ate_4"], abs=0.042)  # 0.057 off without that view

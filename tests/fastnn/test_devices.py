@@ -108,6 +108,7 @@ def test_a_nuisances_own_device_needs_a_gpu_and_takes_the_reserved_one():
     assert cuda_devices(on_reserved_gpu(estimator)) == {"model_regression__device": "cuda"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 def test_the_check_of_an_installation(device, capsys, monkeypatch):
     paths = set()

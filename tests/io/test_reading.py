@@ -359,6 +359,7 @@ def test_an_unwritable_place_is_found_before_the_data_are_read(capsys, monkeypat
     assert "--save model cannot be written (Permission denied)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly_and_econml_is_never_imported(tmp_path):
     BASE.to_csv(tmp_path / "a.csv", index=False)
     code = (

@@ -3,6 +3,7 @@
 from itertools import count, islice
 
 import numpy as np
+import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
@@ -10,6 +11,8 @@ from fiddle_econml import FIDDLE
 from ray_jobs.benchmarks.textbook import fiddle
 from ray_jobs.benchmarks.textbook_designs import textbook
 from tests.witnesses import designs
+
+pytestmark = pytest.mark.slow
 
 ROUTES = [{}, {"per_arm": True}, {"model_propensity": LogisticRegression(C=0.01)}]
 

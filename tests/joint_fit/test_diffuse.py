@@ -13,6 +13,8 @@ from fiddle_econml._fastnn.random_effects.henderson import _step_size
 from ray_jobs.benchmarks.questions import Setting
 from tests.support import assert_within_four_errors, from_oracle, on_threads, pair, topics
 
+pytestmark = pytest.mark.slow
+
 COUNTS = topics()
 DIFFUSE = datasets.simulate_on(COUNTS, "diffuse")
 
@@ -192,9 +194,9 @@ def test_only_targets_that_extrapolate_are_widened_for_it():
     assert 1 <= max(widening["overlap"], widening[1]) < widening["ate"] / 1.5
 
 
-def test_very_long_documents_do_not_derail_the_propensity(data_folder):
+def test_very_long_documents_do_not_derail_the_propensity(data_file):
     """Undamped, Newton's method diverges here, and the ATE is 13 standard errors off."""
-    setting = Setting("words", data_folder, 6, seed=100)
+    setting = Setting("words", data_file("wide/words.npz").parents[1], 6, seed=100)
     T = setting.draw(expit(3 * setting.c - 0.5))
     checks = FIDDLE().fit(setting.y0 + T * setting.effect, T, W=setting.W).diagnostics()
     assert checks.nuisance_fit.loc["propensity", "held_out"] < 0.62

@@ -12,6 +12,8 @@ from fiddle_econml._assumptions.concerns import model_concerns
 from fiddle_econml._joint_fit import algorithm
 from tests.support import assert_within_four_errors
 
+pytestmark = pytest.mark.slow
+
 N = 900
 
 

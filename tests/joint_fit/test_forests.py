@@ -15,6 +15,8 @@ from fiddle_econml._joint_fit.forests import Forest
 from tests.support import assert_within_four_errors, from_oracle, on_threads, pair
 from tests.witnesses.designs import confounded, quiet_cells
 
+pytestmark = pytest.mark.slow
+
 N = 2900  # too few for the deep network
 STUDY = quiet_cells(np.random.default_rng(0), N)
 C = STUDY.mu0 / STUDY.mu0.std()

@@ -11,6 +11,8 @@ from fiddle_econml import FIDDLE, FASTNNClassifier, FASTNNRegressor, datasets, l
 from fiddle_econml._utils import progress
 from tests.support import assert_within_four_errors, from_oracle, on_threads, pair
 
+pytestmark = pytest.mark.slow
+
 N = 10_000
 
 

@@ -131,6 +131,7 @@ def test_each_option_keeps_the_forests(options, by_default):
     assert from_oracle(fit, CELLS) == pytest.approx(from_oracle(by_default, CELLS), abs=1.5)
 
 
+@pytest.mark.slow
 def test_folds_keep_the_deep_network():
     """Without it, the distance is above 6."""
     study = designs.folds(np.random.default_rng(0))

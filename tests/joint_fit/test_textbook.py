@@ -11,6 +11,8 @@ from fiddle_econml import FIDDLE, FiddleWarning
 from ray_jobs.benchmarks import textbook
 from tests.support import assert_within_four_errors, linear, pair
 
+pytestmark = pytest.mark.slow
+
 
 def least_squares(Y, T, W, groups=None):
     robust = (

@@ -11,6 +11,8 @@ from fiddle_econml._joint_fit import algorithm
 from tests.kinds import tables
 from tests.support import from_oracle, pair, recording, simulate
 
+pytestmark = pytest.mark.slow
+
 CASES = [(kind, make) for kind, makers in tables.CONFOUNDERS.items() for make in makers]
 
 

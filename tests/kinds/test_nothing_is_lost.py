@@ -136,6 +136,7 @@ def test_the_summary_has_a_line_for_each_column_that_is_not_plain_numbers():
     assert str(estimator.summary()).count("read as a category of 3 levels") == 15
 
 
+@pytest.mark.slow
 def test_harmless_columns_cost_next_to_nothing():
     names = ["prices", "day serials", "order numbers", "addresses", "json", "zip prefixes", "date in a key"]
     widths = []

@@ -5,6 +5,7 @@ import pytest
 from tests.support import ROOT, code_blocks, environment, python
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_train_inside_tune(cluster, tmp_path):
     script = ROOT / "examples" / "train_inside_tune.py"
@@ -21,6 +22,7 @@ def test_the_readmes_cluster(connected, capsys):
     assert float(estimate) == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("embedded")
 def test_python_blocks_on_an_embedded_ray(tmp_path):
     output = python("-c", "\n".join(code_blocks(ROOT / "docs" / "ray.md", "python")), cwd=tmp_path)

@@ -9,7 +9,7 @@ from tests.on_ray import hosts
 from tests.on_ray.across_hosts import STUDY
 from tests.support import pair, python
 
-pytestmark = pytest.mark.xdist_group("ray")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 
 
 @pytest.fixture(scope="module")

@@ -37,6 +37,7 @@ print(json.dumps([sorted(hosts), token, errors, ray.is_initialized(), os.environ
 """
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("embedded")
 def test_embedded_ray_is_private_and_refuses_what_it_cannot_do():
     hosts, token, errors, running, unchanged = json.loads(python("-c", EMBEDDED).splitlines()[-1])
@@ -47,6 +48,7 @@ def test_embedded_ray_is_private_and_refuses_what_it_cannot_do():
     assert "1 GPU each; the cluster has 2 CPU and 0 GPU" in errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("embedded")
 def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
     """Without the fixtures' settings, a fault here would reach outside, so Ray is not really started."""
@@ -72,6 +74,7 @@ def test_embedded_ray_brings_its_own_privacy_settings(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", cluster.address)
@@ -83,6 +86,7 @@ def test_a_joined_cluster_and_a_callers_connection_are_left_running(cluster, mon
     assert cluster.remaining_processes_alive()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_a_cluster_that_is_too_small_is_waited_for_and_may_grow(connected):
     with pytest.warns(
@@ -95,6 +99,7 @@ def test_a_cluster_that_is_too_small_is_waited_for_and_may_grow(connected):
         train(FASTNNRegressor(), [[1.0]] * 40, [1.0] * 40, num_workers=3)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_a_path_is_looked_for_from_the_nodes(connected, tmp_path):
     require_everywhere(str(tmp_path), "data")
@@ -102,6 +107,7 @@ def test_a_path_is_looked_for_from_the_nodes(connected, tmp_path):
         require_everywhere(str(tmp_path / "absent"), "data")
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_a_session_does_not_rewind_the_callers_random_numbers(cluster):
     draws = []
@@ -129,6 +135,7 @@ def test_a_workers_fair_share_of_the_cpus(hosts, count, gpus, expected, monkeypa
     assert fair_share(count, gpus, memory=0) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_a_task_takes_only_a_gpu_that_it_reserved(connected):
     def device():
@@ -143,6 +150,7 @@ def test_a_task_takes_only_a_gpu_that_it_reserved(connected):
     assert ray.get(tasks) == ["cpu", "cuda"]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("embedded")
 def test_no_process_outlives_a_killed_driver(tmp_path):
     code = (
@@ -166,6 +174,7 @@ def test_no_process_outlives_a_killed_driver(tmp_path):
     wait_for(lambda: all(map(is_gone, started)), limit=60)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_use_ray_gives_the_local_answer(connected, study):
     local, spread = (
@@ -176,6 +185,7 @@ def test_use_ray_gives_the_local_answer(connected, study):
     assert spread.ate_interval() == local.ate_interval()
 
 
+@pytest.mark.slow
 def test_a_nuisance_with_its_own_cuda_device_reserves_a_gpu(connected, study):
     class OnDevice(LinearRegression):
         def __init__(self, device="cuda:1"):

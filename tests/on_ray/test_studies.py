@@ -9,7 +9,7 @@ from ray_jobs.studies.store import Store
 from ray_jobs.studies.sweep import sweep
 from tests.on_ray.support import driver, own_workers, wait_for
 
-pytestmark = pytest.mark.xdist_group("ray")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 
 
 def test_a_sweep_survives_a_killed_worker_and_a_killed_driver(cluster, tmp_path):

@@ -48,6 +48,7 @@ def test_two_workers_from_parquet_match_a_local_fit(connected, tmp_path):
         spread.robustness_value()
 
 
+@pytest.mark.slow
 def test_an_untidy_folder_gives_the_local_fit(connected, tmp_path):
     """Partitions by dose, a file with no suffix, a column that one file lacks, a README, and embeddings."""
     rng, folder = np.random.default_rng(0), tmp_path / "table"
@@ -66,6 +67,7 @@ def test_an_untidy_folder_gives_the_local_fit(connected, tmp_path):
     assert (spread.categories_, spread.average_effect().n) == ([5, 10], 1200)
 
 
+@pytest.mark.slow
 def test_workers_read_a_raw_table_as_one_process_does(connected, tmp_path):
     """The store numbers have more digits than float32 holds, and the codes are lists."""
     study = mixed_study(1500)
@@ -82,6 +84,7 @@ def test_workers_read_a_raw_table_as_one_process_does(connected, tmp_path):
     assert pair(tuned) == pytest.approx(pair(local))
 
 
+@pytest.mark.slow
 def test_judges_as_an_instrument(connected, tmp_path):
     data = judged(0, spread=0.7)
     data.to_parquet(tmp_path / "a.parquet")
@@ -92,6 +95,7 @@ def test_judges_as_an_instrument(connected, tmp_path):
     assert "First stage" in str(spread.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["arrays", "parquet"])
 def test_a_censored_time(source, connected, tmp_path):
     study = censored(2000, competing=0.3)
@@ -116,6 +120,7 @@ def test_a_censored_time(source, connected, tmp_path):
     assert spread.plot().axes
 
 
+@pytest.mark.slow
 def test_several_outcomes_from_parquet(connected, tmp_path):
     frame = simulate().frame
     frame = frame.assign(other=frame.w0 + frame.t + np.random.default_rng(0).normal(size=len(frame)))
@@ -127,6 +132,7 @@ def test_several_outcomes_from_parquet(connected, tmp_path):
         assert spread.tidy(simultaneous=True).outcome.tolist() == ["y", "other"]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_resumes_from_its_checkpoint(connected, tmp_path):
     options = {
         "name": "run",
@@ -178,6 +184,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_raises_keyboard_interrupt(cluster, tmp_path):
     with driver("-c", INTERRUPTED, tmp_path, cluster.address) as process:
         wait_for(lambda: list(tmp_path.glob("run/checkpoint_2*")), process)
@@ -185,6 +192,7 @@ def test_ctrl_c_raises_keyboard_interrupt(cluster, tmp_path):
         assert process.wait(120) == 42
 
 
+@pytest.mark.slow
 def test_bad_input_is_named(connected, tmp_path):
     with pytest.raises(ValueError, match="FAST-NN nuisances"):
         train(linear(), STUDY.Y, STUDY.T, W=STUDY.X)

@@ -28,6 +28,7 @@ tune(study.Y, study.T, W=study.covariates, num_samples=4, gpus_per_trial=0.5, na
 """
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_resumes(cluster, study, tmp_path):
     with driver("-c", SEARCH, tmp_path, cluster.address) as first:
         wait_for(lambda: list(tmp_path.glob("search/propensity/experiment_state*.json")), first)
@@ -58,6 +59,7 @@ def test_an_interrupted_search_resumes(cluster, study, tmp_path):
         tune(study.Y, study.T, W=study.covariates, num_samples=9, **options)
 
 
+@pytest.mark.slow
 def test_settings_that_are_clearly_better_are_adopted(connected, study):
     slow = FASTNNRegressor(
         solver="dense", depth=1, width=8, max_epochs=14, batch_size=256, learning_rate=1e-5
@@ -74,6 +76,7 @@ def test_settings_that_are_clearly_better_are_adopted(connected, study):
     assert "stopped" in set(trials["status"])  # by ASHA
 
 
+@pytest.mark.slow
 def test_tuning_and_training_from_the_command_line(cluster, tmp_path, capfd):
     simulate().frame.to_csv(tmp_path / "a.csv", index=False)
     options = (

@@ -74,8 +74,8 @@ def test_without_censoring_it_is_the_ordinary_fit():
         assert pair(timed, target) == pytest.approx(pair(ordinary, target), rel=1e-6)
 
 
-def test_the_aids_trial_agrees_with_grf_and_riskregression(data_folder):
-    frame = pd.read_csv(data_folder / "trials" / "actg175.csv").query("arms < 2")
+def test_the_aids_trial_agrees_with_grf_and_riskregression(data_file):
+    frame = pd.read_csv(data_file("trials/actg175.csv")).query("arms < 2")
     names = "age wtkg hemo homo drugs karnof oprior z30 preanti race gender str2 symptom cd40 cd80"
     estimator = FIDDLE(horizon=1000).fit(Survival(frame.days, frame.cens), frame.arms, W=frame[names.split()])
     for at, value, stderr in ((None, 99.2, 14.5), (730, -0.138, 0.024)):

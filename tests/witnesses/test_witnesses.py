@@ -15,6 +15,8 @@ from tests.support import from_oracle
 from tests.witnesses import designs, switches
 from tests.witnesses.switches import returning, setting, tuning, without_basis
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 3
 
 
