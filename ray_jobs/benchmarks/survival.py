@@ -43,6 +43,11 @@ def short_cases(seed: int) -> list[Case]:
     return cases.short(seed, _TABLES)
 
 
+def _long_cases(seed: int) -> list[Case]:
+    """They are cut to one length, so each needs its own seed, or they would share all their noise."""
+    return [replace(case, seed=1000 * seed + k) for k, case in enumerate(cases.long(seed, draws=2))]
+
+
 def _study(case: Case, folder: Path) -> datasets.Study:
     """A long table gives its first rows."""
     study = cases.make(case, folder).study
@@ -117,7 +122,7 @@ def grf_fits(own: pd.DataFrame) -> pd.DataFrame:
 
 def survival(folder: Path, seed: int) -> pd.DataFrame:
     rows = []
-    for label, chosen in (("Short", short_cases(seed)), ("Long", cases.long(seed, draws=2))):
+    for label, chosen in (("Short", short_cases(seed)), ("Long", _long_cases(seed))):
         mean, risk, bands = censored_fits(chosen, folder)
         rows.append(summary(f"{label}: restricted mean", mean))
         if len(peer := grf_fits(mean)):
