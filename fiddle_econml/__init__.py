@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from fiddle_econml._result.heterogeneity import HeterogeneityTest
     from fiddle_econml._sklearn.estimators import FASTNNClassifier, FASTNNRegressor
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "FIDDLE",
     "Diagnostics",

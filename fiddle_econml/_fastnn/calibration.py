@@ -64,7 +64,7 @@ def fit_link(logit: Array, target: Target) -> Link:
         by_fitted = weight * (fitted - y) / (fitted * (1 - fitted))  # each row's derivative of the loss
         by_index = by_fitted * (1 - link.floor - link.headroom) * curve * (1 - curve)
         gradient = [by_index.sum(), by_index @ logit, by_fitted @ (1 - curve), -by_fitted @ curve]
-        sums = total([weight @ log_losses(y, fitted), *gradient])
+        sums = total([weight @ binary_losses(y, fitted), *gradient])
         departure = np.array([0, scaled[1] - 1, scaled[2], scaled[3]])
         return (sums[0] + departure @ departure) / n_rows, (sums[1:] * units + 2 * departure) / n_rows
 
@@ -103,5 +103,5 @@ def least_probabilities(held_out: Array, target: Target) -> Array:
     return ((events + 2 * prevalences) / (rows + 2)).min(axis=1)
 
 
-def log_losses(y: Array, probability: Array) -> Array:
+def binary_losses(y: Array, probability: Array) -> Array:
     return -np.log(np.where(y > 0, probability, 1 - probability))
