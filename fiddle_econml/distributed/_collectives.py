@@ -48,18 +48,17 @@ class TorchWorkers(Workers):
         self.traffic = {"collectives": 0, "long_collectives": 0, "bytes_sent": 0, "gradient_steps": 0}
         """A long collective takes a second message. The first three leave gradients out."""
 
-    @collective()
     def total(self, values: Array) -> Array:
         is_short = values.nbytes <= _SLOT - _HEADER
         parts, _ = self._begin(f"a sum of shape {values.shape}", values.tobytes() if is_short else b"")
         if is_short:
             return np.sum([np.frombuffer(part, values.dtype) for part in parts], axis=0).reshape(values.shape)
-        tensor = torch.tensor(values).contiguous()
-        dist.all_reduce(tensor, group=self._host)
+        sums = values.copy(order="C")  # torch takes no reversed view, and every worker needs one layout
+        with collective():
+            dist.all_reduce(torch.from_numpy(sums), group=self._host)
         self._count("long_collectives", values.nbytes)
-        return tensor.numpy()
+        return sums
 
-    @collective()
     def gather(self, item: Any) -> list[Any]:
         content = pickle.dumps(item)
         parts, lengths = self._begin("a gather", content)
@@ -94,7 +93,8 @@ class TorchWorkers(Workers):
     def _exchange(self, content: bytes, size: int) -> list[bytes]:
         mine = torch.frombuffer(bytearray(content[:size].ljust(size)), dtype=torch.uint8)
         parts = [torch.empty_like(mine) for _ in range(self.size)]
-        dist.all_gather(parts, mine, group=self._host)
+        with collective():
+            dist.all_gather(parts, mine, group=self._host)
         return [part.numpy().tobytes() for part in parts]
 
     def _count(self, kind: str, n_bytes: int) -> None:

@@ -49,7 +49,7 @@ def test_a_worker_whose_linear_algebra_differs_stays_in_step(p, gathered_cells, 
 
 
 def work(rank, file):
-    """One of two processes: a whole fit, and then two different exchanges."""
+    """One of two processes: a whole fit, sums of arrays in any layout, and then two different exchanges."""
     import torch.distributed as dist
 
     from fiddle_econml._data.parameters import Parameters
@@ -61,6 +61,10 @@ def work(rank, file):
     Y, T, X = diffuse(800)
     with spread_over(TorchWorkers()):
         [value], _ = fit_study(Parameters(), Y[rank::2], T[rank::2], W=X[rank::2]).everyone.against_control()
+        for n_rows in (5, 5000):  # a short sum and a long one
+            table = np.arange(3.0 * n_rows).reshape(n_rows, 3)
+            np.testing.assert_array_equal(total(table[::-1]), 2 * table[::-1])
+            np.testing.assert_array_equal(total(np.asfortranarray(table) if rank else table), 2 * table)
         try:
             total(np.zeros(50_000)) if rank else workers().gather("short")
         except OutOfStepError as error:
