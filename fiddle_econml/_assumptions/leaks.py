@@ -103,11 +103,11 @@ def _culprits(
     def gathered(values: Array) -> Array:
         return np.vstack(workers().gather(values))
 
-    sample = X[rows]
+    def standardised_sample(j: Array) -> Array:
+        return (as_dense(X[np.ix_(rows, j)]) - center[j]) * inverse_scale[j]
+
     columns = {name: order[names[order] == name][:_FEATURES] for name in sources}
-    parts = {
-        name: gathered((as_dense(sample[:, j]) - center[j]) * inverse_scale[j]) for name, j in columns.items()
-    }
+    parts = {name: gathered(standardised_sample(j)) for name, j in columns.items()}
     y = gathered(target[rows])
     given = gathered(np.ones((len(rows), 1)) if arms is None else arms[rows])
 
