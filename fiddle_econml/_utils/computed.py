@@ -50,9 +50,12 @@ class ComputedMatrix:
 
     def stored(self, dtype: Any = np.float32) -> Matrix:
         values = np.empty(self.shape, dtype=dtype)
+        self.write_to(values)
+        return Matrix(values, self.device)
+
+    def write_to(self, values: Array) -> None:
         for rows in self._blocks():
             values[rows] = self.take(rows).tensor().cpu().numpy()
-        return Matrix(values, self.device)
 
     def matvec(self, vectors: Array) -> Array:
         """Return self @ vectors, for (columns, vectors)."""

@@ -16,14 +16,13 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from fiddle_econml import _tuned as tuned
 from fiddle_econml._factors.projection import subspace_iteration
 from fiddle_econml._fastnn.design import Design
 from fiddle_econml._fastnn.layout import Layout
 from fiddle_econml._fastnn.random_effects.bases import Basis, Kernel, RandomEffects, choose_bases
+from fiddle_econml._fastnn.random_effects.split_parts import SparseRest, dense_parts, sparse_parts
 from fiddle_econml._utils.computed import ComputedMatrix
 from fiddle_econml._utils.gram import gram_matrix
 from fiddle_econml._utils.matrix import Covariates, Matrix
@@ -35,7 +34,7 @@ _ROUNDING = 1e-4  # of a table's mean square; a part with less variance is float
 _LEAST_VARIANCE = 1e-12  # the same, for a table that is constant
 
 # Limits on memory and time.
-_STORED_SCORES = 2**20  # cells, up to which a dense table's principal component scores are kept
+_STORED_SCORES = 2**20  # cells, up to which a table's principal component scores are kept
 _COMPONENT_ROWS = 30_000  # from which the principal axes are found; any axes give a valid model
 _LONG = 20_000  # rows, from which a pass over them costs far more than the equations do
 _MOST_GRAM_FEATURES = 3500
@@ -54,7 +53,7 @@ class _Table:
     mean: Array  # (columns,)
     vectors: Array  # (columns, principal components): V
     scores: Matrix | ComputedMatrix  # (rows, principal components): B V
-    rest: Matrix | ComputedMatrix  # (rows, columns): B - B V V'
+    rest: Matrix | ComputedMatrix | SparseRest  # (rows, columns): B - B V V'
     groups: list[Array]  # masks of the columns that share a variance: all others, then each large category
     labels: list[Label]  # of each group
 
@@ -77,14 +76,16 @@ class _Table:
         vectors = _principal_axes(values, mean, others, int(n_rows), rng)
 
         scores: Matrix | ComputedMatrix
-        rest: Matrix | ComputedMatrix
+        rest: Matrix | ComputedMatrix | SparseRest
         is_short = len(values) * vectors.shape[1] <= _STORED_SCORES
-        if isinstance(values, Matrix) and (is_short or values.is_sparse):
+        if isinstance(values, Matrix) and is_short:
             centred = values.less(ones, mean)
             scores = Matrix(centred.matvec(vectors), values.device)
             rest = centred.less(scores.values, vectors.T)
+        elif isinstance(values, Matrix) and values.is_sparse:
+            scores, rest = sparse_parts(values.less(ones, mean), vectors)
         else:
-            scores, rest = _computed_parts(values, mean, vectors)
+            scores, rest = dense_parts(values, mean, vectors)
         groups = [others, *categories.values()]
         return cls(values, mean[0], vectors, scores, rest, groups, [label, *categories])
 
@@ -103,26 +104,6 @@ def _principal_axes(
     width = min(n_components + _OVERSAMPLE, n_used)
     _, leading = subspace_iteration(centred, width, rng, _POWER_ITERATIONS, used=used)
     return np.ascontiguousarray(leading[:, :n_components], dtype=np.float32)
-
-
-def _computed_parts(
-    values: Matrix | ComputedMatrix, mean: Array, vectors: Array
-) -> tuple[ComputedMatrix, ComputedMatrix]:
-    """Return B V and B - B V V', neither of which is kept."""
-    center, axes = (torch.from_numpy(part).to(values.device) for part in (mean, vectors))
-
-    def scores_at(rows: slice) -> Tensor:
-        return (values.take(rows).tensor() - center) @ axes
-
-    def rest_at(rows: slice) -> Tensor:
-        centred = values.take(rows).tensor() - center
-        return centred.addmm_(centred @ axes, axes.T, alpha=-1)
-
-    n_rows, n_columns = values.shape
-    return (
-        ComputedMatrix(scores_at, range(n_rows), vectors.shape[1], values.device, width=n_columns),
-        ComputedMatrix(rest_at, range(n_rows), n_columns, values.device),
-    )
 
 
 class Features:
@@ -231,8 +212,10 @@ class Features:
         """Z's leading columns, which only the iterative solver needs to keep."""
         values = np.empty((len(self.weight), self._n_scores), dtype=np.float32)
         for table, span in zip(self._tables, self._score_spans, strict=True):
-            scores = table.scores
-            values[:, span] = (scores.stored() if isinstance(scores, ComputedMatrix) else scores).values
+            if isinstance(table.scores, ComputedMatrix):
+                table.scores.write_to(values[:, span])
+            else:
+                values[:, span] = table.scores.values
         return Matrix(values, self.device)
 
     @property
@@ -247,7 +230,8 @@ class Features:
     def gram(self) -> Array:
         """Z'WZ under the sampling weights. It is formed once, for all models."""
         if self._gram is None:
-            self._gram = total(gram_matrix(self._parts, self.weight)) if self._tables else np.empty((0, 0))
+            parts = [part.take(slice(None)) if isinstance(part, SparseRest) else part for part in self._parts]
+            self._gram = total(gram_matrix(parts, self.weight)) if self._tables else np.empty((0, 0))
         return self._gram
 
     def matvec(self, coefficients: Array) -> Array:
