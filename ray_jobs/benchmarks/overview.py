@@ -77,11 +77,11 @@ def beyond_the_default(folder: Path, seed: int) -> pd.DataFrame:
         for method in ("fiddle", "doubleml_lightgbm_untuned")
     ]
     rows = [
-        ("FAST-NN inside EconML's `LinearDRLearner`", len(fastnn), "LightGBM there", fastnn, lightgbm),
+        ("FAST-NN in `LinearDRLearner(cv=1)`", len(fastnn), "LightGBM, with two folds", fastnn, lightgbm),
         ("A censored time", len(grf), "grf's survival forest", fits.same_draws(censored, grf), grf),
     ]
     lines = [(label, n, _cell(own, n), peer, _cell(other, n)) for label, n, peer, own, other in rows]
-    lines.append(("A million rows: time; memory", 1, million[0], "DoubleML, LightGBM", million[1]))
+    lines.append(("A million rows: time; memory", 1, million[0], "DoubleML, untuned LightGBM", million[1]))
     return pd.DataFrame(lines, columns=["RMSE; covers", "Draws", "Ours", "Peer", "The peer's"])
 
 
