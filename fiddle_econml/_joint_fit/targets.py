@@ -31,7 +31,8 @@ def treatment_targets(
         make_target(values, rows.weight * usable, rows.clusters, treatment.n_classes)
         for values in treatment.assignments(rows, mixing)
     ]
-    return [target for target, _ in made], [units for _, units in made]
+    # A column of the doses may be constant in a fold's training rows, as when one cluster has all of a heap.
+    return [target for target, _ in made], [Units(center, scale or 1.0) for _, (center, scale) in made]
 
 
 def observation_target(rows: Rows, usable: Array) -> Target | None:

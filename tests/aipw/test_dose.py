@@ -155,3 +155,15 @@ def test_the_report_speaks_of_doses(default):
 def test_refusals(default, call, message):
     with pytest.raises(ValueError, match=message):
         call(default)
+
+
+def test_a_heap_that_one_cluster_has_alone_is_absent_from_a_folds_training_rows():
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(30), [100] + [15] * 29)
+    dose = np.append(0, rng.uniform(1, 3, 29))[cluster]
+    W = rng.normal(size=(len(dose), 3))
+    Y = dose + W[:, 0] + rng.normal(size=len(dose))
+    estimator = FIDDLE(discrete_treatment=False, treatment_featurizer="spline", cv=5)
+    effect = estimator.fit(Y, dose, W=W, groups=cluster).average_effect(T0=1.5, T1=2.5)
+    assert abs(effect.value - 1) < 3.5 * effect.stderr
+    assert effect.stderr < 0.5
