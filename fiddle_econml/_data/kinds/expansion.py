@@ -91,12 +91,17 @@ def expand_columns(
             if z2 is not None or test is not Test.TENTATIVE:
                 reaches[k].add(block, matrix, is_kept=z2 is not None, limit=limit)
 
-    pooled = {id(block) for block in screen.codes_that_pass_together()} if screen else set()
-    for (reader, column), own in zip(columns, kept, strict=True):
+    sources = {id(block): (reader, column) for reader, column in columns for block in reader.blocks}
+
+    def encode(block: Block) -> Covariates:
+        reader, column = sources[id(block)]
+        return replace(reader, blocks=[block]).encode(column)[0]
+
+    pooled = {id(block) for block in screen.codes_that_pass_together(encode)} if screen else set()
+    for (reader, _), own in zip(columns, kept, strict=True):
         still_out = pooled - {id(one.block) for one in own}
         for block in (block for block in reader.blocks if id(block) in still_out):
-            [matrix] = replace(reader, blocks=[block]).encode(column)
-            own.append(_Kept(block, matrix, np.zeros(block.width)))
+            own.append(_Kept(block, encode(block), np.zeros(block.width)))
         reader.blocks = [one.block for one in own]
 
     every = [one for own in kept for one in own]

@@ -157,13 +157,6 @@ def relevance_of_overlapping(block: Covariates, residuals: Array, clusters: Arra
     return _relevance(z, noise, np.array(means), np.array(variances), joint_z2)
 
 
-def less_level_means(block: Covariates, residuals: Array) -> Array:
-    """Take each level's mean out of the residuals, so that a finer block is tested for what it adds."""
-    used = residuals != 0
-    sums, sizes = totals(block.T @ residuals, block.T @ used.astype(float))
-    return used * (residuals - block @ (sums / (sizes + 1)))
-
-
 def levels_fix_the_treatment(block: Covariates, responses: Responses) -> bool:
     """Whether rows of one level all have the same treatment, so that none can be compared within it."""
     repeats = total(block.sum(axis=0)) > 1

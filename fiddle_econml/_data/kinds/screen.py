@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -16,12 +17,12 @@ from fiddle_econml._data.kinds.blocks import (
     WordBlock,
     is_exclusive,
 )
+from fiddle_econml._data.kinds.explained import less_level_means, less_ridge_fit, repeats_as_one
 from fiddle_econml._data.kinds.integers import has_numbered_levels
 from fiddle_econml._data.kinds.reader import Reader
 from fiddle_econml._data.kinds.relevance import (
     Relevance,
     Responses,
-    less_level_means,
     levels_fix_the_treatment,
     relevance_of_levels,
     relevance_of_overlapping,
@@ -69,8 +70,9 @@ class Screen:
     n_tests: Counter[Test]
     clustered: bool
     notes: dict[object, str] = field(default_factory=dict)  # by column
-    weak_codes: list[tuple[Block, float]] = field(default_factory=list)  # that failed alone, with their z
+    weak_codes: list[tuple[IndicatorBlock, float]] = field(default_factory=list)  # failed alone, with this z
     row_orders: set[object] = field(default_factory=set)  # columns that only number a sorted file's rows
+    vocabularies: dict[object, Covariates] = field(default_factory=dict)  # by column and path, if they passed
 
     def admit(self, block: Block, matrix: Covariates, test: Test, source: object) -> Array | None:
         """Return None if the block is left out, and otherwise how far each of its columns stands out."""
@@ -87,17 +89,26 @@ class Screen:
         if relevance.pvalue >= level:
             return None
         is_weighted = isinstance(block, WordBlock) and block.idf is not None  # the same words again
-        return np.zeros(block.width) if is_weighted else relevance.column_z2
+        if is_weighted:
+            return np.zeros(block.width)
+        self.vocabularies.setdefault((source, block.path), matrix)
+        return relevance.column_z2
 
-    def codes_that_pass_together(self) -> list[Block]:
-        """Among many codes that all matter, each is drowned by the others.
+    def codes_that_pass_together(self, encode: Callable[[Block], Covariates]) -> list[Block]:
+        """Among many codes that all matter, each is drowned by the others. So their z are pooled.
 
-        So their z are pooled (Stouffer).
+        Rows that agree in all the codes, as one person's may, would be the same evidence for each of them. So
+        the codes must also pass with such rows counted as one.
         """
-        z = np.clip([z for _, z in self.weak_codes], -_LARGEST_Z, _LARGEST_Z)
-        if len(z) < _FEWEST_POOLED or z.sum() / np.sqrt(len(z)) < _POOLED_Z:
+        blocks = [block for block, _ in self.weak_codes]
+        if not _pass_when_pooled([z for _, z in self.weak_codes]):
             return []
-        return [block for block, _ in self.weak_codes]
+        residuals = repeats_as_one(map(encode, blocks), self.residuals)
+        if residuals is not None:
+            z = [relevance_of_levels(encode(block), residuals, block.keys).diffuse_z for block in blocks]
+            if not _pass_when_pooled(z):
+                return []
+        return list(blocks)
 
     def _across_clusters(self, by_row: Relevance, matrix: Covariates) -> Relevance:
         """Where whole clusters are treated, whatever marks a few of them seems to predict the treatment."""
@@ -128,6 +139,11 @@ class Screen:
             matrix, self.residuals, block.keys if has_numbered_levels(block) else None
         )
         relevance = self._across_clusters(relevance, matrix)
+        vocabulary = self.vocabularies.get((source, block.path))
+        if vocabulary is not None and relevance.pvalue < level:
+            # Equal cells have equal words or labels, so a cell's own level counts only for what it adds.
+            beyond = relevance_of_levels(matrix, less_ridge_fit(vocabulary, self.residuals), None)
+            relevance = relevance.at_most(beyond)
         is_weak_code = test is Test.CODES and relevance.pvalue >= level
         if relevance.pvalue >= level and not (is_weak_code and self.n_tests[test] >= _FEWEST_POOLED):
             return False
@@ -152,6 +168,12 @@ class Screen:
         )
 
 
+def _pass_when_pooled(z: list[float]) -> bool:
+    """Stouffer's test."""
+    bounded = np.clip(z, -_LARGEST_Z, _LARGEST_Z)
+    return len(z) >= _FEWEST_POOLED and bool(bounded.sum() / np.sqrt(len(z)) >= _POOLED_Z)
+
+
 @dataclass
 class Screens:
     """One for each outcome. A block is kept if any of them would keep it alone."""
@@ -164,8 +186,8 @@ class Screens:
         is_row_order = test is Test.TENTATIVE and any(source in screen.row_orders for screen in self.each)
         return np.max(admitted, axis=0) if admitted and not is_row_order else None
 
-    def codes_that_pass_together(self) -> list[Block]:
-        return [block for screen in self.each for block in screen.codes_that_pass_together()]
+    def codes_that_pass_together(self, encode: Callable[[Block], Covariates]) -> list[Block]:
+        return [block for screen in self.each for block in screen.codes_that_pass_together(encode)]
 
     @property
     def notes(self) -> list[str]:

@@ -81,7 +81,9 @@ class TextReader(Reader):
         if limit is None and len(words) >= OWN_VARIANCE:
             idf = 1 + np.log((1 + n_texts) / (1 + words.to_numpy()))
             blocks.insert(1, WordBlock("words", list(words.index), idf.astype(np.float32)))
-        return super().propose(column, limit) + [block for block in blocks if block.width]
+        # The whole texts' levels come last, since they are tested for what they add to the words.
+        proposed = [*super().propose(column, limit), *(block for block in blocks if block.width)]
+        return sorted(proposed, key=lambda block: block.part == "value")
 
     def encode(self, column: pd.Series) -> list[Covariates]:
         parts: dict[str, Any] = self.parts(column)
