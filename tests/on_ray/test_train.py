@@ -79,7 +79,8 @@ def test_workers_read_a_raw_table_as_one_process_does(connected, tmp_path):
     )
     assert spread.column_kinds_ == local.column_kinds_
     assert spread.ate() == pytest.approx(local.ate(), abs=pair(local)[1])
-    assert np.std(spread.predict_nuisances(W=W)[0] - local.outcomes_) < 0.15
+    assert abs(spread._result.schema.encode(None, W) - local._result.schema.encode(None, W)).max() < 1e-6
+    assert np.std(spread.predict_nuisances(W=W)[0] - local.predict_nuisances(W=W)[0]) < 0.15
     tuned = tune(study.Y, study.T, W=W, num_samples=1, verbose=False).estimator
     assert pair(tuned) == pytest.approx(pair(local))
 
