@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.model_selection import StratifiedKFold
 from threadpoolctl import threadpool_limits
 
 from fiddle_econml import FIDDLE, datasets
@@ -45,8 +46,12 @@ def _with_lightgbm(Y: Any, T: Any, table: pd.DataFrame) -> float:
     X = table.assign(store=table["store"].cat.codes).to_numpy(dtype=np.float32)
     settings: dict[str, Any] = {"categorical_column": [_NUMBERS], "n_jobs": 1, "verbose": -1}
     model = DoubleMLIRM(
-        DoubleMLData.from_arrays(X, Y, T), LGBMRegressor(**settings), LGBMClassifier(**settings)
+        DoubleMLData.from_arrays(X, Y, T),
+        LGBMRegressor(**settings),
+        LGBMClassifier(**settings),
+        draw_sample_splitting=False,
     )
+    model.set_sample_splitting(list(StratifiedKFold(5, shuffle=True, random_state=0).split(X, T)))
     return float(model.fit().coef[0])
 
 
