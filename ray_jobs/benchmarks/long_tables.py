@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import gzip
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -46,11 +46,24 @@ def _clothes(folder: Path) -> LongTable:
     return LongTable(X.astype(np.float32), y, X / np.float32(255), other / np.float32(255), taught)
 
 
+def commonest_words(texts: Iterable[str], n_words: int) -> Any:
+    """Count the commonest words in each text. The columns are in alphabetical order, which also breaks ties.
+
+    CountVectorizer's own `max_features` breaks ties in an order that depends on the processor.
+    """
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    counts = CountVectorizer().fit_transform(texts)
+    uses = np.asarray(counts.sum(axis=0)).ravel()
+    commonest = np.argsort(-uses, kind="stable")[:n_words]
+    return counts[:, np.sort(commonest)].astype(float)
+
+
 def _reviews(folder: Path) -> LongTable:
-    from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
+    from sklearn.feature_extraction.text import TfidfTransformer
 
     rows = pd.read_csv(folder / "combined_movie_reviews.csv", nrows=25_000).sample(frac=1, random_state=0)
-    counts = CountVectorizer(max_features=5000).fit_transform(rows["text"]).astype(float)
+    counts = commonest_words(rows["text"], 5000)
     view = TfidfTransformer().fit_transform(counts)
     y = rows["label"].to_numpy()
     return LongTable(counts[:20_000], y[:20_000], view[:20_000], view[20_000:], y[20_000:])

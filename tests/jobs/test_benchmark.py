@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ray_jobs import benchmark, peers
-from ray_jobs.benchmarks import cases, fits, pages, stored_peers, tasks
+from ray_jobs.benchmarks import cases, fits, long_tables, pages, stored_peers, tasks
 from ray_jobs.benchmarks.censored_studies import CensoredStudy
 from ray_jobs.benchmarks.narrow import narrow_study
 from ray_jobs.studies.cells import Draw
@@ -76,6 +76,17 @@ def test_the_better_of_a_peers_two_forms_is_shown(monkeypatch):
     assert shown([3, 3], [1, 2]) == [1, 2]
     assert shown([1, 2], [3, 3]) == [1, 2]
     assert shown([3, 3], [1]) == [3, 3]
+
+
+def test_words_that_tie_are_kept_in_alphabetical_order():
+    words = [f"w{k:03}" for k in range(300)]
+    common = words[::3]
+    texts = [*words, " ".join(common)]  # the first 300 texts each hold one word, and so name the columns
+
+    counts = long_tables.commonest_words(texts, 150).toarray()
+
+    tied = [word for word in words if word not in common]
+    assert [words[row] for row in counts[:300].argmax(axis=0)] == sorted(common + tied[:50])
 
 
 def test_the_survival_oracle_is_unbiased_and_its_error_is_right():
