@@ -51,6 +51,7 @@ IN_THE_MANUAL: Parts = {
     "headline": overview.headline,
     "beyond-the-default": overview.beyond_the_default,
     "error-and-cover": overview.error_and_cover,
+    "further-seeds": overview.further_seeds,
     "long": on_real.long,
     "long-in-all": on_real.long_in_all,
     "wide": on_real.wide,

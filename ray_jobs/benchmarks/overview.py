@@ -15,6 +15,7 @@ from ray_jobs.benchmarks.pages import percent, rms, rms_with_error
 _METHODS = (fits.DEFAULT, "Oracle", fits.LIGHTGBM, fits.LASSO)
 _SHORT_FROM_PACKAGES = ("returns", "survey", "genotypes")
 _SIMULATED_DRAWS = 10  # a peer takes about a minute on each
+_FURTHER_SEEDS = (11, 12, 13)  # which development never used
 
 _PAPERS_METHODS = {
     "FIDDLE.paper()": (0.077, 0.031),
@@ -65,6 +66,16 @@ def headline(folder: Path, seed: int) -> pd.DataFrame:
         }
         for label, row in _compared(folder, seed).items()
     )
+
+
+def further_seeds(folder: Path) -> pd.DataFrame:
+    """The README's rows in more draws than the peers could fit, which pins down their coverage."""
+    by_seed = [headline_cases(seed) for seed in _FURTHER_SEEDS]
+    rows = []
+    for label in by_seed[0]:
+        chosen = [case for of_seed in by_seed for case in of_seed[label]]
+        rows.append(fits.summary(label, fits.own_fits(chosen, folder)))
+    return pd.DataFrame(rows)
 
 
 def beyond_the_default(folder: Path, seed: int) -> pd.DataFrame:
